@@ -1,0 +1,1 @@
+"""Books in, results out. Private to gpu-lattice, and it prices nothing."""

@@ -1,0 +1,92 @@
+"""Array types, and lists of unequal length held as flat arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Lists:
+    """One list of numbers per row."""
+
+    lengths: Ints
+    values: Floats
+
+    @staticmethod
+    def empty(rows: int) -> "Lists":
+        return Lists(np.zeros(rows, np.int64), np.empty(0))
+
+    @staticmethod
+    def of_matrix(matrix: Floats) -> "Lists":
+        """From an array of shape (rows, length)."""
+        return Lists(np.full(len(matrix), matrix.shape[1]), matrix.ravel())
+
+    @staticmethod
+    def of_pairs(rows: int, owners: Ints, values: Floats) -> "Lists":
+        """Each value goes to the row that owns it, keeping its order there."""
+        return Lists(np.bincount(owners, minlength=rows), values[np.argsort(owners, kind="stable")])
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @cached_property
+    def starts(self) -> Ints:
+        return np.cumsum(self.lengths) - self.lengths
+
+    @cached_property
+    def owners(self) -> Ints:
+        """The row of each value."""
+        return np.repeat(np.arange(len(self)), self.lengths)
+
+    @property
+    def places(self) -> Ints:
+        """The index of each value within its row."""
+        return np.arange(len(self.values)) - self.starts[self.owners]
+
+    def __getitem__(self, rows: Ints) -> "Lists":
+        lengths = self.lengths[rows]
+        shift = self.starts[rows] - (np.cumsum(lengths) - lengths)
+        return Lists(lengths, self.values[np.repeat(shift, lengths) + np.arange(lengths.sum())])
+
+    def holding(self, values: Floats) -> "Lists":
+        return Lists(self.lengths, values)
+
+    def keep(self, wanted: Mask) -> "Lists":
+        return Lists(np.bincount(self.owners[wanted], minlength=len(self)), self.values[wanted])
+
+    def where(self, rows: Mask, other: "Lists") -> "Lists":
+        """These lists on `rows`, and `other`'s elsewhere."""
+        return other.followed_by(self)[np.arange(len(self)) + len(self) * rows]
+
+    def followed_by(self, other: "Lists") -> "Lists":
+        return Lists(np.concatenate([self.lengths, other.lengths]), np.concatenate([self.values, other.values]))
+
+    def total(self, values: Floats | Mask) -> Floats:
+        """Per row, the sum of `values`, which has an entry for each value."""
+        return np.bincount(self.owners, values, len(self)).astype(float, copy=False)
+
+    def first(self, wanted: Mask) -> Floats:
+        """Per row, the first wanted value; NaN where there is none."""
+        found = np.full(len(self), np.nan)
+        found[self.owners[wanted][::-1]] = self.values[wanted][::-1]
+        return found
+
+    def padded(self, fill: float, length: int | None = None) -> Floats:
+        """An array of shape (length, rows)."""
+        matrix = np.full((self.lengths.max(initial=0) if length is None else length, len(self)), fill)
+        matrix[self.places, self.owners] = self.values
+        return matrix
+
+    def to_arrow(self) -> pa.Array:
+        """An empty list, and a NaN within one, become null."""
+        offsets = np.append(self.starts, len(self.values)).astype(np.int32)
+        values = pa.array(self.values, from_pandas=True)
+        return pa.ListArray.from_arrays(offsets, values, mask=pa.array(self.lengths == 0))

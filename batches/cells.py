@@ -1,0 +1,100 @@
+"""Arrow cells of any sensible type as NumPy values. Each reader also says which cells it could not read."""
+
+from enum import IntEnum
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from batches.arrays import Floats, Lists, Mask
+
+SECONDS_A_DAY = 86_400
+_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_ISO_DATE = r"^\d{4}-\d\d-\d\d([T ].*)?$"
+
+
+def plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """One contiguous array, with dictionaries decoded and every kind of string as `string`."""
+    if isinstance(cells, pa.ChunkedArray):
+        cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+    if pa.types.is_dictionary(cells.type):
+        return plain(cells.dictionary).take(cells.indices)
+    return cells.cast(pa.string()) if is_text(cells.type) else cells
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
+
+
+def is_number(kind: pa.DataType) -> bool:
+    return pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind)
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return pa.types.is_nested(kind) and hasattr(kind, "value_type")
+
+
+def to_mask(flags: pa.Array) -> Mask:
+    return flags.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def filled(cells: pa.Array) -> Mask:
+    """Cells that are not null, blank or NaN."""
+    if is_text(cells.type):
+        return to_mask(pc.not_equal(pc.utf8_trim_whitespace(cells), ""))
+    return ~to_mask(cells.is_null(nan_is_null=True))
+
+
+def read_numbers(cells: pa.Array) -> tuple[Floats, Mask]:
+    """NaN stands for an empty cell."""
+    if is_number(cells.type):
+        # Arrow's own cast of a decimal is not always the nearest float.
+        exact = cells.cast(pa.string()) if pa.types.is_decimal(cells.type) else cells
+        return exact.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False), np.zeros(len(cells), bool)
+    values = np.full(len(cells), np.nan)
+    if is_text(cells.type):
+        text = pc.utf8_trim_whitespace(cells)
+        numeric = pc.if_else(pc.match_substring_regex(text, _NUMBER), text, None)
+        values = numeric.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    return values, np.isnan(values) & filled(cells)
+
+
+def read_days(cells: pa.Array) -> tuple[Floats, Mask]:
+    """Days since 1970. A timestamp without a zone is taken as UTC."""
+    days = np.full(len(cells), np.nan)
+    if is_text(cells.type):
+        text = pc.utf8_trim_whitespace(cells)
+        dates = pc.if_else(pc.match_substring_regex(text, _ISO_DATE), text, None).dictionary_encode()
+        moments = pd.to_datetime(dates.dictionary.to_pandas(), format="ISO8601", errors="coerce", utc=True)
+        days, _ = read_days(pa.array(moments).take(dates.indices))
+    elif pa.types.is_date(cells.type) or pa.types.is_timestamp(cells.type):
+        microseconds = cells.cast(pa.timestamp("us", getattr(cells.type, "tz", None)), safe=False).cast(pa.int64())
+        days = read_numbers(microseconds)[0] / (SECONDS_A_DAY * 1e6)
+    return days, np.isnan(days) & filled(cells)
+
+
+def read_choices(cells: pa.Array, choices: type[IntEnum]) -> tuple[Floats, Mask]:
+    """The value of the choice that each cell names, in any letter case; NaN if the cell is empty."""
+    if not is_text(cells.type):
+        return np.full(len(cells), np.nan), filled(cells)
+    encoded = cells.dictionary_encode(null_encoding="encode")
+    words = pc.utf8_upper(pc.utf8_trim_whitespace(encoded.dictionary))
+    found = pc.index_in(words, pa.array(list(choices.__members__)))
+    values, _ = read_numbers(pa.array([float(choice) for choice in choices.__members__.values()]).take(found))
+    index = encoded.indices.to_numpy()
+    return values.take(index), (np.isnan(values) & filled(words)).take(index)
+
+
+def read_lists(cells: pa.Array, *, of_dates: bool = False) -> tuple[Lists, Mask]:
+    """Arrow lists, `a;b;c` in text, or a lone value as a list of one."""
+    if is_text(cells.type):
+        cells = pc.split_pattern(pc.if_else(filled(cells), pc.utf8_rtrim(cells, "; "), None), ";")
+    if is_list(cells.type):
+        lengths, items = pc.list_value_length(cells).fill_null(0).to_numpy(), plain(cells.flatten())
+    else:
+        present = filled(cells)
+        lengths, items = present, cells.filter(present)
+    values, _ = (read_days if of_dates else read_numbers)(items)
+    lists = Lists(lengths.astype(np.int64), values)
+    return lists, lists.total(~np.isfinite(values)) > 0

@@ -1,0 +1,115 @@
+"""A batch of contracts as one array per column."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from batches.arrays import Floats, Ints, Lists, Mask
+from batches.columns import COLUMNS, Exercise, Kind, Payoff
+from batches.curve import Curve
+
+
+class Contracts:
+    """Columns are fetched when first used, so selecting rows costs nothing for the columns a pricer ignores.
+
+    An empty cell holds its column's default, or NaN if it has none. Choices hold their enum's value.
+    """
+
+    type: Floats  # 1 for a call, -1 for a put
+    exercise: Floats
+    payoff: Floats
+    spot: Floats
+    strike: Floats
+    volatility: Floats
+    rate: Floats  # added to the curve's rates, where `on_curve`
+    on_curve: Mask
+    maturity: Floats
+    dividend_yield: Floats
+    quantity: Floats
+    multiplier: Floats
+    exercise_times: Lists
+    dividend_times: Lists
+    dividend_amounts: Lists
+    dividend_model: Floats
+    cash: Floats
+    knock: Floats
+    lower_barrier: Floats
+    upper_barrier: Floats
+    rebate: Floats
+    monitoring_times: Lists
+    average: Floats
+    strike_type: Floats
+    fixing_times: Lists
+    fixing_weights: Lists
+    past_average: Floats
+    past_weight: Floats
+    past_extreme: Floats
+    drift_intercept: Floats
+    drift_slope: Floats
+    normal_volatility: Floats
+    reversion_speed: Floats
+    reversion_level: Floats
+
+    def __init__(self, size: int, given: frozenset[str], fetch: Callable[[str], Any], curve: Curve | None) -> None:
+        self.size, self._given, self._fetch, self.curve = size, given, fetch, curve
+
+    @staticmethod
+    def of(size: int, columns: dict[str, Any], curve: Curve | None = None) -> "Contracts":
+        return Contracts(size, frozenset(columns), columns.__getitem__, curve)
+
+    def has(self, *names: str) -> bool:
+        """Whether the book has any of these columns at all; rules for absent ones need not run."""
+        return not self._given.isdisjoint(names)
+
+    if not TYPE_CHECKING:  # so that a misspelt column is a type error
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in Contracts.__annotations__:
+                raise AttributeError(name)
+            self.__dict__[name] = column = self._fetch(name) if name in self._given else self._default(name)
+            return column
+
+    def _default(self, name: str) -> Any:
+        if name == "on_curve":
+            return np.zeros(self.size, bool)
+        if COLUMNS[name].kind is Kind.NUMBERS:
+            return Lists.empty(self.size)
+        return np.full(self.size, COLUMNS[name].default, float)
+
+    def __getitem__(self, rows: Ints) -> "Contracts":
+        return Contracts(len(rows), self._given, lambda name: getattr(self, name)[rows], self.curve)
+
+    def replace(self, **columns: Any) -> "Contracts":
+        """The same contracts with other values in some columns. None puts a column back to its default."""
+        changed = {name: column for name, column in columns.items() if column is not None}
+        given = self._given.difference(columns).union(changed)
+        return Contracts(
+            self.size, given, lambda name: changed[name] if name in changed else getattr(self, name), self.curve
+        )
+
+    @cached_property
+    def scale(self) -> Floats:
+        """What a tolerance is a share of."""
+        size = np.fmax(np.abs(self.spot), np.abs(self.strike))
+        if self.has("normal_volatility"):  # spot and strike may then both be zero
+            size = np.where(size > 0, size, self.normal_volatility * np.sqrt(np.abs(self.maturity)))
+        return np.where(self.payoff == Payoff.CASH_OR_NOTHING, self.cash, size) if self.has("payoff") else size
+
+    @cached_property
+    def american(self) -> Mask:
+        return self.exercise == Exercise.AMERICAN
+
+    @cached_property
+    def european(self) -> Mask:
+        return self.exercise == Exercise.EUROPEAN
+
+    def accrual(self, times: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """Minus the log of the discount factor at `times`, which belong to `rows`."""
+        flat = self.rate[rows] * times
+        return flat if self.curve is None else flat + self.on_curve[rows] * self.curve.accrual(times)
+
+    @property
+    def short_rate(self) -> Floats:
+        return self.rate if self.curve is None else self.rate + self.on_curve * self.curve.zero_rates[0]

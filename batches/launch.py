@@ -1,0 +1,62 @@
+"""What the engine hands to a back end: packed arrays and the sizes they share.
+
+The order of each kernel's fields is that of its `Field` enum in gpu_lattice/kernels.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from batches.arrays import Floats
+
+FAR = 1e30  # the kernels' infinity
+
+
+@dataclass(frozen=True)
+class Launch:
+    kernel: str
+    fields: Floats  # shape (fields, contracts)
+    results: int  # rows of the array that comes back
+    steps: int
+    nodes: int  # scratch values per contract
+    margin: int  # each kernel says what it means
+
+    @property
+    def contracts(self) -> int:
+        return self.fields.shape[1]
+
+
+class VanillaFields(NamedTuple):
+    """An American put with strike 1 and maturity 1. The launch's margin is half of today's band, in nodes."""
+
+    rate: Floats
+    dividend_yield: Floats
+    volatility: Floats
+    centre: Floats  # of the band at expiry, in deviations from the strike
+    target: Floats  # the log spot, for a value; for a boundary, 1 for the upper edge and -1 for the lower
+
+
+VANILLA_PASS = 4  # steps come in multiples of this
+VANILLA_PAD = 8  # spare nodes at each end of the scratch
+SNAPSHOTS = 16  # even times to expiry
+FIRST_SNAPSHOT = 4  # the boundary is read from this one on
+
+
+class TreeFields(NamedTuple):
+    """A textbook tree. The launch's margin is half of the band at expiry, in nodes.
+
+    Branches count from the side where the option is in the money. The strike at each step before the last
+    may follow as further fields, in place of `early_strike`.
+    """
+
+    spot: Floats
+    strike: Floats
+    early_strike: Floats  # FAR out of the money bars exercise
+    sign: Floats
+    log_first: Floats  # the first branch's move
+    log_gap: Floats  # from one branch to the next
+    p_first: Floats
+    p_last: Floats
+    log_discount: Floats  # over one step
+
+
+TREE_PAD = 16

@@ -1,0 +1,120 @@
+"""What the cells of one row must say together."""
+
+from functools import partial
+
+import numpy as np
+
+from batches.arrays import Lists, Mask
+from batches.columns import COLUMNS, Exercise, Knock, Payoff, StrikeType
+from batches.contracts import Contracts
+from batches.status import Status, Statuses
+
+_SAME_TIME = 1e-9  # years; a date this close to maturity is maturity, written with other rounding
+
+
+def check(contracts: Contracts, statuses: Statuses) -> Contracts:
+    """Marks the rows that break a rule. Returns the contracts with one spelling for whatever has two."""
+    statuses.mark(contracts.maturity < 0, Status.EXPIRED, "maturity is {}: the contract has expired.", contracts.maturity)
+    for rule in (_process, _required, _payoff, _exercise, _dividends, _barriers):
+        contracts = rule(contracts, statuses)
+    return contracts
+
+
+def _invalid(statuses: Statuses, rows: Mask, template: str, *values: object) -> None:
+    statuses.mark(rows, Status.INVALID, template, *values)
+
+
+def _process(c: Contracts, statuses: Statuses) -> Contracts:
+    invalid = partial(_invalid, statuses)
+    if c.has("normal_volatility"):
+        c = c.replace(volatility=np.where(np.isnan(c.volatility) & (c.normal_volatility > 0), 0, c.volatility))
+    if not c.has("reversion_speed", "reversion_level"):
+        return c
+    reverts = ~np.isnan(c.reversion_speed)
+    invalid(reverts == np.isnan(c.reversion_level), "reversion_speed and reversion_level go together, but one is empty.")
+    invalid(
+        reverts & ~(np.isnan(c.drift_intercept) & np.isnan(c.drift_slope)),
+        "The drift is given twice. Keep reversion_speed and reversion_level, or drift_intercept and drift_slope.",
+    )
+    return c.replace(
+        drift_intercept=np.where(reverts, c.reversion_speed * c.reversion_level, c.drift_intercept),
+        drift_slope=np.where(reverts, -c.reversion_speed, c.drift_slope),
+    )
+
+
+def _required(c: Contracts, statuses: Statuses) -> Contracts:
+    invalid = partial(_invalid, statuses)
+    for name in ("type", "exercise", "spot", "maturity", "volatility", "rate"):
+        cure = f"Use one of: {', '.join(COLUMNS[name].words)}." if COLUMNS[name].choices else "It needs a number."
+        invalid(np.isnan(getattr(c, name)), f"{name} is empty or NaN. {cure}")
+    if c.has("quantity"):
+        invalid(np.isnan(c.quantity), "quantity is empty or NaN. It needs a number, such as 0 or 1.")
+    floating = c.strike_type == StrikeType.FLOATING
+    invalid(np.isnan(c.strike) & ~floating, "strike is empty or NaN. It needs a number.")
+    lognormal = ~(c.normal_volatility > 0)
+    invalid(lognormal & (c.spot <= 0), "spot is {}. It must be above 0, unless there is a normal_volatility.", c.spot)
+    invalid(lognormal & (c.strike < 0), "strike is {}. It must be at least 0, unless there is a normal_volatility.", c.strike)
+    return c
+
+
+def _payoff(c: Contracts, statuses: Statuses) -> Contracts:
+    invalid = partial(_invalid, statuses)
+    if c.has("payoff", "cash"):
+        pays_cash = c.payoff == Payoff.CASH_OR_NOTHING
+        invalid(pays_cash & np.isnan(c.cash), "cash is empty. A cash_or_nothing needs the amount that it pays.")
+        invalid(~pays_cash & (c.cash > 0), "cash is {}, but payoff is not cash_or_nothing. Empty one of them.", c.cash)
+    if c.has("strike_type", "fixing_times", "past_average", "past_extreme"):
+        path_terms = (c.strike_type == StrikeType.FLOATING) | (c.fixing_times.lengths > 0)
+        path_terms |= (c.past_average > 0) | (c.past_extreme > 0)
+        on_path = (c.payoff == Payoff.ASIAN) | (c.payoff == Payoff.LOOKBACK)
+        invalid(path_terms & ~on_path, "Fixings, past values or a floating strike need payoff asian or lookback.")
+    return c
+
+
+def _within_life(c: Contracts, name: str, statuses: Statuses, *, today_too: bool = True) -> Lists:
+    times: Lists = getattr(c, name)
+    maturity = c.maturity[times.owners]
+    values = np.where(np.abs(times.values - maturity) < _SAME_TIME, maturity, times.values)
+    outside = times.first((values > maturity) | (values < 0 if today_too else values <= 0))
+    start = "from 0" if today_too else "after 0 and up"
+    _invalid(statuses, ~np.isnan(outside), f"{name} holds {{}}. Each must be {start} to the maturity, {{}}.", outside, c.maturity)
+    return times.holding(values)
+
+
+def _exercise(c: Contracts, statuses: Statuses) -> Contracts:
+    invalid = partial(_invalid, statuses)
+    bermudan = c.exercise == Exercise.BERMUDAN
+    if not (c.has("exercise_times") or bermudan.any()):
+        return c
+    listed = c.exercise_times.lengths > 0
+    invalid(bermudan & ~listed, "exercise_times is empty. A bermudan needs its dates; with none but maturity it is european.")
+    invalid(listed & ~bermudan, "exercise_times is given, but exercise is not bermudan. Change one of them.")
+    return c.replace(exercise_times=_within_life(c, "exercise_times", statuses))
+
+
+def _dividends(c: Contracts, statuses: Statuses) -> Contracts:
+    if not c.has("dividend_times", "dividend_amounts"):
+        return c
+    times, amounts = c.dividend_times, c.dividend_amounts
+    matched = times.lengths == amounts.lengths
+    message = "dividend_times has {} entries and dividend_amounts has {}. Give one amount for each time."
+    _invalid(statuses, ~matched, message, times.lengths, amounts.lengths)
+    times = _within_life(c, "dividend_times", statuses, today_too=False)
+    times, amounts = times.keep(matched[times.owners]), amounts.keep(matched[amounts.owners])
+    paid = amounts.values > 0
+    return c.replace(dividend_times=times.keep(paid), dividend_amounts=amounts.keep(paid))
+
+
+def _barriers(c: Contracts, statuses: Statuses) -> Contracts:
+    if not c.has("knock", "lower_barrier", "upper_barrier", "rebate", "monitoring_times"):
+        return c
+    invalid = partial(_invalid, statuses)
+    knocks, lower, upper = c.knock != Knock.NONE, c.lower_barrier, c.upper_barrier
+    has_level = ~(np.isnan(lower) & np.isnan(upper))
+    invalid(knocks & ~has_level, "knock is given, but lower_barrier and upper_barrier are both empty.")
+    invalid(~knocks & has_level, "A barrier is given, but knock is empty. Use in or out.")
+    invalid(~knocks & ((c.rebate > 0) | (c.monitoring_times.lengths > 0)), "rebate and monitoring_times need a barrier.")
+    invalid(lower >= upper, "lower_barrier is {} and upper_barrier is {}. The lower must be below the upper.", lower, upper)
+    for name, level in (("lower_barrier", lower), ("upper_barrier", upper)):
+        invalid((level <= 0) & ~(c.normal_volatility > 0), f"{name} is {{}}. It must be above 0, or empty for none.", level)
+    return c.replace(monitoring_times=_within_life(c, "monitoring_times", statuses))

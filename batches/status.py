@@ -1,0 +1,88 @@
+"""What became of each row, and why."""
+
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from batches.arrays import Ints, Mask
+
+
+class Status(IntEnum):
+    OK = 0
+    INACCURATE = 1
+    EXPIRED = 2
+    INVALID = 3
+    UNSUPPORTED = 4
+    NO_SOLUTION = 5
+
+
+NAMES = [status.name.lower() for status in Status]
+FAILURES = ("invalid", "unsupported", "inaccurate")
+_LONGEST_QUOTE = 60
+
+
+class Statuses:
+    """A status and a message per row. The first fault found in a row is the one it keeps."""
+
+    def __init__(self, rows: int) -> None:
+        self.codes = np.zeros(rows, np.int8)
+        self._messages: NDArray[np.object_] | None = None
+
+    @property
+    def priced(self) -> Mask:
+        return self.codes <= Status.INACCURATE
+
+    @property
+    def messages(self) -> NDArray[np.object_]:
+        if self._messages is None:
+            self._messages = np.full(len(self.codes), "", object)
+        return self._messages
+
+    def mark(self, rows: Mask, status: Status, template: str, *values: Any) -> None:
+        """Give `rows` a status. Each `{}` of the template takes the row's entry of the next array in `values`."""
+        if not rows.any():
+            return
+        index = np.flatnonzero(rows & (self.priced if status > Status.INACCURATE else self.codes == Status.OK))
+        self.codes[index] = status
+        self.messages[index] = _fill(template, values, index)
+
+    def put(self, rows: Ints, other: "Statuses") -> None:
+        """Take over `other`, which speaks of `rows`."""
+        if other._messages is not None:
+            self.codes[rows] = other.codes
+            self.messages[rows] = other._messages
+
+    def __getitem__(self, rows: Ints) -> "Statuses":
+        part = Statuses(len(rows))
+        if self._messages is not None:
+            part.codes, part._messages = self.codes[rows], self._messages[rows]
+        return part
+
+    def to_arrow(self) -> dict[str, pa.Array]:
+        empty = self._messages is None
+        return {
+            "status": pa.array(NAMES).take(self.codes),
+            "message": pa.repeat("", len(self.codes)) if empty else pa.array(self._messages, pa.string()),
+        }
+
+
+def _fill(template: str, values: tuple[Any, ...], index: Ints) -> Any:
+    if not values:
+        return template
+    texts = template.split("{}")
+    parts: list[Any] = [texts[0]]
+    for value, text in zip(values, texts[1:], strict=True):
+        cells = value.take(index) if isinstance(value, pa.Array) else pa.array(value[index])
+        parts += [pc.utf8_slice_codeunits(_as_text(cells), 0, _LONGEST_QUOTE).fill_null("empty"), text]
+    return pc.binary_join_element_wise(*parts, "").to_numpy(zero_copy_only=False)
+
+
+def _as_text(cells: pa.Array) -> pa.Array:
+    try:
+        return cells.cast(pa.string())
+    except pa.ArrowException:
+        return pa.array([str(cell) for cell in cells.to_pylist()], pa.string())

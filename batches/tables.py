@@ -1,0 +1,90 @@
+"""Whatever the caller holds a book in, as an Arrow table; and results back in the caller's kind of table."""
+
+import json
+from collections.abc import Mapping
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from batches import cells
+from batches.errors import BookError
+from batches.results import METADATA_KEY, beside_book, input_names
+
+
+def to_table(book: Any) -> pa.Table:
+    if isinstance(book, pa.Table):
+        return book
+    if isinstance(book, pd.DataFrame):
+        return pa.table([_to_array(column) for _, column in book.items()], names=[str(name) for name in book.columns])
+    if isinstance(book, Mapping):
+        return _broadcast(book)
+    if hasattr(book, "__arrow_c_stream__"):
+        try:
+            return pa.table(book)
+        except pa.ArrowException as error:
+            raise BookError(f"The book cannot be read as an Arrow table: {error}") from error
+    raise BookError(
+        f"A book is a DataFrame, a dict of columns or an Arrow table, not a {type(book).__name__}. "
+        "For a file, use read_book(path)."
+    )
+
+
+def like_book(book: Any, table: pa.Table, results: pa.Table) -> Any:
+    """`table` is `book` as Arrow. A DataFrame comes back as one, with its index and its own columns untouched."""
+    if not isinstance(book, pd.DataFrame):
+        return beside_book(table, results)
+    kept = book.set_axis(input_names(list(book.columns), results.column_names), axis=1).reset_index(drop=True)
+    frame = pd.concat([kept, to_frame(results)], axis=1).set_axis(book.index)
+    frame.attrs = {**book.attrs, METADATA_KEY: json.loads(results.schema.metadata[METADATA_KEY.encode()])}
+    return frame
+
+
+def to_frame(results: pa.Table) -> pd.DataFrame:
+    return results.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+
+
+def to_day(moment: object) -> float | None:
+    """A valuation date as days since 1970."""
+    if moment is None:
+        return None
+    days, _ = cells.read_days(cells.plain(_to_array([moment])))
+    if np.isnan(days[0]):
+        raise BookError(f"valuation_date is {moment!r}. Give a date, such as 2026-03-20.")
+    return float(days[0])
+
+
+def _to_array(values: Any) -> pa.Array | pa.ChunkedArray:
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        return values
+    try:
+        return pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError):
+        # Cells of mixed types: as text, each is then judged in its own row.
+        return pa.array([_to_text(cell) for cell in values], pa.string())
+
+
+def _to_text(cell: Any) -> str | None:
+    if isinstance(cell, list | tuple | np.ndarray):
+        return ";".join(str(item) for item in cell)
+    return None if pd.api.types.is_scalar(cell) and pd.isna(cell) else str(cell)
+
+
+def _broadcast(book: Mapping[Any, Any]) -> pa.Table:
+    def is_scalar(value: Any) -> bool:
+        return value is None or isinstance(value, str | bytes | date) or not hasattr(value, "__len__") or getattr(value, "shape", 0) == ()
+
+    def column(value: Any) -> Any:
+        if is_scalar(value):
+            return _to_array(value.reshape(1) if isinstance(value, np.ndarray | np.generic) else [value])
+        return _to_array(list(value) if getattr(value, "ndim", 1) > 1 else value)
+
+    arrays = {str(name): column(value) for name, value in book.items()}
+    lengths = {name: len(array) for name, array in arrays.items() if len(array) != 1}
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise BookError(f"The columns differ in length: {listed}. One list for every row is written [[a, b, c]].")
+    rows = next(iter(lengths.values()), 1)
+    return pa.table({name: array if len(array) == rows else array.take(np.zeros(rows, int)) for name, array in arrays.items()})

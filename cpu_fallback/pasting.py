@@ -1,0 +1,63 @@
+"""Smooth pasting: beside the exercise boundary the time value is 3 h y^2.
+
+Here h is what waiting one step costs, and y the distance to the boundary in nodes.
+"""
+
+import numpy as np
+
+from batches.arrays import Floats, Ints, Mask
+from cpu_fallback.interpolate import gather, interpolate
+
+
+def pasted(mean: Floats, cost: Floats) -> Floats:
+    """A layer's time values, from the discounted mean of their children's and the cost of waiting."""
+    time_value = np.maximum(mean - cost, 0)
+    beside = (2 * mean > cost) & (mean < 4 * cost)
+    distance = (np.sqrt(10 * mean[beside] / cost[beside] - 4) - 1) / 5
+    time_value[beside] = 3 * cost[beside] * distance**2
+    return time_value
+
+
+def read_time_value(layer: Floats, position: Floats, last: int | Ints) -> tuple[Floats, Mask]:
+    """Value, slope and curvature at `position` among nodes 0 to `last`, and whether that is beside the boundary."""
+    left = np.clip(np.floor(position), 2, last - 3).astype(int)
+    exercised, away = np.zeros_like(left), np.zeros_like(left)
+    for reach in (3, 2, 1, 0):
+        for node, direction in ((left + 1 + reach, -1), (left - reach, 1)):
+            found = (node >= 0) & (node <= last) & (gather(layer, node) <= 0)
+            exercised, away = np.where(found, node, exercised), np.where(found, direction, away)
+    # The boundary may still lie a hair beyond an exercised node.
+    within = (gather(layer, left) <= 0) & (gather(layer, left + 1) <= 0)
+    upper = position - left > 0.5
+    exercised, away = np.where(within, left + upper, exercised), np.where(within, 2 * upper - 1, away)
+    deep = within & (gather(layer, exercised + away) <= 0)
+
+    smooth = interpolate(gather(layer, left + np.arange(-2, 4)[:, None]), position - (left - 2), 2)
+    start = exercised + 2 * away
+    roots = np.sqrt(np.maximum(gather(layer, np.minimum(start + away * np.arange(5)[:, None], last)), 0))
+    root, slope, curvature = interpolate(roots, (position - start) * away, 2)
+    squared = np.array([root**2, 2 * root * slope * away, 2 * (slope**2 + root * curvature)])
+    return np.where(away == 0, smooth, np.where(deep | (root <= 0), 0, squared)), (away != 0) & ~deep
+
+
+def last_exercised(layer: Floats, last: int | Ints) -> tuple[Ints, Mask]:
+    """The last node of the first run of exercised ones, and whether three held nodes fit above it."""
+    exercised = layer <= 0
+    ends = exercised[:-1] & ~exercised[1:]
+    edge = ends.argmax(axis=0)
+    return edge, ends.any(axis=0) & (edge <= last - 4)
+
+
+def distance_to_boundary(second: Floats, third: Floats, cost: Floats, cost_rise: Floats) -> Floats:
+    """Nodes from the second held node back to the boundary.
+
+    The root of the time value is taken as a parabola through the second and third, with slope sqrt(3 h) at its zero.
+    """
+    near, far = np.sqrt(second), np.sqrt(third)
+    distance = np.full(near.shape, 1.5)
+    for _ in range(4):
+        slope = near * (distance + 1) / distance - far * distance / (distance + 1)
+        excess = slope * np.abs(slope) - 3 * (cost + cost_rise * distance)
+        fall = 2 * np.abs(slope) * (near / distance**2 + far / (distance + 1) ** 2) + 3 * cost_rise
+        distance = np.clip(distance + excess / np.maximum(fall, 1e-30), 0.5, 2.5)
+    return distance

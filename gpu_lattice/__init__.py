@@ -1,0 +1,31 @@
+"""Price whole books of options on lattices, on a GPU or on the CPU."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from batches.errors import BookError
+    from batches.reading import read_book
+    from gpu_lattice._backends.protocol import BackendError
+    from gpu_lattice._price import price
+
+__version__ = "0.1.0"
+__all__ = ["BackendError", "BookError", "price", "read_book"]
+
+# Imported on first use, so that `gpu-lattice --help` does not wait for pandas.
+_HOMES = {
+    "BackendError": "gpu_lattice._backends.protocol",
+    "BookError": "batches.errors",
+    "price": "gpu_lattice._price",
+    "read_book": "batches.reading",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gpu_lattice' has no attribute '{name}'")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

@@ -1,0 +1,3 @@
+from gpu_lattice._cli import main
+
+main()

@@ -1,0 +1,19 @@
+"""What the engine asks of a back end."""
+
+from typing import Protocol
+
+from batches.arrays import Floats
+from batches.launch import Launch
+
+
+class BackendError(RuntimeError):
+    """A back end cannot run on this machine."""
+
+
+class Backend(Protocol):
+    name: str
+    description: str
+    on_cpu: bool  # if so, the engine may call `run` from several threads at once
+
+    def run(self, launch: Launch) -> Floats:
+        """Roll back every contract. Returns an array of shape (launch.results, launch.contracts)."""

@@ -1,0 +1,62 @@
+"""What one call asks of the engine."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from batches.arrays import Floats, Ints
+from batches.contracts import Contracts
+from batches.launch import Launch
+from gpu_lattice._backends.protocol import Backend
+
+DEFAULT_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Job:
+    backend: Backend
+    outputs: frozenset[str]
+    method: str = "auto"
+    steps: int | None = None
+    tolerance: float | None = None
+
+    def wants(self, *outputs: str) -> bool:
+        return not self.outputs.isdisjoint(outputs)
+
+    @property
+    def wants_spot_greeks(self) -> bool:
+        return self.wants("delta", "gamma", "theta")
+
+    @property
+    def fixed_steps(self) -> int:
+        assert self.steps is not None, "options give every named tree its steps"
+        return self.steps
+
+    @property
+    def accuracy(self) -> float:
+        return self.tolerance or DEFAULT_TOLERANCE
+
+    def allowed_error(self, contracts: Contracts) -> Floats:
+        return self.accuracy * contracts.scale
+
+    def run_by_size(self, sizes: Ints, launch: Callable[[int, Ints], Launch]) -> Floats:
+        """One launch for the rows of each size. A row's size is its own affair, so no other row moves its price."""
+        results = np.empty((0, 0))
+        for size, rows in groups(sizes):
+            part = self.backend.run(launch(size, rows))
+            if len(rows) == len(sizes):
+                return part
+            if results.size == 0:
+                results = np.empty((len(part), len(sizes)))
+            results[:, rows] = part
+        return results
+
+
+def groups(keys: Ints) -> Iterator[tuple[int, Ints]]:
+    """Each distinct key, with the rows that have it."""
+    if len(keys) and keys.min() == keys.max():
+        yield int(keys[0]), np.arange(len(keys))
+        return
+    for key in np.unique(keys):
+        yield int(key), np.flatnonzero(keys == key)

@@ -1,0 +1,99 @@
+"""A named tree at exactly the steps asked for, with no smoothing or extrapolation."""
+
+import numpy as np
+
+from batches.arrays import Floats, Ints, Mask
+from batches.contracts import Contracts
+from batches.launch import FAR, TREE_PAD, Launch, TreeFields
+from batches.status import Status
+from gpu_lattice._engine.dynamics import theta
+from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.sensitivities import add_sensitivities
+from gpu_lattice._engine.trees import FAMILIES, Moves, Step
+from gpu_lattice._engine.valuation import Valuation
+
+_BAND = 6.0  # deviations; paths beyond it move a price by less than 1e-10 of its scale
+
+
+def moves_of(contracts: Contracts, method: str, steps: Ints | int) -> Moves:
+    dt = contracts.maturity / steps
+    carry = (contracts.rate - contracts.dividend_yield) * dt
+    return FAMILIES[method].moves(Step(contracts.volatility**2 * dt, carry, np.log(contracts.spot / contracts.strike), steps))
+
+
+def admits_arbitrage(contracts: Contracts, job: Job) -> Mask:
+    return ~moves_of(contracts, job.method, job.fixed_steps).free_of_arbitrage
+
+
+def refuse_arbitrage(contracts: Contracts, job: Job) -> Valuation:
+    """Says how many steps would do, found by bisection."""
+    bad, good = np.full(contracts.size, job.fixed_steps), np.full(contracts.size, 2**40)
+    for _ in range(40):
+        middle = (bad + good + 1) // 2
+        fine = moves_of(contracts, job.method, middle).free_of_arbitrage
+        bad, good = np.where(fine, bad, middle), np.where(fine, middle, good)
+    valuation = Valuation(contracts.size)
+    cause = f"The {job.method} tree admits arbitrage at {job.steps} steps with volatility {{}}"
+    volatility = contracts.volatility
+    valuation.statuses.mark(good < 2**40, Status.INVALID, f"{cause}. Use at least {{}} steps, or method auto.", volatility, good)
+    valuation.statuses.mark(good == 2**40, Status.INVALID, f"{cause}, as at any number. Use method auto.", volatility)
+    return valuation
+
+
+def price(contracts: Contracts, job: Job) -> Valuation:
+    values, gap = _roll_back(contracts, job)
+    valuation = Valuation(contracts.size, price=values[1], steps=np.full(contracts.size, float(job.fixed_steps)))
+    if job.wants_spot_greeks:
+        before, after = contracts.spot * np.expm1(-gap), contracts.spot * np.expm1(gap)
+        slope_before, slope_after = (values[0] - values[1]) / before, (values[2] - values[1]) / after
+        valuation["delta"] = (slope_before * after - slope_after * before) / (after - before)
+        valuation["gamma"] = 2 * (slope_after - slope_before) / (after - before)
+        intrinsic = contracts.type * (contracts.spot - contracts.strike)
+        exercised = contracts.american & (values[1] <= intrinsic + 1e-12 * contracts.scale)
+        valuation["theta"] = np.where(exercised, 0, theta(contracts, valuation))
+
+    def reprice(moved: Contracts) -> Floats:
+        return _roll_back(moved, job)[0][1]
+
+    add_sensitivities(valuation, contracts, job, reprice, size=1e-3)
+    return valuation
+
+
+def _roll_back(contracts: Contracts, job: Job) -> tuple[Floats, Floats]:
+    """Today's values at three spots, and the log gap from one to the next."""
+    steps, branches = job.fixed_steps, FAMILIES[job.method].branches
+    moves, call = moves_of(contracts, job.method, steps), contracts.type > 0
+    tree = TreeFields(
+        spot=contracts.spot,
+        strike=contracts.strike,
+        early_strike=np.where(contracts.american, contracts.strike, contracts.type * FAR),
+        sign=contracts.type,
+        log_first=np.where(call, moves.up, moves.down),
+        log_gap=contracts.type * (moves.down - moves.up) / (branches - 1),
+        p_first=np.where(call, moves.p_up, moves.p_down),
+        p_last=np.where(call, moves.p_down, moves.p_up),
+        log_discount=-contracts.rate * contracts.maturity / steps,
+    )
+    # Lanes that move together test for exercise up to the highest strike among them.
+    to_strike = np.where(contracts.american, np.log(tree.strike / tree.spot) / tree.log_gap / np.sqrt(steps), -FAR)
+    order = np.argsort((np.clip(to_strike, -4, 4) * 31).astype(np.int8), kind="stable")
+    fields = np.array(tree)
+
+    def launch(margin: int, rows: Ints) -> Launch:
+        kernel, nodes = "binomial" if branches == 2 else "trinomial", (branches - 1) * steps + 2 * TREE_PAD
+        return Launch(kernel, fields[:, order[rows]], 3, steps, nodes, margin)
+
+    values = np.empty((3, contracts.size))
+    values[:, order] = job.run_by_size(_half_band(tree, branches, steps)[order], launch)
+    return values, tree.log_gap
+
+
+def _half_band(tree: TreeFields, branches: int, steps: int) -> Ints:
+    """Nodes from the middle of the last layer that hold all the probability that matters, rounded up to few sizes."""
+    outermost = (branches - 1) / 2
+    mean = outermost * (tree.p_last - tree.p_first)
+    deviation = np.sqrt(steps * np.maximum(outermost**2 * (tree.p_last + tree.p_first) - mean**2, 0))
+    # A call's payoff grows with the spot, which carries its weight further up.
+    wanted = steps * np.abs(mean) + deviation * (_BAND + (tree.sign > 0) * deviation * np.abs(tree.log_gap))
+    unit = np.ceil(np.sqrt(steps) / 6)
+    return (np.ceil(np.fmin(wanted, branches * steps) / unit) * unit).astype(int)

@@ -1,0 +1,34 @@
+"""The engine's answer for a batch of contracts."""
+
+import numpy as np
+
+from batches.arrays import Floats, Ints, Lists
+from batches.status import Statuses
+
+
+class Valuation:
+    """Numbers by result column, NaN until they are set, with a status per row."""
+
+    def __init__(self, size: int, statuses: Statuses | None = None, **numbers: Floats) -> None:
+        self.size, self.numbers = size, numbers
+        self.statuses = statuses or Statuses(size)
+        self.lists: dict[str, Lists] = {}
+
+    def __getitem__(self, name: str) -> Floats:
+        if name not in self.numbers:
+            self.numbers[name] = np.full(self.size, np.nan)
+        return self.numbers[name]
+
+    def __setitem__(self, name: str, values: Floats) -> None:
+        self.numbers[name] = values
+
+    def put(self, rows: Ints, part: "Valuation") -> None:
+        """Take over `part`, which values `rows`."""
+        for name, values in part.numbers.items():
+            self[name][rows] = values
+        for name, lists in part.lists.items():
+            known = self.lists.get(name) or Lists.empty(self.size)
+            source = np.arange(self.size)
+            source[rows] = self.size + np.arange(len(rows))
+            self.lists[name] = known.followed_by(lists)[source]
+        self.statuses.put(rows, part.statuses)

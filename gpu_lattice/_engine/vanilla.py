@@ -1,0 +1,116 @@
+"""Plain American calls and puts on the default lattice: docs/method.md."""
+
+import numpy as np
+
+from batches.arrays import Floats, Ints
+from batches.contracts import Contracts
+from batches.launch import VANILLA_PAD, Launch, VanillaFields
+from gpu_lattice._engine.black_scholes import black_scholes
+from gpu_lattice._engine.dynamics import theta
+from gpu_lattice._engine.job import DEFAULT_TOLERANCE, Job
+from gpu_lattice._engine.put import PERPETUAL_DRIFT, Put, greeks_from_put
+from gpu_lattice._engine.refinement import extrapolate, power_of_two_above, refine
+from gpu_lattice._engine.sensitivities import add_sensitivities
+from gpu_lattice._engine.valuation import Valuation
+
+ORDER = 1.35  # measured; the terms of order 3/2 carry logarithms
+DEFAULT_STEPS, FEWEST_STEPS, MOST_STEPS = 128, 32, 32_768
+_TODAY_HALF_BAND = 7  # nodes; the read-out reaches this far
+_TIME_VALUE, _BESIDE = 0, 3
+
+
+def price(contracts: Contracts, job: Job) -> Valuation:
+    put = Put.of(contracts)
+    centre = put.log_spot / put.deviation + put.drift
+    order = lane_order(put, centre)
+    put, centre, contracts = put.take(order), centre[order], contracts[order]
+    fields = _fields(put, centre)
+    intrinsic = put.strike - put.spot
+    european = black_scholes(contracts, greeks=False)["price"]
+
+    def estimate(rows: Ints, steps: Ints, fine: Floats, coarse: Floats) -> Floats:
+        return _error(put.take(rows), european[rows], steps, fine, coarse)
+
+    fine, coarse, steps, error = refine(
+        lambda rows, steps: _run(job, fields[:, rows], steps),
+        estimate,
+        _first_steps(put, job),
+        MOST_STEPS,
+        job.allowed_error(contracts),
+    )
+    time_value, slope, curvature = _limit(fine, coarse)
+    value = put.strike * time_value + intrinsic
+    result = Valuation(contracts.size, price=np.maximum(value, european), error_estimate=error, steps=steps * 1.0)
+
+    if job.wants_spot_greeks:
+        moneyness = put.spot / put.strike
+        result.numbers |= greeks_from_put(contracts, put, value / put.strike, slope - moneyness, curvature - moneyness)
+        result["theta"] = np.where(time_value > 0, np.minimum(theta(contracts, result), 0), 0)
+
+    def reprice(moved: Contracts) -> Floats:
+        # The band stays where it was, so that its edges do not jump by a node.
+        moved_fields = _fields(Put.of(moved), centre)
+        return put.strike * _limit(_run(job, moved_fields, steps), _run(job, moved_fields, steps // 2))[_TIME_VALUE]
+
+    add_sensitivities(result, contracts, job, reprice, size=1e-4, base=put.strike * time_value)
+    valuation = Valuation(contracts.size)
+    valuation.put(order, result)
+    return valuation
+
+
+def lane_order(put: Put, centre: Floats) -> Ints:
+    """Rows with like boundaries side by side, since lanes that move together pay for the widest of them."""
+    at_expiry = np.log(put.last_boundary) / put.deviation - centre
+    today = at_expiry + put.drift - _boundary_depth(put)
+    major, minor = np.clip(at_expiry, -5, 5) * 3 + 15, np.clip(today, -5, 5) * 25 + 125
+    return np.argsort(major.astype(np.uint16) << 8 | minor.astype(np.uint16), kind="stable")
+
+
+def _boundary_depth(put: Put) -> Floats:
+    """Roughly how many deviations today's boundary lies below the last one."""
+    margin = np.maximum(put.rate - put.dividend_yield, 1e-12)
+    return np.where(put.rate > put.dividend_yield, np.sqrt(np.clip(2 * np.log(put.deviation / margin), 1.4, 6)), 0.64)
+
+
+def _fields(put: Put, centre: Floats) -> Floats:
+    return np.array(VanillaFields(put.rate, put.dividend_yield, put.deviation, centre, put.log_spot))
+
+
+def _first_steps(put: Put, job: Job) -> Ints:
+    """Enough for the tolerance, for close nodes, and for the thin layer that a strong drift leaves by the boundary."""
+    for_tolerance = DEFAULT_STEPS * np.sqrt(DEFAULT_TOLERANCE / job.accuracy) * 0.9
+    for_shape = 32 * np.maximum(put.deviation, np.minimum(put.drift, PERPETUAL_DRIFT)) ** 2
+    return power_of_two_above(np.maximum(for_tolerance, for_shape), FEWEST_STEPS, MOST_STEPS)
+
+
+def _run(job: Job, fields: Floats, steps: Ints) -> Floats:
+    def launch(count: int, rows: Ints) -> Launch:
+        # The error of cutting the band does not show in the estimate, so it must fall faster than the rest.
+        half = int((3.5 + 0.2 * np.log2(count)) * np.sqrt(count / 3))
+        nodes = 2 * (max(half, _TODAY_HALF_BAND + 4) + VANILLA_PAD) + 1
+        return Launch("vanilla_value", fields[:, rows], 4, count, nodes, _TODAY_HALF_BAND)
+
+    return job.run_by_size(steps, launch)
+
+
+def _limit(fine: Floats, coarse: Floats) -> Floats:
+    """The time value and its derivatives. Runs that disagree on whether to exercise are not extrapolated."""
+    limit = extrapolate(fine[:_BESIDE], coarse[:_BESIDE], ORDER)
+    return np.where((fine[_TIME_VALUE] > 0) & (coarse[_TIME_VALUE] > 0) & (limit[_TIME_VALUE] > 0), limit, fine[:_BESIDE])
+
+
+def _error(put: Put, european: Floats, steps: Ints, fine: Floats, coarse: Floats) -> Floats:
+    """The two runs' difference may vanish by chance, so each source of error adds its own floor.
+
+    The weights cover the true error on 98% of random rows, in the standard book and far outside it.
+    """
+    moneyness, per_step = put.spot / put.strike, 1 / steps
+    premium = np.maximum(fine[_TIME_VALUE] + 1 - moneyness - european / put.strike, 0)
+    carry = np.maximum(np.abs(put.rate), np.abs(put.dividend_yield) * np.minimum(moneyness, 1))
+    beside, drift = np.maximum(fine[_BESIDE], coarse[_BESIDE]), put.drift
+    pasting = 0.25 * np.sqrt(premium * carry) + 0.4 * beside * carry * (1 + np.clip(drift, 0, PERPETUAL_DRIFT) ** 2)
+    kink = 0.02 * put.deviation * np.exp(-((put.log_spot / put.deviation + drift) ** 2) / 4)
+    variance = put.deviation**2 * per_step
+    floor = (pasting * np.sqrt(per_step) + kink * per_step) * per_step + 2 * moneyness * variance**2 * variance
+    held = fine[_TIME_VALUE] + coarse[_TIME_VALUE] + beside > 0
+    return put.strike * (0.15 * np.abs(fine[_TIME_VALUE] - coarse[_TIME_VALUE]) + held * floor)

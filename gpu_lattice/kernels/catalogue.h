@@ -1,0 +1,10 @@
+// Every kernel, as KERNEL(name, lane type, function). cuda.cu and native.h make entry points of this list.
+#pragma once
+#include "named_tree.h"
+#include "vanilla.h"
+
+#define KERNELS                                          \
+    KERNEL(vanilla_value, Doubles, vanilla::value)       \
+    KERNEL(vanilla_boundary, Doubles, vanilla::boundary) \
+    KERNEL(binomial, Doubles, named_tree::value<2>)      \
+    KERNEL(trinomial, Doubles, named_tree::value<3>)

@@ -1,0 +1,128 @@
+// A textbook tree, binomial or trinomial, with constant moves and no smoothing.
+// Nodes count from the side where the option is in the money, and values are in today's money.
+#pragma once
+#include "pipeline.h"
+
+namespace named_tree {
+
+// batches/launch.py: TreeFields. A step moves the log price by LOG_FIRST + branch * LOG_GAP.
+// A schedule may follow: the strike at each step before the last, and FAR out of reach where exercise is barred.
+enum Field { SPOT, STRIKE, EARLY_STRIKE, SIGN, LOG_FIRST, LOG_GAP, P_FIRST, P_LAST, LOG_DISCOUNT, SCHEDULE };
+
+constexpr int PAD = 16;  // spare nodes at each end of the scratch
+
+template <class Real, int Branches>
+struct Tree {
+    using L = Lanes<Real>;
+    using Scalar = typename L::Scalar;
+    static constexpr int PASS = (ON_GPU ? 8 : 4) / (Branches - 1);
+
+    const Pack& pack;
+    Strip<Real> values;
+    Real p_first{}, p_last{}, early_strike{}, sign{}, undiscount{}, retreat{};
+    Real discount{};          // from the current layer to today
+    NodePrice<Real> price{};  // signed, discounted, in the current layer
+    int step, low, high;
+    double paying_today = -FAR, paying_at_expiry = -FAR;  // above these nodes no lane gains by exercise
+
+    // The layer is widened by a node at each end, so that today's holds three spots.
+    INLINE void band(int at, int& first, int& last) const {
+        const int reach = int(pack.shape.margin * sqrt(double(at) / pack.shape.steps)) + 2;
+        first = larger((Branches - 1) * at / 2 - reach, -1);
+        last = smaller(((Branches - 1) * at + 1) / 2 + reach, (Branches - 1) * at + 1);
+    }
+
+    INLINE bool scheduled() const { return pack.shape.fields > SCHEDULE; }
+
+    INLINE Tree(const Pack& pack, Strip<Real> scratch) : pack(pack), values(scratch.from(PAD)), step(pack.shape.steps) {
+        band(step, low, high);
+        price.node = low;
+        Real strike{};
+        for (int lane = 0; lane < L::count; ++lane) {
+            const Strip<const double> field = pack.fields(lane);
+            const double log_discount = step * field[LOG_DISCOUNT], log_first = step * field[LOG_FIRST];
+            L::set(p_first, lane, field[P_FIRST]);
+            L::set(p_last, lane, field[P_LAST]);
+            L::set(sign, lane, field[SIGN]);
+            L::set(strike, lane, field[STRIKE]);
+            L::set(early_strike, lane, field[EARLY_STRIKE]);
+            L::set(discount, lane, exp(log_discount));
+            L::set(undiscount, lane, exp(-field[LOG_DISCOUNT]));
+            L::set(retreat, lane, exp(-field[LOG_DISCOUNT] - field[LOG_FIRST]));
+            L::set(price.value, lane, field[SIGN] * field[SPOT] * exp(log_discount + log_first + low * field[LOG_GAP]));
+            L::set(price.up, lane, exp(field[LOG_GAP]));
+            L::set(price.down, lane, exp(-field[LOG_GAP]));
+            if (scheduled() || fabs(field[EARLY_STRIKE]) < FAR) {
+                const double to_strike = log(field[STRIKE] / field[SPOT]);
+                paying_today = larger(paying_today, scheduled() ? FAR : to_strike / field[LOG_GAP]);
+                paying_at_expiry = larger(paying_at_expiry, scheduled() ? FAR : (to_strike - log_first) / field[LOG_GAP]);
+            }
+        }
+        paying_today = clamp(paying_today, -1e9, 1e9);
+        paying_at_expiry = clamp(paying_at_expiry, -1e9, 1e9);
+        fill(low, high, sign * discount * strike);
+    }
+
+    INLINE void fill(int first, int last, Real signed_strike) {
+        Real at_node = price.at(first);
+        for (int node = first; node <= last; ++node, at_node *= price.up)
+            values[node] = larger(at_node - signed_strike, Real{});
+    }
+
+    INLINE Real mean(const Real* child) const {
+        if (Branches == 2) return child[0] + p_last * (child[1] - child[0]);
+        return child[1] + p_first * (child[0] - child[1]) + p_last * (child[Branches - 1] - child[1]);
+    }
+
+    template <int Steps>
+    INLINE void sweep() {
+        using Pass = Pipeline<Real, Branches, Steps>;
+        int first, last;
+        band(step - Steps, first, last);
+        // Children beyond the band are reached with a probability near 1e-9; they repeat its edge.
+        for (int node = first; node < low; ++node) values[node] = values[low];
+        for (int node = high + 1; node <= last + Pass::lag; ++node) values[node] = values[high];
+
+        const double paying_slope = (paying_at_expiry - paying_today) / pack.shape.steps;
+        const double paying = paying_today + larger(paying_slope * step, paying_slope * (step - Steps));
+        const int last_paying = int(smaller(double(last), paying + 1));
+
+        BlockPrices<Real> prices(price.at(first), price.up);
+        Real ahead[Steps], strike[Steps], factor = Real{} + Scalar(1);
+        UNROLL
+        for (int level = 0; level < Steps; ++level) {
+            --step;
+            if (scheduled())
+                for (int lane = 0; lane < L::count; ++lane) L::set(early_strike, lane, pack.fields(lane)[SCHEDULE + step]);
+            discount *= undiscount;
+            price.value *= retreat;
+            factor *= retreat * price.down;
+            if (Branches == 3) factor *= price.down;
+            ahead[level] = factor;
+            strike[level] = sign * discount * early_strike;
+        }
+
+        Pass pipeline;
+        int node = first;
+        for (; node <= last_paying + Pass::lag; node += BLOCK, prices.advance()) {
+            pipeline.push(values, node, [&](int level, int offset, const Real* child) {
+                return larger(mean(child), ahead[level] * prices.at[offset] - strike[level]);
+            });
+        }
+        for (; node <= last + Pass::lag; node += BLOCK)
+            pipeline.push(values, node, [&](int, int, const Real* child) { return mean(child); });
+        low = first, high = last;
+    }
+};
+
+// Today's values at nodes -1, 0 and 1.
+template <int Branches, class Real>
+INLINE void value(const Pack& pack, Strip<Real> scratch) {
+    Tree<Real, Branches> tree(pack, scratch);
+    while (tree.step % tree.PASS != 0) tree.template sweep<1>();
+    while (tree.step > 0) tree.template sweep<Tree<Real, Branches>::PASS>();
+    for (int lane = 0; lane < Lanes<Real>::count; ++lane)
+        for (int node = -1; node <= 1; ++node) pack.results(lane)[node + 1] = lane_of(tree.values, lane)[node];
+}
+
+}  // namespace named_tree

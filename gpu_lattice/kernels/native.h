@@ -1,0 +1,26 @@
+// CPU entry points. Each native_*.cpp compiles them for one instruction set.
+#pragma once
+#include "simd.h"
+#include "catalogue.h"
+
+#define EXPORT extern "C" __attribute__((visibility("default")))
+
+// Far tails underflow, and x86 is very slow on subnormal numbers.
+struct FlushSubnormals {
+#if defined(__x86_64__)
+    const unsigned saved = _mm_getcsr();
+    FlushSubnormals() { _mm_setcsr(saved | 0x8040); }
+    ~FlushSubnormals() { _mm_setcsr(saved); }
+#endif
+};
+
+// `scratch` holds `nodes` registers of 64 bytes, aligned; one pack after another uses it.
+#define KERNEL(name, Real, function)                                                                       \
+    EXPORT void name(const double* field_rows, double* result_rows, Real* scratch, int contracts,          \
+                     int fields, int steps, int nodes, int margin) {                                       \
+        [[maybe_unused]] const FlushSubnormals flush;                                                      \
+        for (int first = 0; first < contracts; first += Lanes<Real>::count)                                \
+            function(Pack{field_rows, result_rows, first, Shape{contracts, fields, steps, nodes, margin}}, \
+                     Strip<Real>{scratch, 1});                                                             \
+    }
+KERNELS

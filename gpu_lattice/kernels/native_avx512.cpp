@@ -1,0 +1,2 @@
+// setup.py holds the flags of this build.
+#include "native.h"

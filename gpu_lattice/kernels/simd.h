@@ -1,0 +1,51 @@
+// The CPU's lane type: as many contracts as the widest register of this build holds.
+#pragma once
+#include "lanes.h"
+
+#if defined(__x86_64__)
+#include <immintrin.h>
+#endif
+
+#if defined(__AVX512F__)
+constexpr int REGISTER_BYTES = 64;
+#elif defined(__AVX2__)
+constexpr int REGISTER_BYTES = 32;
+#else
+constexpr int REGISTER_BYTES = 16;
+#endif
+
+typedef double Doubles __attribute__((vector_size(REGISTER_BYTES)));
+
+template <class Vector, class Element>
+struct VectorLanes {
+    using Scalar = Element;
+    using Mask = decltype(Vector{} < Vector{});
+    static constexpr int count = sizeof(Vector) / sizeof(Element);
+
+    static INLINE void set(Vector& all, int lane, double value) { all[lane] = Scalar(value); }
+    static INLINE double get(Vector all, int lane) { return all[lane]; }
+
+    static INLINE bool any(Mask mask) {
+#if defined(__AVX512F__)
+        return _mm512_test_epi64_mask((__m512i)mask, (__m512i)mask) != 0;
+#elif defined(__AVX2__)
+        return _mm256_movemask_ps((__m256)mask) != 0;
+#elif defined(__x86_64__)
+        return _mm_movemask_ps((__m128)mask) != 0;
+#else
+        bool found = false;
+        for (int lane = 0; lane < count; ++lane) found |= mask[lane] != 0;
+        return found;
+#endif
+    }
+
+    // Compilers make one vector instruction of this loop.
+    static INLINE Vector root(Vector x) {
+        Vector result{};
+        for (int lane = 0; lane < count; ++lane) result[lane] = sqrt(x[lane]);
+        return result;
+    }
+};
+
+template <>
+struct Lanes<Doubles> : VectorLanes<Doubles, double> {};
