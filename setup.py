@@ -21,7 +21,7 @@ setup(
             f"gpu_lattice._backends.lib_{name}",
             sources=[(KERNELS / f"native_{name}.cpp").as_posix()],
             depends=sorted(header.as_posix() for header in KERNELS.glob("*.h")),
-            extra_compile_args=[*FLAGS, "-ffp-contract=fast", *flags],
+            extra_compile_args=[*FLAGS, "-ffp-contract=fast", "-Wno-uninitialized", *flags],
             language="c++",
             optional=True,
         )

@@ -11,6 +11,7 @@ from batches.arrays import Floats, Lists, Mask
 
 SECONDS_A_DAY = 86_400
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_LIST_TYPES = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType)
 _ISO_DATE = r"^\d{4}-\d\d-\d\d([T ].*)?$"
 
 
@@ -32,11 +33,18 @@ def is_number(kind: pa.DataType) -> bool:
 
 
 def is_list(kind: pa.DataType) -> bool:
-    return pa.types.is_nested(kind) and hasattr(kind, "value_type")
+    return isinstance(kind, _LIST_TYPES) and not pa.types.is_map(kind)
 
 
 def to_mask(flags: pa.Array) -> Mask:
     return flags.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def to_text(cells: pa.Array) -> pa.Array:
+    try:
+        return cells.cast(pa.string())
+    except pa.ArrowException:
+        return pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], pa.string())
 
 
 def filled(cells: pa.Array) -> Mask:

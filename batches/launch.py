@@ -57,6 +57,9 @@ class TreeFields(NamedTuple):
     p_first: Floats
     p_last: Floats
     log_discount: Floats  # over one step
+    # Hints that let a kernel skip work, and change no value:
+    last_paying: Floats  # the node today beyond whose spot exercise never pays
+    one_sided: Floats  # 1 if every node before an exercised one is exercised
 
 
 TREE_PAD = 16

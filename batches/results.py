@@ -86,4 +86,6 @@ def beside_book(book: pa.Table, results: pa.Table) -> pa.Table:
 
 def described(results: pa.Table, **run: object) -> pa.Table:
     units = {name: unit for name, unit in UNITS.items() if name in results.column_names}
-    return results.replace_schema_metadata({METADATA_KEY: json.dumps({"format_version": FORMAT_VERSION, **run, "units": units})})
+    return results.replace_schema_metadata(
+        {METADATA_KEY: json.dumps({"format_version": FORMAT_VERSION, **run, "units": units})}
+    )

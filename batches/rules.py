@@ -14,7 +14,9 @@ _SAME_TIME = 1e-9  # years; a date this close to maturity is maturity, written w
 
 def check(contracts: Contracts, statuses: Statuses) -> Contracts:
     """Marks the rows that break a rule. Returns the contracts with one spelling for whatever has two."""
-    statuses.mark(contracts.maturity < 0, Status.EXPIRED, "maturity is {}: the contract has expired.", contracts.maturity)
+    statuses.mark(
+        contracts.maturity < 0, Status.EXPIRED, "maturity is {}: the contract has expired.", contracts.maturity
+    )
     for rule in (_process, _required, _payoff, _exercise, _dividends, _barriers):
         contracts = rule(contracts, statuses)
     return contracts
@@ -31,7 +33,9 @@ def _process(c: Contracts, statuses: Statuses) -> Contracts:
     if not c.has("reversion_speed", "reversion_level"):
         return c
     reverts = ~np.isnan(c.reversion_speed)
-    invalid(reverts == np.isnan(c.reversion_level), "reversion_speed and reversion_level go together, but one is empty.")
+    invalid(
+        reverts == np.isnan(c.reversion_level), "reversion_speed and reversion_level go together, but one is empty."
+    )
     invalid(
         reverts & ~(np.isnan(c.drift_intercept) & np.isnan(c.drift_slope)),
         "The drift is given twice. Keep reversion_speed and reversion_level, or drift_intercept and drift_slope.",
@@ -53,7 +57,11 @@ def _required(c: Contracts, statuses: Statuses) -> Contracts:
     invalid(np.isnan(c.strike) & ~floating, "strike is empty or NaN. It needs a number.")
     lognormal = ~(c.normal_volatility > 0)
     invalid(lognormal & (c.spot <= 0), "spot is {}. It must be above 0, unless there is a normal_volatility.", c.spot)
-    invalid(lognormal & (c.strike < 0), "strike is {}. It must be at least 0, unless there is a normal_volatility.", c.strike)
+    invalid(
+        lognormal & (c.strike < 0),
+        "strike is {}. It must be at least 0, unless there is a normal_volatility.",
+        c.strike,
+    )
     return c
 
 
@@ -77,7 +85,13 @@ def _within_life(c: Contracts, name: str, statuses: Statuses, *, today_too: bool
     values = np.where(np.abs(times.values - maturity) < _SAME_TIME, maturity, times.values)
     outside = times.first((values > maturity) | (values < 0 if today_too else values <= 0))
     start = "from 0" if today_too else "after 0 and up"
-    _invalid(statuses, ~np.isnan(outside), f"{name} holds {{}}. Each must be {start} to the maturity, {{}}.", outside, c.maturity)
+    _invalid(
+        statuses,
+        ~np.isnan(outside),
+        f"{name} holds {{}}. Each must be {start} to the maturity, {{}}.",
+        outside,
+        c.maturity,
+    )
     return times.holding(values)
 
 
@@ -87,7 +101,10 @@ def _exercise(c: Contracts, statuses: Statuses) -> Contracts:
     if not (c.has("exercise_times") or bermudan.any()):
         return c
     listed = c.exercise_times.lengths > 0
-    invalid(bermudan & ~listed, "exercise_times is empty. A bermudan needs its dates; with none but maturity it is european.")
+    invalid(
+        bermudan & ~listed,
+        "exercise_times is empty. A bermudan needs its dates; with none but maturity it is european.",
+    )
     invalid(listed & ~bermudan, "exercise_times is given, but exercise is not bermudan. Change one of them.")
     return c.replace(exercise_times=_within_life(c, "exercise_times", statuses))
 
@@ -113,8 +130,14 @@ def _barriers(c: Contracts, statuses: Statuses) -> Contracts:
     has_level = ~(np.isnan(lower) & np.isnan(upper))
     invalid(knocks & ~has_level, "knock is given, but lower_barrier and upper_barrier are both empty.")
     invalid(~knocks & has_level, "A barrier is given, but knock is empty. Use in or out.")
-    invalid(~knocks & ((c.rebate > 0) | (c.monitoring_times.lengths > 0)), "rebate and monitoring_times need a barrier.")
-    invalid(lower >= upper, "lower_barrier is {} and upper_barrier is {}. The lower must be below the upper.", lower, upper)
+    invalid(
+        ~knocks & ((c.rebate > 0) | (c.monitoring_times.lengths > 0)), "rebate and monitoring_times need a barrier."
+    )
+    invalid(
+        lower >= upper, "lower_barrier is {} and upper_barrier is {}. The lower must be below the upper.", lower, upper
+    )
     for name, level in (("lower_barrier", lower), ("upper_barrier", upper)):
-        invalid((level <= 0) & ~(c.normal_volatility > 0), f"{name} is {{}}. It must be above 0, or empty for none.", level)
+        invalid(
+            (level <= 0) & ~(c.normal_volatility > 0), f"{name} is {{}}. It must be above 0, or empty for none.", level
+        )
     return c.replace(monitoring_times=_within_life(c, "monitoring_times", statuses))

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from batches.arrays import Ints, Mask
+from batches.cells import to_text
 
 
 class Status(IntEnum):
@@ -77,12 +78,5 @@ def _fill(template: str, values: tuple[Any, ...], index: Ints) -> Any:
     parts: list[Any] = [texts[0]]
     for value, text in zip(values, texts[1:], strict=True):
         cells = value.take(index) if isinstance(value, pa.Array) else pa.array(value[index])
-        parts += [pc.utf8_slice_codeunits(_as_text(cells), 0, _LONGEST_QUOTE).fill_null("empty"), text]
+        parts += [pc.utf8_slice_codeunits(to_text(cells), 0, _LONGEST_QUOTE).fill_null("empty"), text]
     return pc.binary_join_element_wise(*parts, "").to_numpy(zero_copy_only=False)
-
-
-def _as_text(cells: pa.Array) -> pa.Array:
-    try:
-        return cells.cast(pa.string())
-    except pa.ArrowException:
-        return pa.array([str(cell) for cell in cells.to_pylist()], pa.string())

@@ -74,7 +74,12 @@ def _to_text(cell: Any) -> str | None:
 
 def _broadcast(book: Mapping[Any, Any]) -> pa.Table:
     def is_scalar(value: Any) -> bool:
-        return value is None or isinstance(value, str | bytes | date) or not hasattr(value, "__len__") or getattr(value, "shape", 0) == ()
+        return (
+            value is None
+            or isinstance(value, str | bytes | date)
+            or not hasattr(value, "__len__")
+            or getattr(value, "shape", 0) == ()
+        )
 
     def column(value: Any) -> Any:
         if is_scalar(value):
@@ -87,4 +92,6 @@ def _broadcast(book: Mapping[Any, Any]) -> pa.Table:
         listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise BookError(f"The columns differ in length: {listed}. One list for every row is written [[a, b, c]].")
     rows = next(iter(lengths.values()), 1)
-    return pa.table({name: array if len(array) == rows else array.take(np.zeros(rows, int)) for name, array in arrays.items()})
+    return pa.table(
+        {name: array if len(array) == rows else array.take(np.zeros(rows, int)) for name, array in arrays.items()}
+    )

@@ -24,7 +24,9 @@ def require_columns(names: list[str], valuation_day: float | None) -> None:
     required = ("type", "exercise", "spot", "strike", "maturity", "volatility", "rate")
     if missing := [name for name in required if name not in names and alternatives.get(name) not in names]:
         wanted = ", ".join("maturity (or expiry)" if name == "maturity" else name for name in missing)
-        raise BookError(f"The book has no column {wanted}. Add it; the columns found are: {', '.join(names) or 'none'}.")
+        raise BookError(
+            f"The book has no column {wanted}. Add it; the columns found are: {', '.join(names) or 'none'}."
+        )
     dated = [name for name in names if name.endswith("_dates") and name in COLUMNS]
     dated += [] if "maturity" in names else ["expiry"]
     if dated and valuation_day is None and "valuation_date" not in names:

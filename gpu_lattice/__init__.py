@@ -4,9 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from batches.errors import BookError
+    from batches.errors import BackendError, BookError
     from batches.reading import read_book
-    from gpu_lattice._backends.protocol import BackendError
     from gpu_lattice._price import price
 
 __version__ = "0.1.0"
@@ -14,7 +13,7 @@ __all__ = ["BackendError", "BookError", "price", "read_book"]
 
 # Imported on first use, so that `gpu-lattice --help` does not wait for pandas.
 _HOMES = {
-    "BackendError": "gpu_lattice._backends.protocol",
+    "BackendError": "batches.errors",
     "BookError": "batches.errors",
     "price": "gpu_lattice._price",
     "read_book": "batches.reading",

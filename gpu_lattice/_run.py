@@ -1,7 +1,7 @@
 """The options that the pricing functions share, checked once; and the threads that carry them out."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -79,7 +79,7 @@ class Run:
         )
 
 
-def _one_of(option: str, value: object, allowed: Iterable[str]) -> None:
+def _one_of(option: str, value: object, allowed: Sequence[str]) -> None:
     if value not in allowed:
         raise BookError(f"{option} is {value!r}. Use one of: {', '.join(allowed)}.")
 

@@ -4,10 +4,11 @@ import logging
 from collections.abc import Callable
 from functools import cache
 
+from batches.errors import BackendError
 from cpu_fallback import NumpyBackend
 from gpu_lattice._backends.cuda import CudaBackend
 from gpu_lattice._backends.native import NativeBackend
-from gpu_lattice._backends.protocol import Backend, BackendError
+from gpu_lattice._backends.protocol import Backend
 
 BACKENDS: dict[str, Callable[[], Backend]] = {"cuda": CudaBackend, "native": NativeBackend, "numpy": NumpyBackend}
 _log = logging.getLogger("gpu_lattice")

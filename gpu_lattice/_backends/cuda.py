@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from batches.arrays import Floats
+from batches.errors import BackendError
 from batches.launch import Launch
-from gpu_lattice._backends.protocol import BackendError
 
 COMPILE_OPTIONS = ("--std=c++17",)
 THREADS_PER_BLOCK = 128

@@ -6,8 +6,8 @@ from importlib.util import find_spec
 import numpy as np
 
 from batches.arrays import Floats
+from batches.errors import BackendError
 from batches.launch import Launch
-from gpu_lattice._backends.protocol import BackendError
 
 _REGISTER_BYTES = 64
 

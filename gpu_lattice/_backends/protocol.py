@@ -6,10 +6,6 @@ from batches.arrays import Floats
 from batches.launch import Launch
 
 
-class BackendError(RuntimeError):
-    """A back end cannot run on this machine."""
-
-
 class Backend(Protocol):
     name: str
     description: str

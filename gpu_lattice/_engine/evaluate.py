@@ -30,7 +30,9 @@ def evaluate(contracts: Contracts, job: Job, statuses: Statuses | None = None) -
 
 def _value(contracts: Contracts, job: Job) -> Valuation:
     valuation = router.prices(contracts, job)
-    valuation["error_estimate"] = np.maximum(valuation["error_estimate"], min(_ROUNDING, job.accuracy) * contracts.scale)
+    valuation["error_estimate"] = np.maximum(
+        valuation["error_estimate"], min(_ROUNDING, job.accuracy) * contracts.scale
+    )
     if job.wants("early_exercise_premium"):
         _add_premium(valuation, contracts, job)
     _judge(valuation, contracts, job)

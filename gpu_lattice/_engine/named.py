@@ -13,12 +13,15 @@ from gpu_lattice._engine.trees import FAMILIES, Moves, Step
 from gpu_lattice._engine.valuation import Valuation
 
 _BAND = 6.0  # deviations; paths beyond it move a price by less than 1e-10 of its scale
+_NOTHING = 1e-15  # a gain over one step that is only rounding
 
 
 def moves_of(contracts: Contracts, method: str, steps: Ints | int) -> Moves:
     dt = contracts.maturity / steps
     carry = (contracts.rate - contracts.dividend_yield) * dt
-    return FAMILIES[method].moves(Step(contracts.volatility**2 * dt, carry, np.log(contracts.spot / contracts.strike), steps))
+    return FAMILIES[method].moves(
+        Step(contracts.volatility**2 * dt, carry, np.log(contracts.spot / contracts.strike), steps)
+    )
 
 
 def admits_arbitrage(contracts: Contracts, job: Job) -> Mask:
@@ -35,7 +38,9 @@ def refuse_arbitrage(contracts: Contracts, job: Job) -> Valuation:
     valuation = Valuation(contracts.size)
     cause = f"The {job.method} tree admits arbitrage at {job.steps} steps with volatility {{}}"
     volatility = contracts.volatility
-    valuation.statuses.mark(good < 2**40, Status.INVALID, f"{cause}. Use at least {{}} steps, or method auto.", volatility, good)
+    valuation.statuses.mark(
+        good < 2**40, Status.INVALID, f"{cause}. Use at least {{}} steps, or method auto.", volatility, good
+    )
     valuation.statuses.mark(good == 2**40, Status.INVALID, f"{cause}, as at any number. Use method auto.", volatility)
     return valuation
 
@@ -55,7 +60,8 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     def reprice(moved: Contracts) -> Floats:
         return _roll_back(moved, job)[0][1]
 
-    add_sensitivities(valuation, contracts, job, reprice, size=1e-3)
+    # A plain tree's price is a sawtooth in its inputs: a move of a whole node spans one tooth.
+    add_sensitivities(valuation, contracts, job, reprice, size=min(job.fixed_steps**-0.5, 0.05))
     return valuation
 
 
@@ -63,20 +69,31 @@ def _roll_back(contracts: Contracts, job: Job) -> tuple[Floats, Floats]:
     """Today's values at three spots, and the log gap from one to the next."""
     steps, branches = job.fixed_steps, FAMILIES[job.method].branches
     moves, call = moves_of(contracts, job.method, steps), contracts.type > 0
+    log_discount = -contracts.rate * contracts.maturity / steps
+    log_gap = contracts.type * (moves.down - moves.up) / (branches - 1)
+    # Exercise pays only where what it earns over a step exceeds what it gives up.
+    interest, dividend = -np.expm1(log_discount), -np.expm1(log_discount + np.log1p(moves.mean_gain))
+    earned, forgone = np.where(call, dividend, interest), np.where(call, interest, dividend)
+    pays = contracts.american & ((earned > _NOTHING) | (earned > forgone + _NOTHING))
+    limit = np.log(contracts.strike / contracts.spot) + contracts.type * np.log(
+        np.where(forgone > earned, forgone / earned, 1)
+    )
     tree = TreeFields(
         spot=contracts.spot,
         strike=contracts.strike,
         early_strike=np.where(contracts.american, contracts.strike, contracts.type * FAR),
         sign=contracts.type,
         log_first=np.where(call, moves.up, moves.down),
-        log_gap=contracts.type * (moves.down - moves.up) / (branches - 1),
+        log_gap=log_gap,
         p_first=np.where(call, moves.p_up, moves.p_down),
         p_last=np.where(call, moves.p_down, moves.p_up),
-        log_discount=-contracts.rate * contracts.maturity / steps,
+        log_discount=log_discount,
+        last_paying=np.where(pays, np.clip(limit / log_gap, -FAR, FAR), -FAR),
+        one_sided=1.0 * (pays & (earned >= 0) & (moves.up >= 0) & (moves.down <= 0)),
     )
-    # Lanes that move together test for exercise up to the highest strike among them.
-    to_strike = np.where(contracts.american, np.log(tree.strike / tree.spot) / tree.log_gap / np.sqrt(steps), -FAR)
-    order = np.argsort((np.clip(to_strike, -4, 4) * 31).astype(np.int8), kind="stable")
+    # Lanes that move together test for exercise from the lowest boundary among them to the highest.
+    major, minor = np.clip(tree.last_paying / np.sqrt(steps), -4, 4) * 8 + 32, np.clip(forgone / earned, 0, 1) * 15
+    order = np.argsort(major.astype(np.uint16) << 4 | minor.astype(np.uint16), kind="stable")
     fields = np.array(tree)
 
     def launch(margin: int, rows: Ints) -> Launch:

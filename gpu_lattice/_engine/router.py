@@ -48,7 +48,9 @@ def prices(contracts: Contracts, job: Job) -> Valuation:
 
 def boundaries(contracts: Contracts, job: Job) -> Valuation:
     """The boundary belongs to the contract, so it comes from the default lattice whatever the method."""
-    return dispatch(contracts, job, [(contracts.american & Put.of(contracts).ever_exercised, vanilla_boundary.boundary)])
+    return dispatch(
+        contracts, job, [(contracts.american & Put.of(contracts).ever_exercised, vanilla_boundary.boundary)]
+    )
 
 
 def _beyond_plain(c: Contracts) -> Routes:

@@ -24,7 +24,7 @@ def add_sensitivities(
     """
     if not job.wants("vega", "rho", "dividend_rho"):
         return
-    rate_step = size * np.clip(contracts.volatility * np.sqrt(contracts.maturity), 1e-4, 0.1) / contracts.maturity
+    rate_step = size * np.clip(contracts.volatility * np.sqrt(contracts.maturity), 1e-4, 1) / contracts.maturity
     moves = {
         "vega": ("volatility", size * contracts.volatility),
         "rho": ("rate", rate_step),

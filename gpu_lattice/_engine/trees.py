@@ -13,7 +13,7 @@ class Step(NamedTuple):
     variance: Floats  # volatility^2 dt
     carry: Floats  # (rate - dividend yield) dt, the log of the growth g
     log_moneyness: Floats  # ln(spot / strike)
-    count: Ints | int
+    steps: Ints | int
 
     @property
     def log_drift(self) -> Floats:
@@ -27,6 +27,12 @@ class Moves(NamedTuple):
     down: Floats
     p_up: Floats
     p_down: Floats
+
+    @property
+    def mean_gain(self) -> Floats:
+        """The expected move, less 1."""
+        middle = (1 - self.p_up - self.p_down) * np.expm1((self.up + self.down) / 2)
+        return self.p_up * np.expm1(self.up) + self.p_down * np.expm1(self.down) + middle
 
     @property
     def free_of_arbitrage(self) -> Mask:
@@ -95,12 +101,12 @@ def trigeorgis(step: Step) -> Moves:
 
 def leisen_reimer(step: Step) -> Moves:
     """Centred on the strike by Peizer and Pratt's second inversion. Second order for Europeans, at odd steps."""
-    deviation = np.sqrt(step.variance * step.count)
+    deviation = np.sqrt(step.variance * step.steps)
     # Twelve deviations out the strike no longer matters, and further out the moves would overflow.
-    d2 = np.clip((step.log_moneyness + step.log_drift * step.count) / deviation, -12 - deviation, 12)
+    d2 = np.clip((step.log_moneyness + step.log_drift * step.steps) / deviation, -12 - deviation, 12)
 
     def log_probability(z: Floats) -> Floats:
-        exponent = (z / (step.count + 1 / 3 + 0.1 / (step.count + 1))) ** 2 * (step.count + 1 / 6)
+        exponent = (z / (step.steps + 1 / 3 + 0.1 / (step.steps + 1))) ** 2 * (step.steps + 1 / 6)
         log_larger = np.log((1 + np.sqrt(-np.expm1(-exponent))) / 2)
         return np.where(z >= 0, log_larger, -exponent - np.log(4) - log_larger)
 

@@ -96,7 +96,9 @@ def _run(job: Job, fields: Floats, steps: Ints) -> Floats:
 def _limit(fine: Floats, coarse: Floats) -> Floats:
     """The time value and its derivatives. Runs that disagree on whether to exercise are not extrapolated."""
     limit = extrapolate(fine[:_BESIDE], coarse[:_BESIDE], ORDER)
-    return np.where((fine[_TIME_VALUE] > 0) & (coarse[_TIME_VALUE] > 0) & (limit[_TIME_VALUE] > 0), limit, fine[:_BESIDE])
+    return np.where(
+        (fine[_TIME_VALUE] > 0) & (coarse[_TIME_VALUE] > 0) & (limit[_TIME_VALUE] > 0), limit, fine[:_BESIDE]
+    )
 
 
 def _error(put: Put, european: Floats, steps: Ints, fine: Floats, coarse: Floats) -> Floats:

@@ -7,7 +7,8 @@ namespace named_tree {
 
 // batches/launch.py: TreeFields. A step moves the log price by LOG_FIRST + branch * LOG_GAP.
 // A schedule may follow: the strike at each step before the last, and FAR out of reach where exercise is barred.
-enum Field { SPOT, STRIKE, EARLY_STRIKE, SIGN, LOG_FIRST, LOG_GAP, P_FIRST, P_LAST, LOG_DISCOUNT, SCHEDULE };
+enum Field { SPOT, STRIKE, EARLY_STRIKE, SIGN, LOG_FIRST, LOG_GAP, P_FIRST, P_LAST, LOG_DISCOUNT,
+             LAST_PAYING, ONE_SIDED, SCHEDULE };
 
 constexpr int PAD = 16;  // spare nodes at each end of the scratch
 
@@ -17,13 +18,17 @@ struct Tree {
     using Scalar = typename L::Scalar;
     static constexpr int PASS = (ON_GPU ? 8 : 4) / (Branches - 1);
 
+    static constexpr Scalar ROUNDING = sizeof(Scalar) == 8 ? 1e-14 : 1e-6;
+
     const Pack& pack;
     Strip<Real> values;
-    Real p_first{}, p_last{}, early_strike{}, sign{}, undiscount{}, retreat{};
+    Real p_first{}, p_last{}, strike{}, early_strike{}, sign{}, undiscount{}, retreat{};
     Real discount{};          // from the current layer to today
     NodePrice<Real> price{};  // signed, discounted, in the current layer
     int step, low, high;
     double paying_today = -FAR, paying_at_expiry = -FAR;  // above these nodes no lane gains by exercise
+    int exercised_to = -PAD;                              // up to this node every lane is exercised
+    bool one_sided = true;
 
     // The layer is widened by a node at each end, so that today's holds three spots.
     INLINE void band(int at, int& first, int& last) const {
@@ -37,7 +42,6 @@ struct Tree {
     INLINE Tree(const Pack& pack, Strip<Real> scratch) : pack(pack), values(scratch.from(PAD)), step(pack.shape.steps) {
         band(step, low, high);
         price.node = low;
-        Real strike{};
         for (int lane = 0; lane < L::count; ++lane) {
             const Strip<const double> field = pack.fields(lane);
             const double log_discount = step * field[LOG_DISCOUNT], log_first = step * field[LOG_FIRST];
@@ -52,18 +56,17 @@ struct Tree {
             L::set(price.value, lane, field[SIGN] * field[SPOT] * exp(log_discount + log_first + low * field[LOG_GAP]));
             L::set(price.up, lane, exp(field[LOG_GAP]));
             L::set(price.down, lane, exp(-field[LOG_GAP]));
-            if (scheduled() || fabs(field[EARLY_STRIKE]) < FAR) {
-                const double to_strike = log(field[STRIKE] / field[SPOT]);
-                paying_today = larger(paying_today, scheduled() ? FAR : to_strike / field[LOG_GAP]);
-                paying_at_expiry = larger(paying_at_expiry, scheduled() ? FAR : (to_strike - log_first) / field[LOG_GAP]);
-            }
+            paying_today = larger(paying_today, field[LAST_PAYING]);
+            paying_at_expiry = larger(paying_at_expiry, field[LAST_PAYING] - log_first / field[LOG_GAP]);
+            one_sided &= field[ONE_SIDED] > 0;
         }
         paying_today = clamp(paying_today, -1e9, 1e9);
         paying_at_expiry = clamp(paying_at_expiry, -1e9, 1e9);
-        fill(low, high, sign * discount * strike);
+        pay_off(low, high);
     }
 
-    INLINE void fill(int first, int last, Real signed_strike) {
+    INLINE void pay_off(int first, int last) {
+        const Real signed_strike = sign * discount * strike;
         Real at_node = price.at(first);
         for (int node = first; node <= last; ++node, at_node *= price.up)
             values[node] = larger(at_node - signed_strike, Real{});
@@ -79,8 +82,10 @@ struct Tree {
         using Pass = Pipeline<Real, Branches, Steps>;
         int first, last;
         band(step - Steps, first, last);
-        // Children beyond the band are reached with a probability near 1e-9; they repeat its edge.
-        for (int node = first; node < low; ++node) values[node] = values[low];
+        // A node whose children are all exercised is too.
+        first = clamp(exercised_to - Pass::lag, first, last);
+        // Children that were skipped so are worth their payoff. Those beyond the band hardly matter.
+        pay_off(first, low - 1);
         for (int node = high + 1; node <= last + Pass::lag; ++node) values[node] = values[high];
 
         const double paying_slope = (paying_at_expiry - paying_today) / pack.shape.steps;
@@ -88,7 +93,7 @@ struct Tree {
         const int last_paying = int(smaller(double(last), paying + 1));
 
         BlockPrices<Real> prices(price.at(first), price.up);
-        Real ahead[Steps], strike[Steps], factor = Real{} + Scalar(1);
+        Real ahead[Steps], cost[Steps], factor = Real{} + Scalar(1);
         UNROLL
         for (int level = 0; level < Steps; ++level) {
             --step;
@@ -99,19 +104,24 @@ struct Tree {
             factor *= retreat * price.down;
             if (Branches == 3) factor *= price.down;
             ahead[level] = factor;
-            strike[level] = sign * discount * early_strike;
+            cost[level] = sign * discount * early_strike;
         }
 
         Pass pipeline;
         int node = first;
         for (; node <= last_paying + Pass::lag; node += BLOCK, prices.advance()) {
             pipeline.push(values, node, [&](int level, int offset, const Real* child) {
-                return larger(mean(child), ahead[level] * prices.at[offset] - strike[level]);
+                return larger(mean(child), ahead[level] * prices.at[offset] - cost[level]);
             });
         }
         for (; node <= last + Pass::lag; node += BLOCK)
             pipeline.push(values, node, [&](int, int, const Real* child) { return mean(child); });
         low = first, high = last;
+
+        if (!one_sided) return;
+        Real at_node = price.at(low) * (Scalar(1) + sign * ROUNDING);
+        for (node = low; node <= last_paying && !L::any(values[node] > at_node - cost[Steps - 1]); ++node) at_node *= price.up;
+        exercised_to = node > low ? node - 1 : larger(exercised_to - Pass::lag, -PAD);
     }
 };
 
@@ -121,6 +131,7 @@ INLINE void value(const Pack& pack, Strip<Real> scratch) {
     Tree<Real, Branches> tree(pack, scratch);
     while (tree.step % tree.PASS != 0) tree.template sweep<1>();
     while (tree.step > 0) tree.template sweep<Tree<Real, Branches>::PASS>();
+    tree.pay_off(-1, tree.low - 1);
     for (int lane = 0; lane < Lanes<Real>::count; ++lane)
         for (int node = -1; node <= 1; ++node) pack.results(lane)[node + 1] = lane_of(tree.values, lane)[node];
 }

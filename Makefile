@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SOURCES := pyproject.toml setup.py $(wildcard gpu_lattice/kernels/*)
+
+.PHONY: demo test bench clean
+
+demo: $(VENV)/.package
+	mkdir -p build
+	$(BIN)/python examples/make_book.py build/book.parquet
+	$(BIN)/gpu-lattice price build/book.parquet -o build/results.parquet
+	$(BIN)/python examples/show_results.py build/results.parquet
+
+test: $(VENV)/.development
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest
+
+bench: $(VENV)/.development
+	$(BIN)/python -m bench
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info gpu_lattice/_backends/*.so
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.package: $(SOURCES) | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.development: $(SOURCES) | $(BIN)/python
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/.package

@@ -1,0 +1,45 @@
+"""Timing on a machine whose speed drifts: contenders take turns, and each keeps its best round."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+import gpu_lattice as gl
+
+Contender = Callable[[], tuple[Any, float]]  # returns prices, and seconds per row
+
+
+def ours(book: pd.DataFrame, **options: Any) -> Contender:
+    """Arrow table in, table out: price only on one native thread, unless the options say otherwise."""
+    table = pa.Table.from_pandas(book, preserve_index=False)
+    options = {"outputs": ["price"], "backend": "native", "threads": 1, **options}
+
+    def contender() -> tuple[Any, float]:
+        start = time.perf_counter()
+        results = gl.price(table, **options)
+        return results["price"].to_numpy(), (time.perf_counter() - start) / len(book)
+
+    return contender
+
+
+def race(contenders: dict[str, Contender], rounds: int = 5) -> tuple[dict[str, Any], dict[str, float]]:
+    prices, seconds = {}, dict.fromkeys(contenders, np.inf)
+    for _ in range(rounds):
+        for name, contender in contenders.items():
+            prices[name], taken = contender()
+            seconds[name] = min(seconds[name], taken)
+    return prices, seconds
+
+
+def rms(errors: Any) -> float:
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
+def print_table(header: list[str], rows: list[list[Any]]) -> None:
+    for cells in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells), "|")
+    print(flush=True)

@@ -1,0 +1,94 @@
+"""`gpu-lattice doctor`: which back ends work here, and whether they give the right numbers."""
+
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+
+from batches.errors import BackendError
+from gpu_lattice import __version__, _backends
+from gpu_lattice._price import price
+
+_AGREEMENT = 1e-9  # of the scale
+_PUT = {
+    "type": "put",
+    "exercise": "american",
+    "spot": 100.0,
+    "strike": 100.0,
+    "maturity": 1.0,
+    "volatility": 0.3,
+    "rate": 0.05,
+}
+
+# Between them these run every kernel: the options, the contract, its known price and the allowed error.
+_KNOWN: list[tuple[dict[str, Any], dict[str, Any], float, float]] = [
+    # AQFED.jl's tests, the second with two boundaries
+    ({}, {"maturity": 3.0, "rate": 0.1, "dividend_yield": 0.001, "volatility": 0.1}, 1.7910185909, 2e-3),
+    (
+        {},
+        {"spot": 80.0, "maturity": 5.0, "rate": -0.005, "dividend_yield": -0.05, "volatility": 0.2},
+        21.8948367117,
+        2e-3,
+    ),
+    # Gomez-Selles 2019, base example
+    ({"method": "crr", "steps": 6}, {"spot": 5000.0, "strike": 5200.0, "maturity": 0.5}, 488.034365, 1e-6),
+    # Bergallo, Neuman and Sonzogni 2006, figure 4
+    (
+        {"method": "trinomial", "steps": 300},
+        {"type": "call", "spot": 4.4, "strike": 4.0, "maturity": 0.125, "rate": 0.0852, "volatility": 0.38},
+        0.511,
+        5e-4,
+    ),
+]
+
+
+def examine() -> bool:
+    """Prints a line for each back end. False if one that is available fails its checks."""
+    click.echo(f"gpu-lattice {__version__}")
+    expected, healthy = _run_cases("numpy"), True
+    for name in _backends.BACKENDS:
+        try:
+            description = _backends.load(name).description
+        except BackendError as error:
+            click.echo(f"{name:7} unavailable: {error.__cause__}")
+            continue
+        try:
+            faults = _faults(expected if name == "numpy" else _run_cases(name), expected)
+        except Exception as error:  # whatever a device throws is the finding
+            faults = [f"{type(error).__name__}: {error}"]
+        against = "known values" if name == "numpy" else "known values and NumPy"
+        click.echo(
+            f"{name:7} FAILED ({description}): {'; '.join(faults)}"
+            if faults
+            else f"{name:7} ok ({description}): matches {against}"
+        )
+        healthy &= not faults
+    click.echo(f"Back end auto uses {_backends.load('auto').name}.")
+    return healthy
+
+
+def _run_cases(backend: str) -> list[pd.DataFrame]:
+    """Each known contract first, then neighbours enough to fill more than one warp."""
+    results = []
+    for options, terms, _, _ in _KNOWN:
+        book = pd.DataFrame([_PUT | terms] * 37)
+        book["spot"] *= 1 + 0.004 * np.arange(len(book))
+        results.append(price(book, backend=backend, outputs=["price", "delta", "boundary"], **options))
+    return results
+
+
+def _faults(results: list[pd.DataFrame], expected: list[pd.DataFrame]) -> list[str]:
+    faults = []
+    for (_, _, known, within), result, peer in zip(_KNOWN, results, expected, strict=True):
+        if not abs(result["price"][0] - known) <= within:
+            faults.append(f"a price of {known} came out as {result['price'][0]}")
+        if not np.allclose(result["price"], peer["price"], rtol=0, atol=_AGREEMENT * result["spot"].max()):
+            faults.append(f"prices near {known} differ from NumPy's")
+        if not np.allclose(_shape(result), _shape(peer), rtol=1e-6, atol=1e-7, equal_nan=True):
+            faults.append(f"deltas or boundaries near {known} differ from NumPy's")
+    return faults
+
+
+def _shape(result: pd.DataFrame) -> Any:
+    return np.concatenate([result["delta"], *result["boundary"].dropna()])

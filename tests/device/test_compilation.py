@@ -1,0 +1,23 @@
+import re
+import sys
+
+import pytest
+
+from cpu_fallback import KERNELS
+from tests.device.machine_code import ARCHITECTURES, compile_for
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="NVRTC is installed on Linux only")
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_every_kernel_compiles_with_its_inner_loops_in_registers(architecture):
+    kernels = compile_for(architecture)
+    assert set(kernels) == set(KERNELS)
+    for name, kernel in kernels.items():
+        rolling = [
+            loop
+            for loop in kernel.inner_loops()
+            if re.search("FMA", "".join(loop)) and re.search(r"\bSTG?\b", " ".join(loop))
+        ]
+        assert rolling, name
+        assert kernel.spilled_bytes == 0, name
+        assert not [text for loop in rolling for text in loop if re.search(r"\b(LDL|STL)\b", text)], name

@@ -1,0 +1,58 @@
+"""The real launcher and entry points, through the stand-in."""
+
+import numpy as np
+import pytest
+
+import gpu_lattice as gl
+from bench.books import standard_book
+from gpu_lattice._backends.cuda import COMPILE_OPTIONS, kernel_source
+from tests.books import PRICE_ONLY, assert_same_results
+
+
+@pytest.mark.parametrize("rows", [0, 1, 33, 300])
+def test_empty_single_and_ragged_books(use_device, rows):
+    device, book = use_device(), standard_book(rows).assign(type="put")
+    assert_same_results(gl.price(book, backend="cuda", **PRICE_ONLY), gl.price(book, backend="numpy", **PRICE_ONLY))
+    assert bool(device.launches) == (rows > 0)
+    assert device.used == 0
+
+
+@pytest.mark.parametrize("reported", [None, 2**30])
+def test_a_book_larger_than_memory_goes_in_chunks(use_device, reported):
+    device, book = use_device(capacity=60_000, reported=reported), standard_book(300)
+    assert_same_results(gl.price(book, backend="cuda", **PRICE_ONLY), gl.price(book, backend="numpy", **PRICE_ONLY))
+    assert len(device.launches) > 8
+    assert (device.refusals > 0) == (reported is not None)
+
+
+def test_no_room_for_one_contract_is_an_error(use_device):
+    use_device(capacity=100)
+    with pytest.raises(MemoryError, match="no room"):
+        gl.price(standard_book(5), backend="cuda")
+
+
+def test_the_stand_in_refuses_what_a_device_would_misread(use_device):
+    device = use_device()
+    kernel = device.RawModule(code=kernel_source(), options=COMPILE_OPTIONS).get_function("vanilla_value")
+    fields = np.tile([[0.05], [0.0], [0.2], [0.0], [0.0]], 2)
+    arrays = [device.asarray(fields), device.empty((4, 2), float), device.empty((41, 2), float)]
+    good = [*arrays, *map(np.int32, (2, 5, 8, 41, 7))]
+    kernel((1,), (32,), good)
+    assert (arrays[1].get()[0] > 0).all()
+
+    wrong = [
+        (0, fields),
+        (0, device.asarray(np.asfortranarray(fields))),
+        (0, device.asarray(fields.astype("f4"))),
+        (3, 2),
+        (3, np.int64(2)),
+    ]
+    for place, argument in wrong:
+        with pytest.raises(TypeError):
+            kernel((1,), (32,), [*good[:place], argument, *good[place + 1 :]])
+    with pytest.raises(TypeError):
+        kernel((1,), (32,), good[:-1])
+    with pytest.raises(ValueError, match="no such launch"):
+        kernel((0,), (32,), good)
+    with pytest.raises(AssertionError, match="AddressSanitizer"):
+        kernel((1,), (32,), [*good[:2], device.empty((30, 2), float), *good[3:]])
