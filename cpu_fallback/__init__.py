@@ -14,7 +14,8 @@ KERNELS: dict[str, Callable[[Launch, Floats], Floats]] = {
     "binomial": named_tree.binomial,
     "trinomial": named_tree.trinomial,
 }
-_VALUES_IN_CACHE = 2**15
+_CONTRACTS_AT_ONCE = 256  # enough to hide the cost of a NumPy call, few enough for a band of nodes to stay in cache
+_MOST_VALUES = 2**22
 
 
 class NumpyBackend:
@@ -24,7 +25,7 @@ class NumpyBackend:
 
     def run(self, launch: Launch) -> Floats:
         results = np.empty((launch.results, launch.contracts))
-        width = max(_VALUES_IN_CACHE // launch.nodes, 64)
+        width = min(_CONTRACTS_AT_ONCE, _MOST_VALUES // launch.nodes + 1)
         # Masked lanes compute values that are thrown away; the engine checks what is kept.
         with np.errstate(all="ignore"):
             for first in range(0, launch.contracts, width):

@@ -35,18 +35,23 @@ def _roll_back(launch: Launch, tree: TreeFields, probabilities: list[Floats], sc
     def payoff(step: int, first: int, last: int, strike: Floats) -> Floats:
         middle = tree.spot * np.exp(step * tree.log_first + (first + (last - first) // 2) * tree.log_gap)
         start = (len(ladder) - 3) // 2 - (last - first) // 2
-        return ladder[start : start + last - first + 1] * (tree.sign * middle) - tree.sign * strike
+        gain = ladder[start : start + last - first + 1] * (tree.sign * middle)
+        gain -= tree.sign * strike
+        return gain
 
-    values = np.maximum(payoff(launch.steps, low, high, tree.strike), 0)
+    layer = np.empty((launch.nodes, len(tree.spot)))  # node n is in row n + 1
+    layer[low + 1 : high + 2] = np.maximum(payoff(launch.steps, low, high, tree.strike), 0)
     for step in reversed(range(launch.steps)):
         first, last = _band(launch, step, growth)
-        children = values[np.clip(np.arange(first, last + growth + 1), low, high) - low]
-        count = last - first + 1
-        values = weights[0] * children[:count]
-        for branch in range(1, growth + 1):
-            values += weights[branch] * children[branch : branch + count]
+        # Children beyond the band hardly matter, and repeat its edges.
+        layer[first + 1 : low + 1], layer[high + 2 : last + growth + 2] = layer[low + 1], layer[high + 1]
+        values = layer[first + 1 : last + 2]
+        others = [weights[branch] * layer[first + 1 + branch : last + 2 + branch] for branch in range(1, growth + 1)]
+        values *= weights[0]
+        for other in others:
+            values += other
         if exercisable:
             strike = schedule[step] if len(schedule) else tree.early_strike
             np.maximum(values, payoff(step, first, last, strike), out=values)
         low, high = first, last
-    return values
+    return layer[:3]

@@ -65,7 +65,9 @@ def test_greeks_and_error_estimate(method):
     tree, limit = (
         gl.price(book, outputs=["price", *GREEKS], **options) for options in ({"method": method, "steps": 1001}, {})
     )
-    for greek, within in zip(GREEKS, [5e-4, 1e-4, 0.03, 0.7, 0.5, 0.5], strict=True):
+    # An input that moves the nodes past the strike has an error of order 1/2 in its derivative, and not 1.
+    rho = 1.2 if method in ("jarrow_rudd", "tian") else 0.1
+    for greek, within in zip(GREEKS, [5e-4, 1e-4, 0.03, 0.7, rho, rho], strict=True):
         assert (tree[greek] - limit[greek]).abs().quantile(0.9) < within, greek
     error = (tree["price"] - limit["price"]).abs()
     assert (tree["error_estimate"] >= error).mean() >= 0.95

@@ -60,8 +60,7 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     def reprice(moved: Contracts) -> Floats:
         return _roll_back(moved, job)[0][1]
 
-    # A plain tree's price is a sawtooth in its inputs: a move of a whole node spans one tooth.
-    add_sensitivities(valuation, contracts, job, reprice, size=min(job.fixed_steps**-0.5, 0.05))
+    add_sensitivities(valuation, contracts, job, reprice, size=1e-3)
     return valuation
 
 
