@@ -51,13 +51,16 @@ class Lists:
         """The index of each value within its row."""
         return np.arange(len(self.values)) - self.starts[self.owners]
 
-    def __getitem__(self, rows: Ints) -> "Lists":
+    def entries(self, rows: Ints) -> Ints:
+        """Where the values of `rows` are."""
         lengths = self.lengths[rows]
-        shift = self.starts[rows] - (np.cumsum(lengths) - lengths)
-        return Lists(lengths, self.values[np.repeat(shift, lengths) + np.arange(lengths.sum())])
+        return np.repeat(self.starts[rows] - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
 
-    def holding(self, values: Floats) -> "Lists":
-        return Lists(self.lengths, values)
+    def __getitem__(self, rows: Ints) -> "Lists":
+        return Lists(self.lengths[rows], self.values[self.entries(rows)])
+
+    def holding(self, values: Floats | Ints) -> "Lists":
+        return Lists(self.lengths, np.asarray(values, float))
 
     def keep(self, wanted: Mask) -> "Lists":
         return Lists(np.bincount(self.owners[wanted], minlength=len(self)), self.values[wanted])
@@ -81,7 +84,7 @@ class Lists:
 
     def padded(self, fill: float, length: int | None = None) -> Floats:
         """An array of shape (length, rows)."""
-        matrix = np.full((self.lengths.max(initial=0) if length is None else length, len(self)), fill)
+        matrix = np.full((self.lengths.max(initial=0) if length is None else length, len(self)), fill, float)
         matrix[self.places, self.owners] = self.values
         return matrix
 

@@ -10,18 +10,19 @@ from batches.arrays import Floats, Lists
 from batches.columns import COLUMNS, LONGEST_LIST, Column, Kind
 from batches.contracts import Contracts
 from batches.errors import BookError
+from batches.market import Market
 from batches.status import Status, Statuses
 
 DAYS_A_YEAR = 365
 _DAY_COUNT_SLACK = 0.03  # between `maturity` and `expiry`, as a share, on top of three days
 
 
-def require_columns(names: list[str], valuation_day: float | None) -> None:
+def require_columns(names: list[str], market: Market) -> None:
     """Refuses a book that no row of could be priced."""
     if twice := sorted({name for name in names if names.count(name) > 1}):
         raise BookError(f"The book has more than one column named {', '.join(twice)}. Rename or drop one.")
     alternatives = {"strike": "strike_type", "maturity": "expiry", "volatility": "normal_volatility"}
-    required = ("type", "exercise", "spot", "strike", "maturity", "volatility", "rate")
+    required = ("type", "exercise", "spot", "strike", "maturity", "volatility", *(() if market.curve else ("rate",)))
     if missing := [name for name in required if name not in names and alternatives.get(name) not in names]:
         wanted = ", ".join("maturity (or expiry)" if name == "maturity" else name for name in missing)
         raise BookError(
@@ -29,19 +30,22 @@ def require_columns(names: list[str], valuation_day: float | None) -> None:
         )
     dated = [name for name in names if name.endswith("_dates") and name in COLUMNS]
     dated += [] if "maturity" in names else ["expiry"]
-    if dated and valuation_day is None and "valuation_date" not in names:
+    if dated and market.valuation_day is None and "valuation_date" not in names:
         raise BookError(f"{dated[0]} needs a valuation date. Give valuation_date, as an option or a column.")
 
 
-def read_contracts(table: pa.Table, valuation_day: float | None) -> tuple[Contracts, Statuses]:
+def read_contracts(table: pa.Table, market: Market) -> tuple[Contracts, Statuses]:
     statuses = Statuses(table.num_rows)
-    columns = {
+    columns: dict[str, Any] = {
         name: _READERS[COLUMNS[name].kind](COLUMNS[name], cells.plain(table[name]), statuses)
         for name in table.column_names
         if name in COLUMNS and COLUMNS[name].kind is not Kind.TEXT
     }
-    _dates_to_years(columns, valuation_day, statuses)
-    contracts = Contracts.of(table.num_rows, columns)
+    _dates_to_years(columns, market.valuation_day, statuses)
+    if market.curve is not None:
+        rate = columns.get("rate", np.full(table.num_rows, np.nan))
+        columns |= {"on_curve": np.isnan(rate), "rate": np.nan_to_num(rate)}
+    contracts = Contracts.of(table.num_rows, columns, market.curve)
     with np.errstate(all="ignore"):
         return rules.check(contracts, statuses), statuses
 

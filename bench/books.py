@@ -20,3 +20,54 @@ def standard_book(rows: int, seed: int = 0) -> pd.DataFrame:
             "dividend_yield": np.where(random.random(rows) < 0.75, random.uniform(0, 0.06, rows), 0),
         }
     )
+
+
+def _days_within(book: pd.DataFrame, random: np.random.Generator, count: int) -> list[list[float]]:
+    lives = np.rint(book["maturity"] * 365).astype(int)
+    return [sorted({*(random.integers(1, life + 1, count) / 365)}) for life in lives]
+
+
+def with_dividends(book: pd.DataFrame, seed: int = 0, model: str = "spot") -> pd.DataFrame:
+    """Quarterly, from 0.4 to 2 on the spot of 100, in place of the yield."""
+    random, lives = np.random.default_rng(seed), np.rint(book["maturity"] * 365).astype(int)
+    times = [np.arange(random.integers(1, min(life, 92)), life, 91) / 365 for life in lives]
+    amounts = [np.full(len(dates), random.uniform(0.4, 2)) for dates in times]
+    return book.assign(dividend_yield=0.0, dividend_times=times, dividend_amounts=amounts, dividend_model=model)
+
+
+def as_bermudan(book: pd.DataFrame, seed: int = 0) -> pd.DataFrame:
+    return book.assign(exercise="bermudan", exercise_times=_days_within(book, np.random.default_rng(seed), 5))
+
+
+def with_barriers(book: pd.DataFrame, seed: int = 0, sides: str = "one", knock: str = "out") -> pd.DataFrame:
+    random = np.random.default_rng(seed)
+    lower, upper, down = random.uniform(70, 97, len(book)), random.uniform(103, 135, len(book)), random.random(len(book)) < 0.5
+    return book.assign(
+        knock=knock,
+        lower_barrier=np.where(down | (sides == "both"), lower, np.nan),
+        upper_barrier=np.where(~down | (sides == "both"), upper, np.nan),
+        rebate=random.choice([0.0, 1.0, 2.0], len(book)),
+    )
+
+
+def watched_on_dates(book: pd.DataFrame, seed: int = 0) -> pd.DataFrame:
+    return book.assign(monitoring_times=_days_within(book, np.random.default_rng(seed + 1), 8))
+
+
+def as_digital(book: pd.DataFrame) -> pd.DataFrame:
+    return book.assign(payoff="cash_or_nothing", cash=10.0)
+
+
+def mean_reverting(book: pd.DataFrame, seed: int = 0) -> pd.DataFrame:
+    """The noise is proportional, normal, or half of each."""
+    random = np.random.default_rng(seed)
+    normal = random.choice([0, 0.5, 1], len(book))
+    return book.assign(
+        reversion_speed=random.uniform(0.5, 4, len(book)),
+        reversion_level=random.uniform(85, 115, len(book)),
+        normal_volatility=normal * book["volatility"] * 60,
+        volatility=(1 - normal) * book["volatility"],
+    )
+
+
+CURVE = pd.DataFrame({"maturity": np.array([91, 365, 730]) / 365, "rate": [0.055, 0.045, 0.035]})

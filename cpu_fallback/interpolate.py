@@ -27,3 +27,10 @@ def interpolate(values: Floats, position: Floats, derivatives: int = 0) -> Float
 def gather(layer: Floats, nodes: Ints) -> Floats:
     """Each contract's values at its own nodes, which are held within the layer."""
     return layer[np.clip(nodes, 0, len(layer) - 1), np.arange(layer.shape[1])]
+
+
+def share_above(distance: Floats) -> Floats:
+    """A node's share of what lies above a level `distance` nodes below it: the integral of the cubic kernel."""
+    u = np.minimum(np.abs(distance), 2)
+    half = np.where(u < 1, u - u**2 / 4 - u**3 / 3 + u**4 / 8, 1 / 2 + (u - 2) ** 2 / 12 - (u - 2) ** 4 / 24)
+    return 1 / 2 + np.sign(distance) * half

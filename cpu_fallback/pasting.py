@@ -40,12 +40,12 @@ def read_time_value(layer: Floats, position: Floats, last: int | Ints) -> tuple[
     return np.where(away == 0, smooth, np.where(deep | (root <= 0), 0, squared)), (away != 0) & ~deep
 
 
-def last_exercised(layer: Floats, last: int | Ints) -> tuple[Ints, Mask]:
+def last_exercised(layer: Floats) -> tuple[Ints, Mask]:
     """The last node of the first run of exercised ones, and whether three held nodes fit above it."""
     exercised = layer <= 0
     ends = exercised[:-1] & ~exercised[1:]
     edge = ends.argmax(axis=0)
-    return edge, ends.any(axis=0) & (edge <= last - 4)
+    return edge, ends.any(axis=0) & (edge < len(layer) - 4)
 
 
 def distance_to_boundary(second: Floats, third: Floats, cost: Floats, cost_rise: Floats) -> Floats:

@@ -74,7 +74,7 @@ def boundary(launch: Launch, fields: Floats) -> Floats:
     for snapshot in range(FIRST_SNAPSHOT, SNAPSHOTS + 1):
         lattice.roll_back_to(launch.steps // SNAPSHOTS * (SNAPSHOTS - snapshot))
         layer = np.where(side > 0, lattice.time_value, lattice.time_value[::-1])
-        edge, found = last_exercised(layer, len(layer) - 1)
+        edge, found = last_exercised(layer)
         second = side * (edge + 2 - len(layer) // 2)
         paid = lattice.dividend * np.exp(lattice.log_price(second))
         distance = distance_to_boundary(

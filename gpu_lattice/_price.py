@@ -22,6 +22,7 @@ def price(
     backend: str = "auto",
     threads: int | None = None,
     valuation_date: object = None,
+    curve: Any = None,
 ) -> Any:
     """Price every row of a book.
 
@@ -35,6 +36,7 @@ def price(
         backend: `auto` (the first that works), `cuda`, `native` or `numpy`.
         threads: CPU threads; all cores by default.
         valuation_date: What dates in the book are counted from.
+        curve: A table or file of `maturity` and zero `rate`, for the rows with no `rate`.
 
     Returns:
         The book's rows and columns with the results beside them: a DataFrame for a DataFrame, else a
@@ -52,6 +54,7 @@ def price(
         backend=backend,
         threads=threads,
         valuation_date=valuation_date,
+        curve=curve,
     )
     table = to_table(book)
     return like_book(book, table, price_table(table, run))
@@ -59,10 +62,10 @@ def price(
 
 def price_table(table: pa.Table, run: Run) -> pa.Table:
     """The result columns alone."""
-    require_columns(table.column_names, run.valuation_day)
+    require_columns(table.column_names, run.market)
 
     def work(rows: pa.Table) -> pa.Table:
-        contracts, statuses = read_contracts(rows, run.valuation_day)
+        contracts, statuses = read_contracts(rows, run.market)
         valuation = evaluate(contracts, run.job, statuses)
         held = contracts.quantity * contracts.multiplier if contracts.has("quantity") else None
         return pa.table(result_columns(run.job.outputs, valuation.numbers, valuation.lists, valuation.statuses, held))

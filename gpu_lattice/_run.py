@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from batches.errors import BookError
+from batches.market import Market
 from batches.results import DEFAULT_OUTPUTS, OUTPUTS, described
-from batches.tables import to_day
 from gpu_lattice import __version__, _backends
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.trees import FAMILIES
@@ -27,7 +27,7 @@ _FEWEST_ROWS = 32
 class Run:
     job: Job
     threads: int
-    valuation_day: float | None
+    market: Market
 
     @staticmethod
     def of(
@@ -38,7 +38,7 @@ class Run:
         outputs: str | Iterable[str] | None = None,
         backend: str = "auto",
         threads: int | None = None,
-        valuation_date: object = None,
+        **market: Any,
     ) -> "Run":
         _one_of("method", method, ["auto", *FAMILIES])
         _one_of("backend", backend, ["auto", *_backends.BACKENDS])
@@ -51,7 +51,7 @@ class Run:
         wanted = _outputs(outputs)
         steps, threads = _count("steps", steps, MOST_STEPS), _count("threads", threads, 1024)
         job = Job(_backends.load(backend), wanted, method, steps, tolerance and float(tolerance))
-        return Run(job, threads or _cores(), to_day(valuation_date))
+        return Run(job, threads or _cores(), Market.of(**market))
 
     def in_slices(self, table: pa.Table, work: Callable[[pa.Table], pa.Table]) -> pa.Table:
         """`work` on each slice of rows, checks and set-up included, so that little is left for one thread alone."""
@@ -66,7 +66,7 @@ class Run:
             return pa.concat_tables(pool.map(work, slices))
 
     def described(self, results: pa.Table) -> pa.Table:
-        day = self.valuation_day
+        day = self.market.valuation_day
         moment = None if day is None else str(np.datetime64(round(day * 86_400), "s")).removesuffix("T00:00:00")
         return described(
             results,

@@ -28,4 +28,5 @@ pricing_flags = _together(
     click.option("--backend", default="auto", show_default=True, help="auto, cuda, native or numpy."),
     click.option("--threads", type=int, help="CPU threads.  [default: all cores]"),
     click.option("--valuation-date", metavar="DATE", help="What dates are counted from, such as 2026-03-20."),
+    click.option("--curve", metavar="FILE", help="Zero rates by maturity, for the rows with no rate."),
 )

@@ -6,7 +6,7 @@ from scipy.special import ndtr
 from batches.arrays import Floats
 from batches.columns import Payoff
 from batches.contracts import Contracts
-from gpu_lattice._engine.dynamics import theta
+from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.valuation import Valuation
 
@@ -18,11 +18,12 @@ def european(contracts: Contracts, job: Job) -> Valuation:
 
 
 def black_scholes(contracts: Contracts, *, greeks: bool) -> Valuation:
-    """Each payoff is some shares and some cash, paid if the option ends in the money."""
-    sign, spot, strike, years = contracts.type, contracts.spot, contracts.strike, contracts.maturity
+    sign, strike, years = contracts.type, contracts.strike, contracts.maturity
+    escrowed = contracts.has("dividend_model")
+    spot = contracts.spot - dynamics.escrow(contracts) if escrowed else contracts.spot
     accrual, carried = contracts.accrual(years), contracts.dividend_yield * years
     deviation = contracts.volatility * np.sqrt(years)
-    shares, cash = _delivered(contracts)
+    shares, cash = payoffs.delivered(contracts)
     # With no deviation the outcome is certain, except at the strike itself.
     distance = np.nan_to_num((np.log(spot / strike) + accrual - carried) / deviation, nan=0)
     if contracts.has("payoff"):
@@ -45,17 +46,11 @@ def black_scholes(contracts: Contracts, *, greeks: bool) -> Valuation:
     valuation["gamma"] = bend / spot / spot
     valuation["vega"] = bend * contracts.volatility * years
     valuation["rho"] = (slope - price) * years
+    if escrowed:  # a higher rate shrinks the escrow, and leaves more of the spot at risk
+        valuation["rho"] += valuation["delta"] * dynamics.escrow(contracts, contracts.dividend_times.values)
     valuation["dividend_rho"] = -slope * years
-    valuation["theta"] = theta(contracts, valuation)
+    valuation["theta"] = dynamics.theta(contracts, valuation)
     return valuation
-
-
-def _delivered(contracts: Contracts) -> tuple[Floats, Floats]:
-    shares, cash = contracts.type, -contracts.type * contracts.strike
-    if not contracts.has("payoff"):
-        return shares, cash
-    digitals = [contracts.payoff == Payoff.CASH_OR_NOTHING, contracts.payoff == Payoff.ASSET_OR_NOTHING]
-    return np.select(digitals, [0, 1], shares), np.select(digitals, [contracts.cash, 0], cash)
 
 
 def exact(price: Floats, **greeks: Floats) -> Valuation:

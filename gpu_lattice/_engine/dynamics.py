@@ -1,12 +1,54 @@
-"""How the price of the underlying moves."""
+"""How the price of the underlying moves: dS = (intercept + slope S) dt + (normal_volatility + volatility S) dW."""
+
+import numpy as np
 
 from batches.arrays import Floats
+from batches.columns import DividendModel
 from batches.contracts import Contracts
 from gpu_lattice._engine.valuation import Valuation
 
 
+def intercept(contracts: Contracts) -> Floats:
+    return np.nan_to_num(contracts.drift_intercept)
+
+
+def slope(contracts: Contracts, rate: Floats) -> Floats:
+    neutral = rate - contracts.dividend_yield
+    return (
+        np.where(np.isnan(contracts.drift_slope), neutral, contracts.drift_slope)
+        if contracts.has("drift_slope")
+        else neutral
+    )
+
+
+def escrow(contracts: Contracts, weights: Floats | int = 1) -> Floats:
+    """The present value of the dividends in the escrowed model, which does not share in the volatility."""
+    if not contracts.has("dividend_model"):
+        return np.zeros(contracts.size)
+    times = contracts.dividend_times
+    present = contracts.dividend_amounts.values * np.exp(-contracts.accrual(times.values, times.owners))
+    return times.total(present * weights) * (contracts.dividend_model == DividendModel.ESCROWED)
+
+
 def theta(contracts: Contracts, held: Valuation) -> Floats:
     """From the pricing equation, which holds wherever the option is not exercised."""
-    rate, spot = contracts.short_rate, contracts.spot
-    drift, noise = (rate - contracts.dividend_yield) * spot, contracts.volatility * spot
+    rate, safe = contracts.short_rate, escrow(contracts)
+    risky = contracts.spot - safe
+    drift, noise = slope(contracts, rate) * risky + rate * safe, contracts.volatility * risky
+    if contracts.has("drift_intercept", "normal_volatility"):
+        drift, noise = drift + intercept(contracts), noise + contracts.normal_volatility
     return rate * held["price"] - drift * held["delta"] - noise * held["gamma"] * noise / 2
+
+
+def with_least_deviation(contracts: Contracts, least: float) -> Contracts:
+    """A lattice needs some width. The noise until expiry is raised to `least`, as a share of the price."""
+    floor = least / np.sqrt(contracts.maturity)
+    if not contracts.has("normal_volatility"):
+        return contracts.replace(volatility=np.maximum(contracts.volatility, floor))
+    normal = contracts.normal_volatility
+    return contracts.replace(
+        volatility=np.where(normal > 0, contracts.volatility, np.maximum(contracts.volatility, floor)),
+        normal_volatility=np.where(
+            (normal > 0) & (contracts.volatility == 0), np.maximum(normal, floor * np.abs(contracts.spot)), normal
+        ),
+    )

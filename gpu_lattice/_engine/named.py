@@ -6,22 +6,22 @@ from batches.arrays import Floats, Ints, Mask
 from batches.contracts import Contracts
 from batches.launch import FAR, TREE_PAD, Launch, TreeFields
 from batches.status import Status
-from gpu_lattice._engine.dynamics import theta
+from gpu_lattice._engine import dynamics, payoffs, tree_dates
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.sensitivities import add_sensitivities
 from gpu_lattice._engine.trees import FAMILIES, Moves, Step
 from gpu_lattice._engine.valuation import Valuation
 
 _BAND = 6.0  # deviations; paths beyond it move a price by less than 1e-10 of its scale
+_STRIKES_AT_ONCE = 2_000_000
 _NOTHING = 1e-15  # a gain over one step that is only rounding
 
 
 def moves_of(contracts: Contracts, method: str, steps: Ints | int) -> Moves:
     dt = contracts.maturity / steps
-    carry = (contracts.rate - contracts.dividend_yield) * dt
-    return FAMILIES[method].moves(
-        Step(contracts.volatility**2 * dt, carry, np.log(contracts.spot / contracts.strike), steps)
-    )
+    carry = dynamics.slope(contracts, contracts.rate) * dt
+    spot = contracts.spot - dynamics.escrow(contracts)
+    return FAMILIES[method].moves(Step(contracts.volatility**2 * dt, carry, np.log(spot / contracts.strike), steps))
 
 
 def admits_arbitrage(contracts: Contracts, job: Job) -> Mask:
@@ -49,18 +49,23 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     values, gap = _roll_back(contracts, job)
     valuation = Valuation(contracts.size, price=values[1], steps=np.full(contracts.size, float(job.fixed_steps)))
     if job.wants_spot_greeks:
-        before, after = contracts.spot * np.expm1(-gap), contracts.spot * np.expm1(gap)
+        spot = contracts.spot - dynamics.escrow(contracts)
+        before, after = spot * np.expm1(-gap), spot * np.expm1(gap)
         slope_before, slope_after = (values[0] - values[1]) / before, (values[2] - values[1]) / after
         valuation["delta"] = (slope_before * after - slope_after * before) / (after - before)
         valuation["gamma"] = 2 * (slope_after - slope_before) / (after - before)
-        intrinsic = contracts.type * (contracts.spot - contracts.strike)
-        exercised = contracts.american & (values[1] <= intrinsic + 1e-12 * contracts.scale)
-        valuation["theta"] = np.where(exercised, 0, theta(contracts, valuation))
+        valuation["theta"] = dynamics.theta(contracts, valuation)
+    add_sensitivities(valuation, contracts, job, lambda moved: _roll_back(moved, job)[0][1], size=1e-3)
+    payoffs.exercise_today(valuation, contracts, values[1])
+    return valuation
 
-    def reprice(moved: Contracts) -> Floats:
-        return _roll_back(moved, job)[0][1]
 
-    add_sensitivities(valuation, contracts, job, reprice, size=1e-3)
+def price_with_dates(contracts: Contracts, job: Job) -> Valuation:
+    """Each row carries a strike for every step, so few rows go at a time."""
+    valuation = Valuation(contracts.size)
+    for rows in np.array_split(np.arange(contracts.size), -(-contracts.size * job.fixed_steps // _STRIKES_AT_ONCE)):
+        valuation.put(rows, price(contracts[rows], job))
+    tree_dates.note_moved_dates(valuation, contracts, job.fixed_steps)
     return valuation
 
 
@@ -77,9 +82,12 @@ def _roll_back(contracts: Contracts, job: Job) -> tuple[Floats, Floats]:
     limit = np.log(contracts.strike / contracts.spot) + contracts.type * np.log(
         np.where(forgone > earned, forgone / earned, 1)
     )
+    strikes = tree_dates.strikes(contracts, steps)
+    if len(strikes):  # the hints hold only for one strike throughout
+        pays, earned, limit = np.ones_like(pays), -np.ones_like(earned), FAR * log_gap
     tree = TreeFields(
-        spot=contracts.spot,
-        strike=contracts.strike,
+        spot=contracts.spot - dynamics.escrow(contracts),
+        strike=strikes[-1] if len(strikes) else contracts.strike,
         early_strike=np.where(contracts.american, contracts.strike, contracts.type * FAR),
         sign=contracts.type,
         log_first=np.where(call, moves.up, moves.down),
@@ -93,7 +101,7 @@ def _roll_back(contracts: Contracts, job: Job) -> tuple[Floats, Floats]:
     # Lanes that move together test for exercise from the lowest boundary among them to the highest.
     major, minor = np.clip(tree.last_paying / np.sqrt(steps), -4, 4) * 8 + 32, np.clip(forgone / earned, 0, 1) * 15
     order = np.argsort(major.astype(np.uint16) << 4 | minor.astype(np.uint16), kind="stable")
-    fields = np.array(tree)
+    fields = np.vstack([tree, strikes[:-1]])
 
     def launch(margin: int, rows: Ints) -> Launch:
         kernel, nodes = "binomial" if branches == 2 else "trinomial", (branches - 1) * steps + 2 * TREE_PAD

@@ -1,39 +1,33 @@
 """Doubling the steps of each row until its price is good enough."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from batches.arrays import Floats, Ints
 
 
-class Refined(NamedTuple):
-    """Each row's last two runs, as arrays of shape (results, rows)."""
-
-    fine: Floats
-    coarse: Floats
-    level: Ints
-    error: Floats
-
-
 def refine(
     run: Callable[[Ints, Ints], Floats],
-    estimate: Callable[[Ints, Ints, Floats, Floats], Floats],
+    estimate: Callable[..., Floats],
     first_level: Ints,
-    last_level: Ints | int,
+    last_level: Floats | int,
     allowed_error: Floats,
-) -> Refined:
-    """`run(rows, levels)` rolls back some rows, and `estimate(rows, levels, fine, coarse)` judges the outcome."""
+    runs: int = 2,
+) -> tuple[Floats, Ints, Floats]:
+    """`run(rows, levels)` rolls back some rows, and `estimate(rows, levels, *results)` judges their last `runs`.
+
+    Returns those results, finest first, with shape (runs, results, rows); each row's level; and its error.
+    """
     rows, level = np.arange(len(first_level)), first_level.copy()
-    coarse, fine = run(rows, level // 2), run(rows, level)
-    error = estimate(rows, level, fine, coarse)
+    results = np.array([run(rows, level >> halvings) for halvings in range(runs)])
+    error = estimate(rows, level, *results)
     while len(rows := np.flatnonzero((error > allowed_error) & (level < last_level))):
         level[rows] *= 2
-        coarse[:, rows] = fine[:, rows]
-        fine[:, rows] = run(rows, level[rows])
-        error[rows] = estimate(rows, level[rows], fine[:, rows], coarse[:, rows])
-    return Refined(fine, coarse, level, error)
+        results[1:, :, rows] = results[:-1, :, rows]
+        results[0][:, rows] = run(rows, level[rows])
+        error[rows] = estimate(rows, level[rows], *results[:, :, rows])
+    return results, level, error
 
 
 def extrapolate(fine: Floats, coarse: Floats, order: Floats | float) -> Floats:

@@ -1,16 +1,26 @@
 """Which pricer takes which row."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 
 import numpy as np
 
 from batches.arrays import Mask
-from batches.columns import Exercise, Knock, Payoff
 from batches.contracts import Contracts
 from batches.status import Status, Statuses
-from gpu_lattice._engine import limits, named, vanilla, vanilla_boundary
+from gpu_lattice._engine import (
+    barriers,
+    dated,
+    dated_boundary,
+    dynamics,
+    limits,
+    named,
+    process_tree,
+    today,
+    vanilla,
+    vanilla_boundary,
+)
 from gpu_lattice._engine.black_scholes import european
+from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.put import NO_VOLATILITY, PERPETUAL_DRIFT, Put
 from gpu_lattice._engine.valuation import Valuation
@@ -43,43 +53,90 @@ def refusal(message: str) -> Pricer:
 
 
 def prices(contracts: Contracts, job: Job) -> Valuation:
-    return dispatch(contracts, job, (_automatic if job.method == "auto" else _named)(contracts, job))
+    contracts = today.knocked_in(contracts)
+    return dispatch(contracts, job, _price_routes(contracts, job))
 
 
 def boundaries(contracts: Contracts, job: Job) -> Valuation:
     """The boundary belongs to the contract, so it comes from the default lattice whatever the method."""
-    return dispatch(
-        contracts, job, [(contracts.american & Put.of(contracts).ever_exercised, vanilla_boundary.boundary)]
+    features = Features(contracts := today.knocked_in(contracts))
+    early = ~contracts.european & ~features.path & ~today.knocked_out(contracts, features)
+    routes = [
+        (early & features.plain & Put.of(contracts).ever_exercised, vanilla_boundary.boundary),
+        (early & ~features.plain & (contracts.maturity > 0), dated_boundary.boundary),
+    ]
+    return dispatch(contracts, job, routes)
+
+
+def _price_routes(c: Contracts, job: Job) -> Routes:
+    has = Features(c)
+    if job.method == "auto" and has.plain.all():
+        yield from _plain_routes(c)
+        return
+    yield has.path, refusal("Asians and lookbacks are not priced by any method.")
+    yield today.settles(c, has), today.settle
+    yield has.escrowed & (dynamics.escrow(c) >= c.spot), _refuse_escrow
+    yield (
+        has.dividends & has.not_lognormal,
+        refusal("No method prices cash dividends with drift_intercept or normal_volatility."),
     )
+    yield from (_automatic_routes if job.method == "auto" else _named_routes)(c, has, job)
 
 
-def _beyond_plain(c: Contracts) -> Routes:
-    exotic = (c.payoff != Payoff.VANILLA) | (c.exercise == Exercise.BERMUDAN) | (c.knock != Knock.NONE)
-    exotic |= (c.dividend_times.lengths > 0) | (c.normal_volatility > 0)
-    exotic |= ~np.isnan(c.drift_intercept) | ~np.isnan(c.drift_slope)
-    yield exotic, refusal("Only plain European and American calls and puts are priced.")
-
-
-def _automatic(contracts: Contracts, job: Job) -> Routes:
-    yield from _beyond_plain(contracts)
-    put = Put.of(contracts)
-    yield contracts.european | ~put.ever_exercised, european
-    yield (put.deviation < NO_VOLATILITY) | (contracts.strike == 0), limits.deterministic
+def _plain_routes(c: Contracts) -> Routes:
+    put = Put.of(c)
+    yield c.maturity == 0, today.settle
+    yield c.european | ~put.ever_exercised, european
+    yield (put.deviation < NO_VOLATILITY) | (c.strike == 0), limits.deterministic
     yield (put.drift > PERPETUAL_DRIFT) & (put.rate >= 0), limits.perpetual
     yield True, vanilla.price
 
 
-def _named(contracts: Contracts, job: Job) -> Routes:
-    yield from _beyond_plain(contracts)
-    yield contracts.maturity == 0, lambda now, job: prices(now, replace(job, method="auto"))
-    yield named.admits_arbitrage(contracts, job), named.refuse_arbitrage
-    yield True, _named_with_error
+def _automatic_routes(c: Contracts, has: Features, job: Job) -> Routes:
+    yield has.plain, prices
+    yield c.european & has.black_scholes & ~has.barrier, european
+    yield barriers.has_closed_form(c, has), barriers.price
+    moving_level = "An escrow moves a continuous barrier or a touch. Method auto prices it with dividend_model spot."
+    yield has.escrowed & (has.continuous | has.touch), refusal(moving_level)
+    three_levels = has.touch & has.knock_in & has.continuous & ~np.isnan(c.lower_barrier + c.upper_barrier)
+    yield three_levels, refusal("Method auto prices a one-touch with two knock-in barriers only on monitoring_times.")
+    yield True, dated.price
 
 
-def _named_with_error(contracts: Contracts, job: Job) -> Valuation:
-    """A plain tree oscillates too much to judge itself: its error is its distance from a quick default lattice."""
-    valuation = named.price(contracts, job)
-    tolerance = min(job.tolerance / 4 if job.tolerance else 1, 1e-3, max(0.1 / job.fixed_steps, 1e-5))
-    yardstick = prices(contracts, Job(job.backend, frozenset(["price"]), tolerance=tolerance))
-    valuation["error_estimate"] = np.abs(valuation["price"] - yardstick["price"]) + yardstick["error_estimate"]
+def _named_routes(c: Contracts, has: Features, job: Job) -> Routes:
+    beyond_a_tree = {
+        "a barrier": has.barrier,
+        "a digital or a forward": has.digital | has.forward,
+        "a rate curve": has.curve,
+        "dividends in the spot model, only in the escrowed": has.drops,
+    }
+    for what, rows in beyond_a_tree.items():
+        yield rows, refusal(f"Method {job.method} does not price {what}. Method auto does.")
+    if job.method == "moment_matched":
+        yield has.not_lognormal, _judged(process_tree.price)
+    yield has.not_lognormal, refusal(f"Method {job.method} needs a lognormal price. Use moment_matched or auto.")
+    yield named.admits_arbitrage(c, job), named.refuse_arbitrage
+    yield has.bermudan | has.dividends, _judged(named.price_with_dates)
+    yield True, _judged(named.price)
+
+
+def _refuse_escrow(contracts: Contracts, job: Job) -> Valuation:
+    valuation = Valuation(contracts.size)
+    message = "The escrowed dividends are worth {}, which is not below the spot, {}. Use dividend_model spot."
+    valuation.statuses.mark(
+        np.ones(contracts.size, bool), Status.INVALID, message, dynamics.escrow(contracts), contracts.spot
+    )
     return valuation
+
+
+def _judged(tree: Pricer) -> Pricer:
+    """A plain tree oscillates too much to judge itself: its error is its distance from a quick default lattice."""
+
+    def price(contracts: Contracts, job: Job) -> Valuation:
+        valuation = tree(contracts, job)
+        tolerance = min(job.tolerance / 4 if job.tolerance else 1, 1e-3, max(0.1 / job.fixed_steps, 1e-5))
+        yardstick = prices(contracts, Job(job.backend, frozenset(["price"]), tolerance=tolerance))
+        valuation["error_estimate"] = np.abs(valuation["price"] - yardstick["price"]) + yardstick["error_estimate"]
+        return valuation
+
+    return price

@@ -21,20 +21,28 @@ def add_sensitivities(
     """Each input moves the log price at expiry by about `size` deviations.
 
     Differences are central, unless `base` gives the price that `reprice` returns for `contracts` themselves.
+    Vega is against `normal_volatility` where that is the only one.
     """
     if not job.wants("vega", "rho", "dividend_rho"):
         return
-    rate_step = size * np.clip(contracts.volatility * np.sqrt(contracts.maturity), 1e-4, 1) / contracts.maturity
-    moves = {
-        "vega": ("volatility", size * contracts.volatility),
-        "rho": ("rate", rate_step),
-        "dividend_rho": ("dividend_yield", rate_step),
-    }
-    for greek, (column, step) in moves.items():
+    years = contracts.maturity
+    deviation = contracts.volatility * np.sqrt(years)
+    vega = {"volatility": size * contracts.volatility}
+    if contracts.has("normal_volatility"):
+        deviation = deviation + (contracts.normal_volatility > 0) * 0.1
+        vega["normal_volatility"] = size * contracts.normal_volatility * (contracts.volatility == 0)
+    rate_step = size * np.clip(deviation, 1e-4, 1) / years
+
+    def moved(steps: dict[str, Floats], sign: int) -> Floats:
+        return reprice(
+            contracts.replace(**{name: getattr(contracts, name) + sign * step for name, step in steps.items()})
+        )
+
+    for greek, steps in {
+        "vega": vega,
+        "rho": {"rate": rate_step},
+        "dividend_rho": {"dividend_yield": rate_step},
+    }.items():
         if job.wants(greek):
-            level = getattr(contracts, column)
-            above = reprice(contracts.replace(**{column: level + step}))
-            if base is None:
-                valuation[greek] = (above - reprice(contracts.replace(**{column: level - step}))) / (2 * step)
-            else:
-                valuation[greek] = (above - base) / step
+            change = (moved(steps, 1) - moved(steps, -1)) / 2 if base is None else moved(steps, 1) - base
+            valuation[greek] = change / sum(steps.values())

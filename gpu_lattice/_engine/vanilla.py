@@ -31,7 +31,7 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     def estimate(rows: Ints, steps: Ints, fine: Floats, coarse: Floats) -> Floats:
         return _error(put.take(rows), european[rows], steps, fine, coarse)
 
-    fine, coarse, steps, error = refine(
+    (fine, coarse), steps, error = refine(
         lambda rows, steps: _run(job, fields[:, rows], steps),
         estimate,
         _first_steps(put, job),

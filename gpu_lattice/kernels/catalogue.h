@@ -1,5 +1,6 @@
 // Every kernel, as KERNEL(name, lane type, function). cuda.cu and native.h make entry points of this list.
 #pragma once
+#include "dated.h"
 #include "named_tree.h"
 #include "vanilla.h"
 
@@ -7,4 +8,5 @@
     KERNEL(vanilla_value, Doubles, vanilla::value)       \
     KERNEL(vanilla_boundary, Doubles, vanilla::boundary) \
     KERNEL(binomial, Doubles, named_tree::value<2>)      \
-    KERNEL(trinomial, Doubles, named_tree::value<3>)
+    KERNEL(trinomial, Doubles, named_tree::value<3>)     \
+    KERNEL(dated_value, double, dated::value<Doubles>)

@@ -22,6 +22,8 @@ struct Lanes {
     static constexpr int count = 1;
     static INLINE void set(Real& all, int, double value) { all = Scalar(value); }
     static INLINE double get(Real all, int) { return all; }
+    static INLINE Real load(const Scalar& first) { return first; }
+    static INLINE void store(Scalar& first, Real all) { first = all; }
     static INLINE bool any(bool mask) { return mask; }
     static INLINE Real root(Real x) { return sqrt(x); }
 };

@@ -25,6 +25,14 @@ struct VectorLanes {
     static INLINE void set(Vector& all, int lane, double value) { all[lane] = Scalar(value); }
     static INLINE double get(Vector all, int lane) { return all[lane]; }
 
+    // Neighbours in memory, at any alignment.
+    static INLINE Vector load(const Scalar& first) {
+        Vector all;
+        __builtin_memcpy(&all, &first, sizeof all);
+        return all;
+    }
+    static INLINE void store(Scalar& first, Vector all) { __builtin_memcpy(&first, &all, sizeof all); }
+
     static INLINE bool any(Mask mask) {
 #if defined(__AVX512F__)
         return _mm512_test_epi64_mask((__m512i)mask, (__m512i)mask) != 0;

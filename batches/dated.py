@@ -1,0 +1,56 @@
+"""The fields of the dated lattice, in the order of gpu_lattice/kernels/dated_terms.h.
+
+A launch holds `Terms`, then `Stretch` for each stretch from today on. Its margin is 1 to ask for exercise regions.
+"""
+
+from typing import NamedTuple
+
+from batches.arrays import Floats
+
+ARRAYS = 8  # in the scratch
+SPARE_NODES = 10  # at the end of each, for SIMD loads
+RESULTS = 4  # value, delta, gamma, and whether the spot is beside the boundary; two more a stretch for regions
+
+EXERCISE_DATE, WATCH_DATE, EXERCISE_THROUGHOUT = 1, 2, 4
+
+
+class Terms(NamedTuple):
+    """The `live` option is the one that can be exercised. A knock-in is `waiting` until a barrier makes it live."""
+
+    spot: Floats  # without the escrow
+    volatility: Floats
+    normal_volatility: Floats
+    intercept: Floats
+    sign: Floats
+    pays_from: Floats  # the strike; FAR in either direction for a payoff that is always, or never, paid
+    shares: Floats  # the payoff is shares * price + cash
+    cash: Floats
+    american: Floats
+    digital: Floats
+    touch: Floats  # the live level in the money pays the payoff, and not the rebate
+    knock_in: Floats
+    rebate: Floats
+    live_lower: Floats  # watched continuously, and on nodes; FAR for none
+    live_upper: Floats
+    waiting_lower: Floats
+    waiting_upper: Floats
+    watched_lower: Floats  # watched on dates
+    watched_upper: Floats
+    drops: Floats  # whether a dividend moves the grid's price, as in the spot model
+    smooth: Floats  # 0 for a textbook tree
+
+
+class Stretch(NamedTuple):
+    """The time between two dates, and what happens at its end. One of no steps is padding."""
+
+    steps: Floats
+    dt: Floats
+    rate: Floats
+    slope: Floats
+    origin: Floats  # node 0 at the end, in a coordinate that has unit volatility and is 0 at today's spot
+    spacing: Floats
+    nodes: Floats
+    velocity: Floats  # of the grid, per year
+    dividend: Floats
+    escrow: Floats  # dividends still to come, this one included
+    events: Floats

@@ -1,0 +1,51 @@
+"""The nodes of one stretch of the dated lattice, for contracts that differ in how many they have."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from batches.arrays import Floats, Ints, Mask
+from batches.dated import Stretch, Terms
+from batches.process import Coordinate
+from cpu_fallback.interpolate import share_above
+
+SIDES = np.array([[-1], [1]])
+
+
+@dataclass
+class Layer:
+    """Values between two end nodes, each on a barrier or where the band is cut."""
+
+    values: Floats
+    ends: Ints  # shape (2, contracts), as is `on_barrier`
+    on_barrier: Mask
+
+
+class Grid:
+    def __init__(self, terms: Terms, stretch: Stretch) -> None:
+        self.terms, self.stretch = terms, stretch
+        self.coordinate = Coordinate(terms.spot, terms.volatility, terms.normal_volatility)
+        self.last = stretch.nodes.astype(int) - 1
+        self.nodes = np.arange(self.last.max() + 1)[:, None]
+        self.coordinates = stretch.origin + np.minimum(self.nodes, self.last) * stretch.spacing
+        self.prices = self.coordinate.moved(terms.spot, self.coordinates)  # at the end, without the escrow
+
+    def happens(self, event: int) -> Mask:
+        return self.stretch.events.astype(int) & event > 0
+
+    def node_at(self, price: Floats) -> Floats:
+        return (self.coordinate.of(price) - self.stretch.origin) / self.stretch.spacing
+
+    def share_above(self, distance: Floats) -> Floats:
+        return np.where(self.terms.smooth, share_above(distance), distance > 0)
+
+    def payoff(self, price: Floats) -> Floats:
+        return self.terms.shares * price + self.terms.cash
+
+    def knocked_out(self, price: Floats) -> Floats:
+        """An American exercises just before."""
+        return np.where(self.terms.american, np.maximum(self.terms.rebate, self.payoff(price)), self.terms.rebate)
+
+    def ended(self, price: Floats, side: Ints | int) -> Floats:
+        """The live option's value at or beyond its lower (-1) or upper (1) level."""
+        return np.where((self.terms.touch > 0) & (side == self.terms.sign), self.payoff(price), self.knocked_out(price))

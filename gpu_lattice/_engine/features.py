@@ -1,0 +1,92 @@
+"""What sets a row apart from a plain call or put, as masks. A column that the book lacks costs nothing."""
+
+from functools import cached_property
+
+import numpy as np
+
+from batches.arrays import Mask
+from batches.columns import DividendModel, Exercise, Knock, Payoff
+from batches.contracts import Contracts
+
+
+class Features:
+    def __init__(self, contracts: Contracts) -> None:
+        self._contracts, self._none = contracts, np.zeros(contracts.size, bool)
+
+    def _payoff(self, *kinds: Payoff) -> Mask:
+        return np.isin(self._contracts.payoff, kinds) if self._contracts.has("payoff") else self._none
+
+    @cached_property
+    def digital(self) -> Mask:
+        return self._payoff(Payoff.CASH_OR_NOTHING, Payoff.ASSET_OR_NOTHING)
+
+    @cached_property
+    def forward(self) -> Mask:
+        return self._payoff(Payoff.FORWARD)
+
+    @cached_property
+    def path(self) -> Mask:
+        return self._payoff(Payoff.ASIAN, Payoff.LOOKBACK)
+
+    @cached_property
+    def touch(self) -> Mask:
+        return self.digital & self._contracts.american
+
+    @cached_property
+    def bermudan(self) -> Mask:
+        return self._contracts.exercise == Exercise.BERMUDAN
+
+    @cached_property
+    def barrier(self) -> Mask:
+        return self._contracts.knock != Knock.NONE if self._contracts.has("knock") else self._none
+
+    @cached_property
+    def knock_in(self) -> Mask:
+        return self._contracts.knock == Knock.IN if self._contracts.has("knock") else self._none
+
+    @cached_property
+    def watched(self) -> Mask:
+        """Barriers that count on dates only."""
+        return self._contracts.monitoring_times.lengths > 0 if self._contracts.has("monitoring_times") else self._none
+
+    @cached_property
+    def continuous(self) -> Mask:
+        return self.barrier & ~self.watched
+
+    @cached_property
+    def dividends(self) -> Mask:
+        return self._contracts.dividend_times.lengths > 0 if self._contracts.has("dividend_times") else self._none
+
+    @cached_property
+    def escrowed(self) -> Mask:
+        c = self._contracts
+        return self.dividends & (c.dividend_model == DividendModel.ESCROWED) if c.has("dividend_model") else self._none
+
+    @cached_property
+    def drops(self) -> Mask:
+        return self.dividends & ~self.escrowed
+
+    @cached_property
+    def curve(self) -> Mask:
+        return self._none if self._contracts.curve is None else self._contracts.on_curve
+
+    @cached_property
+    def own_slope(self) -> Mask:
+        return ~np.isnan(self._contracts.drift_slope) if self._contracts.has("drift_slope") else self._none
+
+    @cached_property
+    def not_lognormal(self) -> Mask:
+        c = self._contracts
+        if not c.has("normal_volatility", "drift_intercept"):
+            return self._none
+        return (c.normal_volatility > 0) | (np.abs(c.drift_intercept) > 0)
+
+    @cached_property
+    def black_scholes(self) -> Mask:
+        """A lognormal price, with the risk-neutral drift and no jumps."""
+        return ~(self.not_lognormal | self.own_slope | self.drops)
+
+    @cached_property
+    def plain(self) -> Mask:
+        beyond = self.digital | self.forward | self.path | self.bermudan | self.barrier | self.dividends | self.curve
+        return self.black_scholes & ~beyond

@@ -1,0 +1,81 @@
+"""Every date of each contract, in order, with what happens on it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from batches.arrays import Floats, Ints, Lists
+from batches.contracts import Contracts
+from batches.dated import EXERCISE_DATE, WATCH_DATE
+
+_TICKS = 2**32  # in a contract's life; dates within one tick are the same date
+_GRADING = 6  # how much longer a stretch may be than the one after it
+SHORTEST_STEP = 1e-5  # of the time from today; a grid gets no finer than such a step needs
+
+
+class Timeline(NamedTuple):
+    """`dividends` and `events` have an entry for each value of `times`. The last date is maturity."""
+
+    times: Lists
+    dividends: Floats
+    events: Ints
+
+    def take(self, rows: Ints) -> "Timeline":
+        entries = self.times.entries(rows)
+        return Timeline(self.times[rows], self.dividends[entries], self.events[entries])
+
+
+def timeline(contracts: Contracts, longest_step: float, *marks: Lists) -> Timeline:
+    """`marks` are further dates on which nothing happens. `longest_step` is a share of the maturity.
+
+    A kink that has had only a short stretch to spread would fall between the nodes of a long one,
+    so stretches of graded lengths are put before it.
+    """
+    plain = _merged(contracts, marks)
+    times, maturity = plain.times, contracts.maturity[plain.times.owners]
+    lengths = np.diff(times.values, prepend=0) + np.where(times.places == 0, np.roll(times.values, 1), 0)
+    lengths[:1] = times.values[:1]
+    sharp = ((plain.events > 0) | (plain.dividends > 0) | (times.values == maturity)) & (times.places > 0)
+    short = np.flatnonzero(sharp & (lengths < longest_step * maturity / 2))
+    grades = _GRADING ** np.arange(1, 7)[:, None] * np.maximum(lengths[short], SHORTEST_STEP * times.values[short])
+    back = np.cumsum(grades, axis=0)
+    wanted = (grades < longest_step * maturity[short] * _GRADING / 2) & (1.5 * back < lengths[short - 1])
+    if not wanted.any():
+        return plain
+    owners = np.broadcast_to(times.owners[short], wanted.shape)[wanted]
+    return _merged(
+        contracts, (*marks, Lists.of_pairs(contracts.size, owners, (times.values[short - 1] - back)[wanted]))
+    )
+
+
+def _merged(contracts: Contracts, marks: tuple[Lists, ...]) -> Timeline:
+    maturity, dividends = contracts.maturity, contracts.dividend_times
+    kinds = [
+        (dividends, 0),
+        (contracts.exercise_times, EXERCISE_DATE),
+        (contracts.monitoring_times, WATCH_DATE),
+        *((dates, 0) for dates in (*marks, _curve_points(contracts), Lists.of_matrix(maturity[:, None]))),
+    ]
+    owners = np.concatenate([dates.owners for dates, _ in kinds])
+    times = np.concatenate([dates.values for dates, _ in kinds])
+    events = np.concatenate([np.full(len(dates.values), event) for dates, event in kinds])
+    amounts = np.pad(contracts.dividend_amounts.values, (0, len(times) - len(dividends.values)))
+
+    # What happens today is settled before any lattice runs.
+    coming = np.flatnonzero(times > 0)
+    keys = owners[coming] * (2 * _TICKS) + np.rint(times[coming] / maturity[owners[coming]] * _TICKS).astype(np.int64)
+    order = np.argsort(keys, kind="stable")
+    firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    order = coming[order]
+    merged = Lists(
+        np.bincount(owners[order[firsts]], minlength=contracts.size), np.maximum.reduceat(times[order], firsts)
+    )
+    return Timeline(merged, np.add.reduceat(amounts[order], firsts), np.bitwise_or.reduceat(events[order], firsts))
+
+
+def _curve_points(contracts: Contracts) -> Lists:
+    if contracts.curve is None:
+        return Lists.empty(contracts.size)
+    points = np.broadcast_to(contracts.curve.maturities, (contracts.size, len(contracts.curve.maturities)))
+    wanted = contracts.on_curve[:, None] & (points < contracts.maturity[:, None])
+    return Lists(wanted.sum(axis=1), points[wanted])

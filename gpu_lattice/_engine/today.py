@@ -1,0 +1,56 @@
+"""Barriers and touches that today's spot has already reached."""
+
+import numpy as np
+
+from batches.arrays import Lists, Mask
+from batches.columns import Knock
+from batches.contracts import Contracts
+from gpu_lattice._engine import payoffs
+from gpu_lattice._engine.black_scholes import exact
+from gpu_lattice._engine.features import Features
+from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.valuation import Valuation
+
+
+def _hit(contracts: Contracts, features: Features) -> Mask:
+    times = contracts.monitoring_times
+    watched_today = features.continuous | (times.total(times.values == 0) > 0)
+    return watched_today & ((contracts.spot <= contracts.lower_barrier) | (contracts.spot >= contracts.upper_barrier))
+
+
+def without_barriers(contracts: Contracts, rows: Mask) -> Contracts:
+    return contracts.replace(
+        knock=np.where(rows, Knock.NONE, contracts.knock),
+        lower_barrier=np.where(rows, np.nan, contracts.lower_barrier),
+        upper_barrier=np.where(rows, np.nan, contracts.upper_barrier),
+        rebate=np.where(rows, 0, contracts.rebate),
+        monitoring_times=Lists.empty(contracts.size).where(rows, contracts.monitoring_times),
+    )
+
+
+def knocked_in(contracts: Contracts) -> Contracts:
+    """A knock-in that is hit is the option itself."""
+    features = Features(contracts)
+    return (
+        without_barriers(contracts, features.knock_in & _hit(contracts, features))
+        if features.knock_in.any()
+        else contracts
+    )
+
+
+def knocked_out(contracts: Contracts, features: Features) -> Mask:
+    return features.barrier & _hit(contracts, features) if features.barrier.any() else features.barrier
+
+
+def settles(contracts: Contracts, features: Features) -> Mask:
+    """Rows whose payment is certain and due today."""
+    touched = features.touch & ~features.knock_in & (contracts.type * (contracts.spot - contracts.strike) >= 0)
+    return knocked_out(contracts, features) | touched | (contracts.maturity == 0)
+
+
+def settle(contracts: Contracts, job: Job) -> Valuation:
+    features = Features(contracts)
+    rebated = knocked_out(contracts, features) | features.knock_in
+    payoff, delta = payoffs.exercised_now(contracts)
+    still = {name: np.zeros(contracts.size) for name in ("gamma", "theta", "vega", "rho", "dividend_rho")}
+    return exact(np.where(rebated, contracts.rebate, payoff), delta=np.where(rebated, 0, delta), **still)

@@ -1,0 +1,60 @@
+"""Bermudan dates and escrowed dividends on a tree whose steps are fixed."""
+
+import numpy as np
+
+from batches.arrays import Floats, Ints, Lists
+from batches.contracts import Contracts
+from batches.launch import FAR
+from batches.status import Status
+from gpu_lattice._engine.features import Features
+from gpu_lattice._engine.valuation import Valuation
+
+_ON_STEP = 1e-7  # of a step
+
+
+def _in_steps(times: Lists, contracts: Contracts, steps: int) -> Floats:
+    return times.values / contracts.maturity[times.owners] * steps
+
+
+def exercise_steps(contracts: Contracts, steps: int) -> Ints:
+    """The step nearest to each Bermudan date. Only today's date falls on today."""
+    exact = _in_steps(contracts.exercise_times, contracts, steps)
+    return np.maximum(np.rint(exact), exact > 0).astype(int)
+
+
+def strikes(contracts: Contracts, steps: int) -> Floats:
+    """What the tree's own price is struck against at each step, shape (steps + 1, rows). Empty if always the strike."""
+    features = Features(contracts)
+    if not (features.bermudan | features.dividends).any():
+        return np.empty((0, contracts.size))
+    dividends, owners = contracts.dividend_times, contracts.dividend_times.owners
+    # An American call is exercised just before a dividend that falls on a step; anything else just after.
+    before = (contracts.american & (contracts.type > 0))[owners]
+    last_step = np.floor(_in_steps(dividends, contracts, steps) + np.where(before, _ON_STEP, -_ON_STEP)).astype(int)
+    present = np.zeros((steps + 1, contracts.size))
+    amounts = contracts.dividend_amounts.values * np.exp(-contracts.rate[owners] * dividends.values)
+    np.add.at(present, (np.maximum(last_step, 0), owners), amounts)
+    growth = np.exp(np.outer(np.arange(steps + 1) / steps, contracts.rate * contracts.maturity))
+    escrow = np.cumsum(present[::-1], axis=0)[::-1] * growth
+
+    allowed = np.repeat(contracts.american[None], steps + 1, axis=0)
+    allowed[exercise_steps(contracts, steps), contracts.exercise_times.owners] = allowed[-1] = True
+    return np.where(allowed, contracts.strike - escrow, contracts.type * FAR)
+
+
+def note_moved_dates(valuation: Valuation, contracts: Contracts, steps: int) -> None:
+    def first_between_steps(times: Lists) -> Floats:
+        exact = _in_steps(times, contracts, steps)
+        return times.first(np.abs(exact - np.rint(exact)) > _ON_STEP)
+
+    cure = f"Method auto keeps every date; {steps} steps do not."
+    date, dividend = first_between_steps(contracts.exercise_times), first_between_steps(contracts.dividend_times)
+    valuation.statuses.mark(
+        ~np.isnan(date), Status.OK, f"Exercise dates, such as {{}}, were moved to the nearest step. {cure}", date
+    )
+    valuation.statuses.mark(
+        ~np.isnan(dividend) & contracts.american,
+        Status.OK,
+        f"Exercise around dividends, such as that at {{}}, was moved to the steps on either side. {cure}",
+        dividend,
+    )

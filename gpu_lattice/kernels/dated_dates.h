@@ -1,0 +1,152 @@
+// What happens on a date. Values move to the grid of the stretch that ends there, and the date's events act on them.
+#pragma once
+#include "dated_terms.h"
+
+namespace dated {
+
+// Where the exercise region begins and ends, coming from out of the money; FAR where it does not.
+struct Region {
+    double near = FAR, far = FAR;
+};
+
+template <class Nodes>
+struct Date {
+    const Terms& terms;
+    const Stretch& stretch;
+    Strip<double> prices;  // without the escrow
+
+    INLINE double before(int node) const { return prices[node] + stretch.escrow; }
+    INLINE double after(int node) const {
+        return terms.is(DROPS) ? larger(before(node) - stretch.dividend, 0.0) : before(node) - stretch.dividend;
+    }
+    // The node whose price is `level` once the dividend is paid.
+    INLINE double node_after(double level) const {
+        return stretch.node_at(terms.coordinate(level + stretch.dividend - stretch.escrow));
+    }
+    INLINE double between(int node, double lower, double upper) const {
+        return lower < upper ? terms.share_above(node - lower) - terms.share_above(node - upper) : 0;
+    }
+
+    // Each node's place on the grid of the `later` stretch.
+    INLINE void locate(Strip<double> places, const Stretch& later) const {
+        const bool jumps = terms.is(DROPS) && stretch.dividend > 0;
+        const double density = 1 / later.spacing;
+        for (int node = 0; node < stretch.nodes; ++node) {
+            const double coordinate = jumps ? terms.coordinate(after(node)) : stretch.origin + node * stretch.spacing;
+            places[node] = (coordinate - later.origin) * density;
+        }
+    }
+
+    // The values are carried a little past a barrier, for the weights of a level between nodes.
+    INLINE void carry(Layer& layer, Strip<double> places) const {
+        using L = Lanes<Nodes>;
+        const double lowest = layer.end[0] - 3 * layer.on_barrier[0], highest = layer.end[1] + 3 * layer.on_barrier[1];
+        for (int first = 0; first < stretch.nodes; first += L::count) {
+            Nodes around[6], offset{};
+            UNROLL
+            for (int lane = 0; lane < L::count; ++lane) {
+                const double place = clamp(places[smaller(first + lane, stretch.nodes - 1)], lowest, highest);
+                const int left = clamp(int(place), layer.end[0] + 2, layer.end[1] - 3);
+                L::set(offset, lane, place - left);
+                UNROLL
+                for (int point = 0; point < 6; ++point) L::set(around[point], lane, layer.values[left - 2 + point]);
+            }
+            L::store(layer.spare[first], quintic(around, offset));
+        }
+        layer.swap();
+    }
+
+    // Below `lower` and above `upper`, values give way to `outside(node, side)`.
+    template <class Outside>
+    INLINE void cut(Strip<double> values, double lower, double upper, Outside outside) const {
+        if (lower == -FAR && upper == FAR) return;
+        const double low = node_after(lower), high = node_after(upper);
+        for (int node = 0; node < stretch.nodes; ++node) {
+            const double below = 1 - terms.share_above(node - low), above = terms.share_above(node - high);
+            if (below != 0 || above != 0)
+                values[node] = (1 - below - above) * values[node] + below * outside(node, -1) + above * outside(node, 1);
+        }
+    }
+
+    // Levels apply at once and not in turn, because two smoothed steps do not multiply to one.
+    INLINE void pay(Layer& live, Layer& waiting) const {
+        const bool watched = stretch.events & WATCH_DATE, call = terms[SIGN] > 0;
+        const double low = watched ? node_after(terms[WATCHED_LOWER]) : -FAR;
+        const double high = watched ? node_after(terms[WATCHED_UPPER]) : FAR;
+        // An American call is exercised before a dividend on its last day.
+        const bool early = terms.is(AMERICAN) && call;
+        const double strike = node_after(terms[PAYS_FROM] - early * stretch.dividend);
+        const double from = call ? strike : -FAR, to = call ? FAR : strike;
+        for (int node = 0; node < stretch.nodes; ++node) {
+            const double payoff = terms.payoff(early ? before(node) : after(node)), paid = between(node, from, to);
+            const double untouched = terms.is(TOUCH) ? 0 : payoff;
+            live.values[node] = untouched * paid;
+            if (!watched && !terms.is(KNOCK_IN)) continue;
+            const double safe = between(node, low, high), paid_safe = between(node, larger(low, from), smaller(high, to));
+            if (terms.is(KNOCK_IN))
+                waiting.values[node] = payoff * (paid - paid_safe) + terms[REBATE] * safe;
+            else if (!terms.is(AMERICAN) || terms.is(REBATE))
+                live.values[node] = untouched * paid_safe + terms.knocked_out(after(node)) * (1 - safe);
+        }
+    }
+
+    // The larger of holding and exercising, with weights for the kink where they cross.
+    template <class Price>
+    INLINE Region exercise(Layer& live, Price price) const {
+        const Strip<double> values = live.values, gain = live.spare;
+        const int side = int(terms[SIGN]), last = stretch.nodes - 1;
+        const double strike = terms.is(DIGITAL) ? node_after(terms[PAYS_FROM]) : 0;
+        for (int node = 0; node <= last; ++node) {
+            gain[node] = terms.payoff(price(node)) - values[node];
+            values[node] += larger(gain[node], 0.0) * (terms.is(DIGITAL) ? terms.share_above(side * (node - strike)) : 1);
+        }
+        Region region;
+        if (terms.is(DIGITAL)) return region;
+        const double rounding = 1e-12 * (fabs(terms[CASH]) + fabs(terms[SPOT]));
+        for (int node = side > 0 ? 0 : last; node != (side > 0 ? last : 0); node += side) {
+            const bool was = gain[node] > rounding, is = gain[node + side] > rounding;
+            if (was == is) continue;
+            const double part = clamp(gain[node] / (gain[node] - gain[node + side]), 0.0, 1.0);
+            for (int offset = -1; offset <= 2; ++offset) {
+                const int beside = node + side * offset;
+                const double correction = terms.share_above(offset - part) - (offset > 0);
+                if (beside >= 0 && beside <= last) values[beside] += (is ? correction : -correction) * gain[beside];
+            }
+            const double level = price(node) + part * (price(node + side) - price(node));
+            if (is && region.near == FAR) region.near = level;
+            if (was && region.near != FAR && region.far == FAR) region.far = level;
+        }
+        return region;
+    }
+
+    // Returns the exercise region, if this is an exercise date.
+    INLINE Region apply(Layer& live, Layer& waiting, const Stretch* later, Strip<double> places) const {
+        const bool knock_in = terms.is(KNOCK_IN), watched = later && (stretch.events & WATCH_DATE);
+        Region region;
+        if (later) {
+            locate(places, *later);
+            carry(live, places);
+            if (knock_in) carry(waiting, places);
+            if (later->events & EXERCISE_THROUGHOUT)
+                for (int node = 0; node < stretch.nodes; ++node)
+                    live.values[node] = larger(live.values[node], terms.payoff(after(node)));
+            if (stretch.events & EXERCISE_DATE) region = exercise(live, [&](int node) { return after(node); });
+        } else {
+            pay(live, waiting);
+        }
+        const auto becomes_live = [&](int node, int) { return live.values[node]; };
+        const auto ends = [&](int node, int side) { return terms.ended(after(node), side); };
+        // A dividend may take the price across a level, and a knock-in may become live beyond one.
+        const bool drops = stretch.dividend > 0;
+        if (drops || (watched && knock_in)) cut(live.values, terms[LIVE_LOWER], terms[LIVE_UPPER], ends);
+        if (drops && knock_in) cut(waiting.values, terms[WAITING_LOWER], terms[WAITING_UPPER], becomes_live);
+        if (watched && knock_in) cut(waiting.values, terms[WATCHED_LOWER], terms[WATCHED_UPPER], becomes_live);
+        if (watched && !knock_in)
+            cut(live.values, terms[WATCHED_LOWER], terms[WATCHED_UPPER], [&](int node, int) { return terms.knocked_out(after(node)); });
+        if (later && drops && terms.is(AMERICAN) && terms[SIGN] > 0)
+            exercise(live, [&](int node) { return before(node); });
+        return region;
+    }
+};
+
+}  // namespace dated
