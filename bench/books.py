@@ -41,7 +41,11 @@ def as_bermudan(book: pd.DataFrame, seed: int = 0) -> pd.DataFrame:
 
 def with_barriers(book: pd.DataFrame, seed: int = 0, sides: str = "one", knock: str = "out") -> pd.DataFrame:
     random = np.random.default_rng(seed)
-    lower, upper, down = random.uniform(70, 97, len(book)), random.uniform(103, 135, len(book)), random.random(len(book)) < 0.5
+    lower, upper, down = (
+        random.uniform(70, 97, len(book)),
+        random.uniform(103, 135, len(book)),
+        random.random(len(book)) < 0.5,
+    )
     return book.assign(
         knock=knock,
         lower_barrier=np.where(down | (sides == "both"), lower, np.nan),

@@ -51,6 +51,18 @@ def option(row: Any) -> Any:
     return ql.VanillaOption(payoff(row), exercise(row))
 
 
+def barrier_option(row: Any) -> Any:
+    down = not np.isnan(row.lower_barrier)
+    kind = getattr(ql.Barrier, ("Down" if down else "Up") + row.knock.title())
+    return ql.BarrierOption(
+        kind, row.lower_barrier if down else row.upper_barrier, row.rebate, payoff(row), exercise(row)
+    )
+
+
+def dividends(row: Any) -> Any:
+    return ql.DividendVector([date(time) for time in row.dividend_times], list(row.dividend_amounts))
+
+
 def fixed_point(scheme: str) -> Engine:
     """Andersen, Lake and Offengenden's method, at the scheme `fast`, `accurate` or `highPrecision`."""
     settings = getattr(ql.QdFpAmericanEngine, f"{scheme}Scheme")()

@@ -8,7 +8,7 @@ from batches.launch import FAR, Launch
 from cpu_fallback.dated_dates import Date
 from cpu_fallback.dated_grid import Grid, Layer
 from cpu_fallback.dated_steps import Steps
-from cpu_fallback.interpolate import gather, interpolate
+from cpu_fallback.interpolate import gather, interpolate_layer
 from cpu_fallback.pasting import distance_to_boundary, read_time_value
 
 
@@ -89,8 +89,7 @@ def _read_out(steps: Steps, layer: Layer) -> Floats:
     """The value, its first two derivatives in the spot, and whether that is beside the boundary."""
     grid, terms, (low, high), spacing = steps.grid, steps.terms, layer.ends, steps.stretch.spacing
     position = -_origin_at_start(steps.stretch) / spacing
-    first = np.clip(np.floor(position) - 2, low, high - 5).astype(int)
-    jet = interpolate(gather(layer.values, first + np.arange(6)[:, None]), position - first, 2)
+    jet = interpolate_layer(layer.values, position, low, high, 2)
 
     exercised = steps.exercised & (terms.knock_in == 0) & (terms.smooth > 0)
     over, beside = read_time_value(gather(_time_value(steps, layer), grid.nodes + low), position - low, high - low)

@@ -6,7 +6,7 @@ from batches.arrays import Floats, Mask
 from batches.dated import EXERCISE_DATE, EXERCISE_THROUGHOUT, WATCH_DATE
 from batches.launch import FAR
 from cpu_fallback.dated_grid import Grid, Layer
-from cpu_fallback.interpolate import gather, interpolate, share_above
+from cpu_fallback.interpolate import interpolate_layer, share_above
 
 
 class Date:
@@ -23,6 +23,14 @@ class Date:
         grid = self.grid
         return (lower < upper) * (grid.share_above(grid.nodes - lower) - grid.share_above(grid.nodes - upper))
 
+    def _knocked_out(self) -> Floats:
+        """The rebate, or for an American the payoff if that is more, with weights for the kink between."""
+        grid, terms = self.grid, self.terms
+        paying = grid.share_above(
+            terms.sign * (grid.nodes - self._node_after((terms.rebate - terms.cash) / terms.shares))
+        )
+        return terms.rebate + np.where(terms.american, paying * (grid.payoff(self.after) - terms.rebate), 0)
+
     def pay(self) -> tuple[Floats, Floats]:
         """The live and the waiting values at expiry."""
         terms, watched, call = self.terms, self.grid.happens(WATCH_DATE), self.terms.sign > 0
@@ -35,7 +43,7 @@ class Date:
         paid, safe = self._between(start, end), self._between(low, high)
         paid_safe = self._between(np.maximum(low, start), np.minimum(high, end))
         untouched = np.where(terms.touch, 0, payoff)
-        knocked = untouched * paid_safe + self.grid.knocked_out(self.after) * (1 - safe)
+        knocked = untouched * paid_safe + self._knocked_out() * (1 - safe)
         knocks_out = watched & (terms.knock_in == 0) & ((terms.american == 0) | (terms.rebate > 0))
         return np.where(knocks_out, knocked, untouched * paid), payoff * (paid - paid_safe) + terms.rebate * safe
 
@@ -47,8 +55,11 @@ class Date:
         places = np.clip(
             (coordinates - origin) / spacing, low - 3 * layer.on_barrier[0], high + 3 * layer.on_barrier[1]
         )
-        first = np.clip(places.astype(int) - 2, low, high - 5)
-        return interpolate(gather(layer.values, first + np.arange(6)[:, None, None]), places - first)[0]
+        values = interpolate_layer(layer.values, places, low, high)[0]
+        # The share cannot drop below zero, which is a kink of its own.
+        from_ruin = self.grid.nodes - self._node_after(np.zeros_like(origin))
+        kink = (share_above(from_ruin) - (from_ruin > 0)) * layer.end_slopes[0] * (self.before - self.stretch.dividend)
+        return values + np.where(jumps & (self.before[0] < self.stretch.dividend), kink, 0)
 
     def _cut(self, values: Floats, rows: Mask, levels: tuple[Floats, Floats], outside: tuple[Floats, Floats]) -> Floats:
         if not rows.any():
@@ -69,7 +80,12 @@ class Date:
         node, contract = np.nonzero(
             (gains[1:] != gains[:-1]) & (grid.nodes[1:] <= grid.last) & rows & (terms.digital == 0)
         )
-        part = np.clip(gain[node, contract] / (gain[node, contract] - gain[node + 1, contract]), 0, 1)
+        # The straight line's root, moved for the curvature.
+        before, left, right, after = gain[np.clip(node + np.arange(-1, 3)[:, None], 0, grid.last[contract]), contract]
+        straight = np.clip(left / (left - right), 0, 1)
+        part = np.clip(
+            straight - straight * (1 - straight) * (before + after - left - right) / (4 * (left - right)), 0, 1
+        )
         rising = np.where(gains[node + 1, contract], 1, -1)
         for offset in range(-1, 3):
             kept = (node + offset >= 0) & (node + offset <= grid.last[contract]) & (terms.smooth[contract] > 0)
@@ -95,7 +111,7 @@ class Date:
         live, region = self._exercise(live, carried & grid.happens(EXERCISE_DATE), self.after)
 
         watched, on_dates = carried & grid.happens(WATCH_DATE), (terms.watched_lower, terms.watched_upper)
-        ended, out = (grid.ended(self.after, -1), grid.ended(self.after, 1)), grid.knocked_out(self.after)
+        ended, out = (grid.ended(self.after, -1), grid.ended(self.after, 1)), self._knocked_out()
         live = self._cut(live, drops | (watched & knock_in), (terms.live_lower, terms.live_upper), ended)
         waiting = self._cut(waiting, drops & knock_in, (terms.waiting_lower, terms.waiting_upper), (live, live))
         waiting = self._cut(waiting, watched & knock_in, on_dates, (live, live))

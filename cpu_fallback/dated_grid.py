@@ -17,8 +17,9 @@ class Layer:
     """Values between two end nodes, each on a barrier or where the band is cut."""
 
     values: Floats
-    ends: Ints  # shape (2, contracts), as is `on_barrier`
+    ends: Ints  # shape (2, contracts), as are the rest
     on_barrier: Mask
+    end_slopes: Floats
 
 
 class Grid:
@@ -42,10 +43,8 @@ class Grid:
     def payoff(self, price: Floats) -> Floats:
         return self.terms.shares * price + self.terms.cash
 
-    def knocked_out(self, price: Floats) -> Floats:
-        """An American exercises just before."""
-        return np.where(self.terms.american, np.maximum(self.terms.rebate, self.payoff(price)), self.terms.rebate)
-
-    def ended(self, price: Floats, side: Ints | int) -> Floats:
-        """The live option's value at or beyond its lower (-1) or upper (1) level."""
-        return np.where((self.terms.touch > 0) & (side == self.terms.sign), self.payoff(price), self.knocked_out(price))
+    def ended(self, price: Floats, side: int) -> Floats:
+        """The live option's value at or beyond its lower (-1) or upper (1) level. An American exercises just before."""
+        terms, payoff = self.terms, self.payoff(price)
+        knocked_out = np.where(terms.american, np.maximum(terms.rebate, payoff), terms.rebate)
+        return np.where((terms.touch > 0) & (side == terms.sign), payoff, knocked_out)

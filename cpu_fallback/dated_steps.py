@@ -81,21 +81,23 @@ class Steps:
             )
         return values
 
-    def _begin(self, values: Floats, levels: list[Floats], live: Layer | None) -> tuple[Layer, Floats]:
-        """A layer with its ends found, and the slope of its values at each."""
-        grid, contracts = self.grid, np.arange(values.shape[1])
+    def _begin(self, values: Floats, levels: list[Floats], live: Layer | None) -> Layer:
+        """A layer with its ends found."""
+        grid, terms, contracts = self.grid, self.terms, np.arange(values.shape[1])
         nodes = np.floor(grid.node_at(np.array(levels)) + 0.5)
         on_barrier = (nodes >= 0) & (nodes <= grid.last)
-        layer = Layer(values, np.where(on_barrier, nodes, (SIDES > 0) * grid.last).astype(int), on_barrier)
-        ends, inner, steepest = layer.ends, layer.ends - SIDES, 4 * np.abs(self.terms.shares)
-        slopes = (gather(values, inner) - gather(values, ends)) / (
-            gather(grid.prices, inner) - gather(grid.prices, ends)
-        )
-        # Sampling a jump at the barrier loses a twelfth of its weight.
+        ends = np.where(on_barrier, nodes, (SIDES > 0) * grid.last).astype(int)
+        inner, price, steepest = ends - SIDES, gather(grid.prices, ends), 4 * np.abs(terms.shares)
+        slopes = (gather(values, inner) - gather(values, ends)) / (gather(grid.prices, inner) - price)
+        layer = Layer(values, ends, on_barrier, np.clip(slopes, -steepest, steepest))
+
+        # Sampling a jump at the barrier loses a twelfth of its weight, which the drift tilts.
+        drift = (terms.intercept + self.stretch.slope * price) / grid.coordinate.noise(price) - terms.volatility / 2
+        tilt = np.exp(np.clip(SIDES * self.stretch.spacing * drift, -1, 1))
         jump = on_barrier * (gather(values, ends) - self._on_barrier(live or layer, ends))
-        values[inner, contracts] += jump / 12
+        values[inner, contracts] += jump * tilt / 12
         values[ends, contracts] -= jump
-        return layer, np.clip(slopes, -steepest, steepest)
+        return layer
 
     def _mean(self, layer: Layer) -> Floats:
         down, stay, up = np.roll(layer.values, 1, axis=0), layer.values, np.roll(layer.values, -1, axis=0)
@@ -115,21 +117,20 @@ class Steps:
 
     def roll_back(self, live_values: Floats, waiting_values: Floats) -> list[Layer]:
         terms, stretch, contracts = self.terms, self.stretch, np.arange(live_values.shape[1])
-        layers = [self._begin(live_values, [terms.live_lower, terms.live_upper], None)]
-        live = layers[0][0]
-        layers.append(self._begin(waiting_values, [terms.waiting_lower, terms.waiting_upper], live))
+        live = self._begin(live_values, [terms.live_lower, terms.live_upper], None)
+        layers = [live, self._begin(waiting_values, [terms.waiting_lower, terms.waiting_upper], live)]
         for step in range(1, int(stretch.steps.max()) + 1):
             later_frame, later_payoff = self.frame, self.grid.payoff(self.price())
             elapsed = np.minimum(step, stretch.steps) * stretch.dt
             self.frame = np.exp(-terms.volatility * stretch.velocity * elapsed)
             self.escrow = stretch.escrow * np.exp(-stretch.rate * elapsed)
-            for layer, slopes in layers[: 1 + terms.knock_in.any()]:
+            for layer in layers[: 1 + terms.knock_in.any()]:
                 values = self._mean(layer)
                 # Where the band is cut, the value is taken to stay linear in the price.
                 base = gather(self.grid.prices, layer.ends)
                 gap = base * (self.growth * self.frame - later_frame) + self.income
-                at_ends = self.discount * (gather(layer.values, layer.ends) + slopes * gap)
-                slopes *= self.discount * self.growth
+                at_ends = self.discount * (gather(layer.values, layer.ends) + layer.end_slopes * gap)
+                layer.end_slopes *= np.where(step <= stretch.steps, self.discount * self.growth, 1)
                 if layer is live and self.exercised.any():
                     values = self._exercise(values, layer.values - later_payoff)
                     at_ends = np.maximum(
@@ -139,4 +140,4 @@ class Steps:
                     at_ends = np.where(layer.on_barrier, self._on_barrier(live, layer.ends), at_ends)
                 values[layer.ends, contracts] = at_ends
                 layer.values = np.where(step <= stretch.steps, values, layer.values)
-        return [layer for layer, _ in layers]
+        return layers

@@ -29,6 +29,14 @@ def gather(layer: Floats, nodes: Ints) -> Floats:
     return layer[np.clip(nodes, 0, len(layer) - 1), np.arange(layer.shape[1])]
 
 
+def interpolate_layer(
+    layer: Floats, position: Floats, low: Ints | int, high: Ints | int, derivatives: int = 0
+) -> Floats:
+    """From the six nodes around each position, among `low` to `high`."""
+    first = np.clip(np.floor(position) - 2, low, high - 5).astype(int)
+    return interpolate(gather(layer, np.add.outer(np.arange(6), first)), position - first, derivatives)
+
+
 def share_above(distance: Floats) -> Floats:
     """A node's share of what lies above a level `distance` nodes below it: the integral of the cubic kernel."""
     u = np.minimum(np.abs(distance), 2)

@@ -6,7 +6,7 @@ Here h is what waiting one step costs, and y the distance to the boundary in nod
 import numpy as np
 
 from batches.arrays import Floats, Ints, Mask
-from cpu_fallback.interpolate import gather, interpolate
+from cpu_fallback.interpolate import gather, interpolate, interpolate_layer
 
 
 def pasted(mean: Floats, cost: Floats) -> Floats:
@@ -20,7 +20,7 @@ def pasted(mean: Floats, cost: Floats) -> Floats:
 
 def read_time_value(layer: Floats, position: Floats, last: int | Ints) -> tuple[Floats, Mask]:
     """Value, slope and curvature at `position` among nodes 0 to `last`, and whether that is beside the boundary."""
-    left = np.clip(np.floor(position), 2, last - 3).astype(int)
+    left = np.clip(np.floor(position), 0, last - 1).astype(int)
     exercised, away = np.zeros_like(left), np.zeros_like(left)
     for reach in (3, 2, 1, 0):
         for node, direction in ((left + 1 + reach, -1), (left - reach, 1)):
@@ -30,14 +30,14 @@ def read_time_value(layer: Floats, position: Floats, last: int | Ints) -> tuple[
     within = (gather(layer, left) <= 0) & (gather(layer, left + 1) <= 0)
     upper = position - left > 0.5
     exercised, away = np.where(within, left + upper, exercised), np.where(within, 2 * upper - 1, away)
-    deep = within & (gather(layer, exercised + away) <= 0)
+    start, end = exercised + 2 * away, exercised + 6 * away
+    fits = (away != 0) & (end >= 0) & (end <= last)
+    deep = within & ~(fits & (gather(layer, exercised + away) > 0))
 
-    smooth = interpolate(gather(layer, left + np.arange(-2, 4)[:, None]), position - (left - 2), 2)
-    start = exercised + 2 * away
-    roots = np.sqrt(np.maximum(gather(layer, np.minimum(start + away * np.arange(5)[:, None], last)), 0))
+    roots = np.sqrt(np.maximum(gather(layer, start + away * np.arange(5)[:, None]), 0))
     root, slope, curvature = interpolate(roots, (position - start) * away, 2)
-    squared = np.array([root**2, 2 * root * slope * away, 2 * (slope**2 + root * curvature)])
-    return np.where(away == 0, smooth, np.where(deep | (root <= 0), 0, squared)), (away != 0) & ~deep
+    squared = (root > 0) * np.array([root**2, 2 * root * slope * away, 2 * (slope**2 + root * curvature)])
+    return np.where(deep, 0, np.where(fits, squared, interpolate_layer(layer, position, 0, last, 2))), fits & ~deep
 
 
 def last_exercised(layer: Floats) -> tuple[Ints, Mask]:

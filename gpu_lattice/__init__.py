@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from batches.errors import BackendError, BookError
     from batches.reading import read_book
+    from gpu_lattice import analytic
     from gpu_lattice._price import price
 
 __version__ = "0.1.0"
-__all__ = ["BackendError", "BookError", "price", "read_book"]
+__all__ = ["BackendError", "BookError", "analytic", "price", "read_book"]
 
 # Imported on first use, so that `gpu-lattice --help` does not wait for pandas.
 _HOMES = {
@@ -21,6 +22,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
+    if name == "analytic":
+        return import_module("gpu_lattice.analytic")
     if name not in _HOMES:
         raise AttributeError(f"module 'gpu_lattice' has no attribute '{name}'")
     return getattr(import_module(_HOMES[name]), name)

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from bench import books
 from bench.books import standard_book
 
 PUT = {
@@ -72,3 +73,37 @@ def differences(price, book, step=1e-3):
     delta, gamma = slope("spot", 3 * step * book["spot"])
     others = {"vega": "volatility", "rho": "rate", "dividend_rho": "dividend_yield"}
     return {"delta": delta, "gamma": gamma} | {greek: slope(column, step)[0] for greek, column in others.items()}
+
+
+def mixed_book(rows, seed=0):
+    """`rows` of every kind that the dated lattice and the barrier formulas price. Some need `books.CURVE`."""
+    american = standard_book(rows, seed)
+    american["maturity"] = american["maturity"].clip(upper=1)
+    european, bermudan, touch = (
+        american.assign(exercise="european"),
+        books.as_bermudan(american),
+        books.as_digital(american),
+    )
+    knocked = [books.with_barriers(book, seed, knock=knock) for book in (european, american) for knock in ("in", "out")]
+    kinds = [
+        *(
+            books.with_dividends(book, seed, model)
+            for book in (european, american, bermudan)
+            for model in ("spot", "escrowed")
+        ),
+        *knocked,
+        *map(books.watched_on_dates, knocked),
+        *map(books.with_dividends, knocked),
+        books.with_barriers(american, seed, sides="both"),
+        books.with_barriers(bermudan, seed),
+        books.with_barriers(touch, seed),
+        books.watched_on_dates(books.with_barriers(touch, seed, knock="in")),
+        books.with_dividends(touch, seed),
+        books.as_digital(bermudan),
+        books.mean_reverting(american, seed),
+        books.mean_reverting(knocked[1], seed),
+        american.assign(payoff="forward"),
+        american.assign(rate=np.nan),
+        american,
+    ]
+    return pd.concat(kinds, ignore_index=True)

@@ -69,7 +69,7 @@ def test_published_americans(price):
 
 
 def test_hard_cases(price):
-    assert_within(price(reference("hard_cases")[:12]))
+    assert_within(price(reference("hard_cases")[:17]))
 
 
 def test_europeans_are_exact():

@@ -3,14 +3,16 @@
 import logging
 import subprocess
 import sys
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import gpu_lattice as gl
+from bench.books import CURVE, as_bermudan, mean_reverting, standard_book, with_dividends
 from gpu_lattice._backends import native
-from tests.books import PRICE_ONLY, assert_same_results, book_of, scale, wide_book
+from tests.books import PRICE_ONLY, assert_same_results, book_of, mixed_book, scale, wide_book
 
 METHODS = [{}, {"method": "crr", "steps": 203}, {"method": "trinomial_half", "steps": 61}]
 
@@ -20,6 +22,28 @@ def test_compiled_kernels_match_numpy(compiled, options):
     book = wide_book(45)
     options = options | ({"outputs": ["price", "delta", "gamma", "theta"]} if options else {})
     assert_same_results(compiled(book, **options), gl.price(book, backend="numpy", **options))
+
+
+def test_the_compiled_dated_lattice_matches_numpy(compiled):
+    book = mixed_book(1, seed=5)
+    options = {"curve": CURVE, "outputs": ["price", "delta", "gamma", "boundary"], "tolerance": 1e-4}
+    assert_same_results(compiled(book, **options), _numpy_prices_of_every_kind())
+    book = mean_reverting(as_bermudan(standard_book(3)))
+    book = pd.concat([book, with_dividends(standard_book(3), model="escrowed")], ignore_index=True)
+    options = {"method": "moment_matched", "steps": 45, "outputs": ["price", "delta"]}
+    assert_same_results(compiled(book, **options), gl.price(book, backend="numpy", **options))
+
+
+@cache
+def _numpy_prices_of_every_kind():
+    outputs = ["price", "delta", "gamma", "boundary"]
+    return gl.price(mixed_book(1, seed=5), backend="numpy", curve=CURVE, outputs=outputs, tolerance=1e-4)
+
+
+def test_a_dated_row_does_not_depend_on_the_others(price):
+    book, options = mixed_book(2), {"curve": CURVE, "tolerance": 1e-4, **PRICE_ONLY}
+    apart = pd.concat([price(book[start::3][::-1], **options)["price"] for start in range(3)]).sort_index()
+    np.testing.assert_allclose(apart, price(book, **options)["price"], rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize("steps", [1, 2, 3, 7, 8, 9])

@@ -31,6 +31,13 @@ _KNOWN: list[tuple[dict[str, Any], dict[str, Any], float, float]] = [
         21.8948367117,
         2e-3,
     ),
+    # Haug, Haug and Lewis 2003
+    (
+        {},
+        {"type": "call", "strike": 130.0, "rate": 0.06, "dividend_times": "0.5", "dividend_amounts": "7"},
+        3.4595,
+        3e-3,
+    ),
     # Gomez-Selles 2019, base example
     ({"method": "crr", "steps": 6}, {"spot": 5000.0, "strike": 5200.0, "maturity": 0.5}, 488.034365, 1e-6),
     # Bergallo, Neuman and Sonzogni 2006, figure 4

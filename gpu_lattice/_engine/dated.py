@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Ints
+from batches.arrays import Floats, Ints, Mask
 from batches.contracts import Contracts
 from batches.dated import EXERCISE_THROUGHOUT, Stretch
 from batches.status import Status
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.dated_band import band, loses_its_noise
 from gpu_lattice._engine.dated_plan import Plan, Stretches, batches_of, roll_back
+from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import DEFAULT_TOLERANCE, Job
 from gpu_lattice._engine.refinement import power_of_two_above, refine
 from gpu_lattice._engine.sensitivities import add_sensitivities
@@ -65,16 +66,41 @@ def _plan(stretches: Stretches, job: Job) -> Plan:
     over_life = np.maximum(over_life, 8 * np.round(deviation) ** 2)
     # What happens soon is seen through less blur, and its band is narrow: it gets shorter steps.
     steps = over_life * s.lengths / (s.ends**0.3 * maturity**0.7)
+    steps = np.maximum(steps, 2)
     steps[0] = np.maximum(steps[0], _STEPS / 2)
-    return Plan.of(s, *band(s, reach=2.5 - 0.4 * np.log10(min(job.accuracy, DEFAULT_TOLERANCE))), steps)
+    low, high, drift = band(s, reach=2.5 - 0.4 * np.log10(min(job.accuracy, DEFAULT_TOLERANCE)))
+    if s.features.dividends.any():
+        s.events = np.where(_put_waits_for_dividend(s, low), s.events % EXERCISE_THROUGHOUT, s.events)
+    return Plan.of(s, low, high, drift, steps)
+
+
+def _put_waits_for_dividend(s: Stretches, low: Floats) -> Mask:
+    """Stretches whose dividend outweighs all the interest that exercising a put could earn in them."""
+    interest = s.contracts.strike * np.expm1(s.rate * s.lengths)
+    paid_in_full = s.features.escrowed | (s.coordinate.moved(s.terms.spot, low) > s.dividends)
+    return (
+        (s.terms.sign < 0) & ~s.features.barrier & (s.slope <= s.rate) & (s.dividends > np.abs(interest)) & paid_in_full
+    )
+
+
+def _rough(has: Features) -> Mask:
+    """Rows where two kinks or jumps may lie within a node of each other, and convergence is then uneven."""
+    level, dates = has.continuous | has.touch, has.watched | has.dividends
+    return (level & dates) | (has.barrier & has.not_lognormal) | (has.watched & has.american) | has.digital
+
+
+def _first_level(stretches: Stretches, plan: Plan, job: Job) -> Ints:
+    has = stretches.features
+    wanted = 3.6 * (DEFAULT_TOLERANCE / job.accuracy) ** (1 / 3) * (1 + _rough(has))
+    # A strong drift can keep an option alive in a thin strip along a barrier, which the nodes must see.
+    clear = 48 * plan.lengths[0] / plan.steps[0] / np.minimum(-plan.lower, plan.upper) ** 2
+    return power_of_two_above(np.maximum(wanted, clear * (has.not_lognormal & has.american)), 4, 128)
 
 
 def _price_batch(contracts: Contracts, line: Timeline, job: Job) -> Valuation:
     stretches = Stretches(contracts, line)
     plan = _plan(stretches, job)
-    first_level = power_of_two_above(
-        np.full(contracts.size, 3.6 * (DEFAULT_TOLERANCE / job.accuracy) ** (1 / 3)), 4, 64
-    )
+    first_level = _first_level(stretches, plan, job)
     valuation, room = Valuation(contracts.size), work_allows(plan.lay_out(first_level))
     refuse_what_cannot_run(valuation, stretches, room)
     if len(rows := np.flatnonzero(valuation.statuses.priced)):
@@ -92,6 +118,7 @@ def _run(job: Job, plan: Plan, level: Ints) -> Floats:
 
 def _refined(contracts: Contracts, line: Timeline, plan: Plan, first: Ints, last: Floats, job: Job) -> Valuation:
     exercised = (plan.held[-1] >= EXERCISE_THROUGHOUT).any(axis=0)
+    caution = 1 + _rough(Features(contracts))
 
     def limit(rows: Ints | slice, fine: Floats, coarse: Floats) -> Floats:
         # Between two barriers the steps follow a whole number of nodes, and do not exactly double.
@@ -102,7 +129,7 @@ def _refined(contracts: Contracts, line: Timeline, plan: Plan, first: Ints, last
         """One difference may vanish by chance, but hardly two."""
         near, far = np.abs(fine[_VALUE] - coarse[_VALUE]), np.abs(coarse[_VALUE] - coarser[_VALUE])
         moved = np.abs(limit(rows, fine, coarse)[_VALUE] - limit(rows, coarse, coarser)[_VALUE])
-        return np.maximum(np.maximum(0.3 * near, 0.08 * far), 0.4 * moved)
+        return caution[rows] * np.maximum.reduce([np.where(exercised[rows], 0.55, 0.4) * near, 0.12 * far, 0.6 * moved])
 
     (fine, coarse, _), level, error = refine(
         lambda rows, level: _run(job, plan.take(rows), level),

@@ -76,6 +76,10 @@ def _terms(c: Contracts, features: Features, spot: Floats) -> Terms:
     pays_from = np.clip(payoffs.pays_from(c), -FAR, FAR)
     pays_from = np.where(pays_from >= live_upper, FAR, np.where(pays_from <= live_lower, -FAR, pays_from))
     touch = features.touch & (np.abs(pays_from) < FAR)
+    # Nor is a barrier beyond a strike that ends the contract.
+    watched_lower, watched_upper = levels(features.watched)
+    watched_lower = np.where(touch & ~call & ~knock_in & (watched_lower <= c.strike), -FAR, watched_lower)
+    watched_upper = np.where(touch & call & ~knock_in & (watched_upper >= c.strike), FAR, watched_upper)
     return Terms(
         spot,
         c.volatility,
@@ -92,7 +96,8 @@ def _terms(c: Contracts, features: Features, spot: Floats) -> Terms:
         np.where(touch & ~call, c.strike, live_lower),
         np.where(touch & call, c.strike, live_upper),
         *levels(features.continuous & knock_in),
-        *levels(features.watched),
+        watched_lower,
+        watched_upper,
         1.0 * features.drops,
         np.ones(c.size),
     )

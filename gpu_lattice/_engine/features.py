@@ -32,6 +32,10 @@ class Features:
     def touch(self) -> Mask:
         return self.digital & self._contracts.american
 
+    @property
+    def american(self) -> Mask:
+        return self._contracts.american
+
     @cached_property
     def bermudan(self) -> Mask:
         return self._contracts.exercise == Exercise.BERMUDAN

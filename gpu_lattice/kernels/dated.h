@@ -67,24 +67,28 @@ INLINE void read_out(const Steps<Nodes>& steps, const Layer& layer, double posit
     const Terms& terms = steps.terms;
     const bool exercised = (steps.stretch.events & EXERCISE_THROUGHOUT) && !terms.is(KNOCK_IN) && terms.is(SMOOTH);
     bool beside = false;
-    Jet jet;
-    if (exercised) {
-        jet = read_time_value(time_value_of(steps, layer), position, layer.end[0], layer.end[1], beside);
-    }
+    Jet jet{};
+    if (exercised) jet = read_time_value(time_value_of(steps, layer), position, layer.end[0], layer.end[1], beside);
     // Away from the boundary the value itself is the smoother of the two.
     const bool over_payoff = exercised && (beside || jet.value == 0);
-    if (!over_payoff) {
-        const int first = clamp(int(floor(position)) - 2, layer.end[0], layer.end[1] - 5);
-        double values[6];
-        UNROLL
-        for (int node = 0; node < 6; ++node) values[node] = layer.values[first + node];
-        jet = interpolate(values, position - first);
-    }
+    if (!over_payoff) jet = interpolate_layer(layer.values, position, layer.end[0], layer.end[1]);
     const double spacing = steps.stretch.spacing, noise = terms.noise(terms[SPOT]), slope = jet.slope / spacing;
     result[VALUE] = jet.value + (over_payoff ? terms.payoff(terms[SPOT] + steps.escrow) : 0);
     result[SLOPE_TODAY] = slope / noise + (over_payoff ? terms[SHARES] : 0);
     result[CURVATURE_TODAY] = (jet.curvature / (spacing * spacing) - terms[VOLATILITY] * slope) / (noise * noise);
     result[BESIDE] = beside;
+}
+
+template <class Nodes>
+INLINE void set_prices(const Terms& terms, const Stretch& stretch, Strip<double> prices) {
+    using L = Lanes<Nodes>;
+    const Line up = terms.move(stretch.spacing);
+    Line stride{1, 0};
+    Nodes block{};
+    double price = terms.move(stretch.origin)(terms[SPOT]);
+    for (int lane = 0; lane < L::count; ++lane, price = up(price), stride = {stride.slope * up.slope, up(stride.level)})
+        L::set(block, lane, price);
+    for (int node = 0; node <= stretch.nodes + L::count; node += L::count, block = stride(block)) L::store(prices[node], block);
 }
 
 template <class Nodes>
@@ -102,9 +106,7 @@ INLINE void value(const Pack& pack, Strip<double> scratch) {
         const Stretch stretch(terms, index);
         Region region;
         if (stretch.steps > 0) {
-            const Line up = terms.move(stretch.spacing);
-            double price = terms.move(stretch.origin)(terms[SPOT]);
-            for (int node = 0; node < stretch.nodes + Lanes<Nodes>::count; ++node, price = up(price)) prices[node] = price;
+            set_prices<Nodes>(terms, stretch, prices);
             region = Date<Nodes>{terms, stretch, prices}.apply(live, waiting, at_expiry ? nullptr : &later, branches.middle);
 
             Steps<Nodes> steps(terms, stretch, prices, branches);

@@ -111,9 +111,11 @@ struct Steps {
             const double steepest = 4 * fabs(terms[SHARES]);
             layer.end_slope[side] = clamp((layer.values[inner] - layer.values[end]) / (prices[inner] - prices[end]), -steepest, steepest);
             if (!layer.on_barrier[side]) continue;
-            // Sampling a jump at the barrier loses this much of its weight.
+            // Sampling a jump at the barrier loses a twelfth of its weight, which the drift tilts.
+            const double price = prices[end], drift = (terms[INTERCEPT] + stretch.slope * price) / terms.noise(price) - terms[VOLATILITY] / 2;
+            const double tilt = exp(clamp((end - inner) * stretch.spacing * drift, -1.0, 1.0));
             const double value = barrier(end);
-            layer.values[inner] += (layer.values[end] - value) / 12;
+            layer.values[inner] += (layer.values[end] - value) * tilt / 12;
             layer.values[end] = value;
         }
     }

@@ -24,37 +24,40 @@ struct Line {
 // unit volatility and is 0 at today's spot.
 struct Terms {
     Strip<const double> field;
+    double copy[STRETCHES];  // lets a CPU keep them across stores to the layers; a GPU has no registers to spare
 
-    INLINE double operator[](Field name) const { return field[name]; }
-    INLINE bool is(Field flag) const { return field[flag] != 0; }
+    INLINE Terms(Strip<const double> field) : field(field) {
+        if (!ON_GPU)
+            for (int name = 0; name < STRETCHES; ++name) copy[name] = field[name];
+    }
+    INLINE double at(Field name) const { return ON_GPU ? field[name] : copy[name]; }
+    INLINE double operator[](Field name) const { return at(name); }
+    INLINE bool is(Field flag) const { return at(flag) != 0; }
     INLINE bool lognormal() const { return !is(NORMAL_VOLATILITY) && !is(INTERCEPT); }
-    INLINE double noise(double price) const { return field[NORMAL_VOLATILITY] + field[VOLATILITY] * price; }
-    INLINE double payoff(double price) const { return field[SHARES] * price + field[CASH]; }
+    INLINE double noise(double price) const { return at(NORMAL_VOLATILITY) + at(VOLATILITY) * price; }
+    template <class Real>
+    INLINE Real payoff(Real price) const { return at(SHARES) * price + at(CASH); }
 
     // Takes a price to the one `distance` further along the coordinate.
     INLINE Line move(double distance) const {
-        const double shift = is(NORMAL_VOLATILITY) ? field[NORMAL_VOLATILITY] * accumulated(field[VOLATILITY], distance) : 0;
-        return {exp(field[VOLATILITY] * distance), shift};
+        const double shift = is(NORMAL_VOLATILITY) ? at(NORMAL_VOLATILITY) * accumulated(at(VOLATILITY), distance) : 0;
+        return {exp(at(VOLATILITY) * distance), shift};
     }
 
     INLINE double coordinate(double price) const {
         if (fabs(price) >= FAR / 2) return price;
         if (noise(price) <= 0) return -FAR;
-        if (!is(NORMAL_VOLATILITY)) return log(price / field[SPOT]) / field[VOLATILITY];
-        const double plain = (price - field[SPOT]) / noise(field[SPOT]);
-        return is(VOLATILITY) ? log1p(field[VOLATILITY] * plain) / field[VOLATILITY] : plain;
+        if (!is(NORMAL_VOLATILITY)) return log(price / at(SPOT)) / at(VOLATILITY);
+        const double plain = (price - at(SPOT)) / noise(at(SPOT));
+        return is(VOLATILITY) ? log1p(at(VOLATILITY) * plain) / at(VOLATILITY) : plain;
     }
 
     INLINE double share_above(double distance) const { return is(SMOOTH) ? ::share_above(distance) : distance > 0; }
 
-    // What the holder has on being knocked out. An American exercises just before.
-    INLINE double knocked_out(double price) const {
-        return is(AMERICAN) ? larger(field[REBATE], payoff(price)) : field[REBATE];
-    }
-
-    // The live option's value at or beyond its lower (-1) or upper (1) level.
+    // The live option's value at or beyond its lower (-1) or upper (1) level. An American exercises just before.
     INLINE double ended(double price, int side) const {
-        return is(TOUCH) && side == field[SIGN] ? payoff(price) : knocked_out(price);
+        if (is(TOUCH) && side == at(SIGN)) return payoff(price);
+        return is(AMERICAN) ? larger(at(REBATE), payoff(price)) : at(REBATE);
     }
 };
 

@@ -26,6 +26,16 @@ INLINE Jet interpolate(double (&values)[Points], double position) {
     return jet;
 }
 
+// From the six nodes around `position`, among `low` to `high`.
+template <class Layer>
+INLINE Jet interpolate_layer(Layer layer, double position, int low, int high) {
+    const int first = clamp(int(floor(position)) - 2, low, high - 5);
+    double values[6];
+    UNROLL
+    for (int node = 0; node < 6; ++node) values[node] = layer[first + node];
+    return interpolate(values, position - first);
+}
+
 // The quintic through six values at nodes -2 to 3, at `x`.
 template <class Real>
 INLINE Real quintic(const Real (&v)[6], Real x) {

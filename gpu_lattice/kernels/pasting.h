@@ -21,34 +21,30 @@ INLINE Real pasted(Real mean, Real cost) {
 // function beside the boundary, and is read from the continuation side alone.
 template <class Layer>
 INLINE Jet read_time_value(Layer time_value, double position, int low, int high, bool& beside) {
-    const int left = clamp(int(floor(position)), low + 2, high - 3);
-    const bool left_held = time_value[left] > 0, right_held = time_value[left + 1] > 0;
+    const int left = clamp(int(floor(position)), low, high - 1);
+    const bool within = time_value[left] <= 0 && time_value[left + 1] <= 0;
     beside = false;
     int exercised = 0, away = 0;
-    if (!left_held && !right_held) {
+    if (within) {
         // The boundary may still lie a hair beyond an exercised node.
         away = position - left > 0.5 ? 1 : -1;
         exercised = away > 0 ? left + 1 : left;
-        if (time_value[exercised + away] <= 0) return {0, 0, 0};
     } else {
         for (int reach = 3; reach >= 0; --reach) {
             if (left + 1 + reach <= high && time_value[left + 1 + reach] <= 0) exercised = left + 1 + reach, away = -1;
             if (left - reach >= low && time_value[left - reach] <= 0) exercised = left - reach, away = 1;
         }
     }
-    if (away == 0) {
-        double values[6];
-        UNROLL
-        for (int node = 0; node < 6; ++node) values[node] = time_value[left - 2 + node];
-        return interpolate(values, position - (left - 2));
-    }
     // The node next to the boundary carries the pasting's own error: start one further out.
+    const int start = exercised + 2 * away, end = exercised + 6 * away;
+    const bool fits = away != 0 && end >= low && end <= high;
+    if (within && !(fits && time_value[exercised + away] > 0)) return {0, 0, 0};
+    if (!fits) return interpolate_layer(time_value, position, low, high);
     beside = true;
-    const int start = exercised + 2 * away;
     double roots[5];
     UNROLL
     for (int node = 0; node < 5; ++node)
-        roots[node] = sqrt(larger(double(time_value[clamp(start + node * away, low, high)]), 0.0));
+        roots[node] = sqrt(larger(double(time_value[start + node * away]), 0.0));
     const Jet root = interpolate(roots, (position - start) * away);
     if (root.value <= 0) return {0, 0, 0};
     return {root.value * root.value, 2 * root.value * root.slope * away,

@@ -1,0 +1,136 @@
+"""Closed forms and approximations, to compare the lattices with.
+
+Every function takes keywords named like the book's columns, as scalars or arrays that broadcast together, and
+raises ValueError on an input that it cannot price.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import bdtrc, ndtr
+
+from batches.arrays import Floats
+from batches.contracts import Contracts
+from batches.market import Market
+from batches.status import Status
+from batches.tables import to_table
+from batches.validate import read_contracts
+from gpu_lattice._engine import black_scholes as _closed_form
+from gpu_lattice._engine.put import NO_VOLATILITY, Put
+from gpu_lattice._engine.trees import Step, cox_ross_rubinstein
+
+__all__ = ["Greeks", "barone_adesi_whaley", "binomial_sum", "black_scholes"]
+
+
+class Greeks(NamedTuple):
+    """A price and its derivatives, in the units of the result columns."""
+
+    price: Floats
+    delta: Floats
+    gamma: Floats
+    theta: Floats
+    vega: Floats
+    rho: Floats
+    dividend_rho: Floats
+
+
+def black_scholes(
+    *,
+    type: ArrayLike,
+    spot: ArrayLike,
+    strike: ArrayLike,
+    maturity: ArrayLike,
+    volatility: ArrayLike,
+    rate: ArrayLike,
+    dividend_yield: ArrayLike = 0.0,
+) -> Greeks:
+    """A European call or put by Black, Scholes and Merton."""
+    contracts, shape = _contracts(**locals())
+    with np.errstate(all="ignore"):
+        valuation = _closed_form.black_scholes(contracts, greeks=True)
+    return Greeks(*(valuation[name].reshape(shape)[()] for name in Greeks._fields))
+
+
+def binomial_sum(
+    *,
+    type: ArrayLike,
+    spot: ArrayLike,
+    strike: ArrayLike,
+    maturity: ArrayLike,
+    volatility: ArrayLike,
+    rate: ArrayLike,
+    steps: ArrayLike,
+    dividend_yield: ArrayLike = 0.0,
+) -> Floats:
+    """A European call or put on the `crr` tree, as the closed sum over its last nodes."""
+    c, shape = _contracts(**locals())
+    count = np.broadcast_to(steps, shape).ravel()
+    if not (np.issubdtype(count.dtype, np.integer) and (count > 0).all()):
+        raise ValueError("steps must be whole numbers above 0.")
+    carry = (c.rate - c.dividend_yield) * c.maturity / count
+    with np.errstate(all="ignore"):
+        moves = cox_ross_rubinstein(Step(c.volatility**2 * c.maturity / count, carry, np.zeros(c.size), count))
+        if not moves.free_of_arbitrage.all():
+            raise ValueError("The tree admits arbitrage. It needs more steps, and a volatility and maturity above 0.")
+        # Count the moves towards the money; it takes more than `short` of them to end in it.
+        short = np.floor((c.type * np.log(c.strike / c.spot) / moves.up + count) / 2).clip(-1, count)
+    p = np.where(c.type > 0, moves.p_up, moves.p_down)
+    share_leg = (
+        c.spot
+        * np.exp(-c.dividend_yield * c.maturity)
+        * bdtrc(short, count, np.minimum(p * np.exp(c.type * moves.up - carry), 1))
+    )
+    cash_leg = c.strike * np.exp(-c.rate * c.maturity) * bdtrc(short, count, p)
+    return (c.type * (share_leg - cash_leg)).reshape(shape)[()]
+
+
+def barone_adesi_whaley(
+    *,
+    type: ArrayLike,
+    spot: ArrayLike,
+    strike: ArrayLike,
+    maturity: ArrayLike,
+    volatility: ArrayLike,
+    rate: ArrayLike,
+    dividend_yield: ArrayLike = 0.0,
+) -> Floats:
+    """An American call or put by the quadratic approximation of 1987, which is often a few cents out."""
+    c, shape = _contracts(**locals())
+    put = Put.of(c)
+    if (put.ever_exercised & ((put.rate < 0) | (put.deviation < NO_VOLATILITY) | (c.strike == 0))).any():
+        raise ValueError("The approximation needs a volatility and a strike above 0, and a single exercise boundary.")
+    with np.errstate(all="ignore"):
+        accrual, variance = c.rate * c.maturity, put.deviation**2
+        drift = accrual - c.dividend_yield * c.maturity - variance / 2
+        decay = np.where(accrual == 0, 1, -accrual / np.expm1(-accrual))
+        power = (c.type * np.sqrt(drift**2 + 2 * decay * variance) - drift) / variance
+
+        def premium_and_gap(boundary: Floats) -> tuple[Floats, Floats]:
+            """The premium that smooth pasting gives at `boundary`, and what holding there gains over exercising."""
+            d1 = (np.log(boundary / c.strike) + drift + variance) / put.deviation
+            premium = c.type * (1 - np.exp(-c.dividend_yield * c.maturity) * ndtr(c.type * d1)) * boundary / power
+            held = _closed_form.black_scholes(c.replace(spot=boundary), greeks=False)["price"] + premium
+            return premium, held - c.type * (boundary - c.strike)
+
+        depth, step = np.full(c.size, 12.0), 6.0  # of the boundary into the money, in logs; found by bisection
+        for _ in range(55):
+            depth, step = (
+                depth + np.where(premium_and_gap(c.strike * np.exp(c.type * depth))[1] > 0, step, -step),
+                step / 2,
+            )
+        boundary = c.strike * np.exp(c.type * depth)
+        european = _closed_form.black_scholes(c, greeks=False)["price"]
+        held = european + premium_and_gap(boundary)[0] * (c.spot / boundary) ** power
+    american = np.where(c.type * (c.spot - boundary) < 0, held, c.type * (c.spot - c.strike))
+    return np.where(put.ever_exercised, american, european).reshape(shape)[()]
+
+
+def _contracts(**columns: Any) -> tuple[Contracts, tuple[int, ...]]:
+    """The arguments as a checked book, and the shape that they broadcast to."""
+    arrays = np.broadcast_arrays(*columns.values())
+    book = {name: array.ravel() for name, array in zip(columns, arrays, strict=True)} | {"exercise": "european"}
+    contracts, statuses = read_contracts(to_table(book), Market())
+    if len(bad := np.flatnonzero(statuses.codes != Status.OK)):
+        raise ValueError(statuses.messages[bad[0]])
+    return contracts, arrays[0].shape
