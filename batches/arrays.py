@@ -72,7 +72,7 @@ class Lists:
     def followed_by(self, other: "Lists") -> "Lists":
         return Lists(np.concatenate([self.lengths, other.lengths]), np.concatenate([self.values, other.values]))
 
-    def total(self, values: Floats | Mask) -> Floats:
+    def total(self, values: Floats | Ints | Mask) -> Floats:
         """Per row, the sum of `values`, which has an entry for each value."""
         return np.bincount(self.owners, values, len(self)).astype(float, copy=False)
 

@@ -17,7 +17,7 @@ def check(contracts: Contracts, statuses: Statuses) -> Contracts:
     statuses.mark(
         contracts.maturity < 0, Status.EXPIRED, "maturity is {}: the contract has expired.", contracts.maturity
     )
-    for rule in (_process, _required, _payoff, _exercise, _dividends, _barriers):
+    for rule in (_process, _required, _payoff, _path, _exercise, _dividends, _barriers):
         contracts = rule(contracts, statuses)
     return contracts
 
@@ -71,12 +71,41 @@ def _payoff(c: Contracts, statuses: Statuses) -> Contracts:
         pays_cash = c.payoff == Payoff.CASH_OR_NOTHING
         invalid(pays_cash & np.isnan(c.cash), "cash is empty. A cash_or_nothing needs the amount that it pays.")
         invalid(~pays_cash & (c.cash > 0), "cash is {}, but payoff is not cash_or_nothing. Empty one of them.", c.cash)
-    if c.has("strike_type", "fixing_times", "past_average", "past_extreme"):
-        path_terms = (c.strike_type == StrikeType.FLOATING) | (c.fixing_times.lengths > 0)
-        path_terms |= (c.past_average > 0) | (c.past_extreme > 0)
-        on_path = (c.payoff == Payoff.ASIAN) | (c.payoff == Payoff.LOOKBACK)
-        invalid(path_terms & ~on_path, "Fixings, past values or a floating strike need payoff asian or lookback.")
     return c
+
+
+def _path(c: Contracts, statuses: Statuses) -> Contracts:
+    if not c.has(
+        "payoff", "strike_type", "fixing_times", "fixing_weights", "past_average", "past_weight", "past_extreme"
+    ):
+        return c
+    invalid = partial(_invalid, statuses)
+    asian, lookback, floating = (
+        c.payoff == Payoff.ASIAN,
+        c.payoff == Payoff.LOOKBACK,
+        c.strike_type == StrikeType.FLOATING,
+    )
+    times, weights, seasoned = c.fixing_times, c.fixing_weights, c.past_weight > 0
+    invalid(
+        ~asian & ~lookback & (floating | (times.lengths > 0)),
+        "Fixings and a floating strike need payoff asian or lookback.",
+    )
+    invalid(
+        ~asian & (seasoned | (c.past_average > 0) | (weights.lengths > 0)),
+        "Weights and past_average need payoff asian.",
+    )
+    invalid(~lookback & (c.past_extreme > 0), "past_extreme needs payoff lookback.")
+    invalid(lookback & (c.past_extreme == 0), "past_extreme is 0. It must be above 0, or empty for none.")
+    invalid(seasoned & ~(c.past_average > 0), "past_weight is {}, but past_average is empty or 0.", c.past_weight)
+    invalid(
+        (c.past_average > 0) & np.isnan(c.past_weight), "past_average is {}, but past_weight is empty.", c.past_average
+    )
+    message = "fixing_times has {} entries and fixing_weights has {}. Give one weight for each fixing, or none."
+    invalid((weights.lengths > 0) & (weights.lengths != times.lengths), message, times.lengths, weights.lengths)
+    invalid((weights.lengths > 0) & ~seasoned & (weights.total(weights.values) == 0), "fixing_weights are all 0.")
+    return c.replace(
+        fixing_times=_within_life(c, "fixing_times", statuses), strike=np.where(floating, np.nan, c.strike)
+    )
 
 
 def _within_life(c: Contracts, name: str, statuses: Statuses, *, today_too: bool = True) -> Lists:

@@ -12,6 +12,7 @@ from batches.contracts import Contracts
 from batches.errors import BookError
 from batches.market import Market
 from batches.status import Status, Statuses
+from batches.tables import to_table
 
 DAYS_A_YEAR = 365
 _DAY_COUNT_SLACK = 0.03  # between `maturity` and `expiry`, as a share, on top of three days
@@ -48,6 +49,16 @@ def read_contracts(table: pa.Table, market: Market) -> tuple[Contracts, Statuses
     contracts = Contracts.of(table.num_rows, columns, market.curve)
     with np.errstate(all="ignore"):
         return rules.check(contracts, statuses), statuses
+
+
+def checked_contracts(book: Any, market: Market | None = None) -> Contracts:
+    """For callers that have no place for a status: the first bad row is an error."""
+    table, market = to_table(book), market or Market()
+    require_columns(table.column_names, market)
+    contracts, statuses = read_contracts(table, market)
+    if len(bad := np.flatnonzero(statuses.codes != Status.OK)):
+        raise BookError(statuses.messages[bad[0]])
+    return contracts
 
 
 def _numbers(column: Column, array: pa.Array, statuses: Statuses) -> Floats:

@@ -74,4 +74,11 @@ def mean_reverting(book: pd.DataFrame, seed: int = 0) -> pd.DataFrame:
     )
 
 
+def as_asian(book: pd.DataFrame, fixings: int = 0, **terms: str) -> pd.DataFrame:
+    """With `fixings` on evenly spread whole days, or continuous."""
+    lives = np.rint(book["maturity"] * 365)
+    times = [np.unique(np.ceil(np.arange(1, fixings + 1) * life / max(fixings, 1))) / 365 for life in lives]
+    return book.assign(**{"payoff": "asian", "fixing_times": times} | terms)
+
+
 CURVE = pd.DataFrame({"maturity": np.array([91, 365, 730]) / 365, "rate": [0.055, 0.045, 0.035]})

@@ -6,7 +6,7 @@ import numpy as np
 
 from batches.arrays import Floats
 from batches.launch import Launch
-from cpu_fallback import dated, named_tree, vanilla
+from cpu_fallback import dated, named_tree, path, vanilla
 
 KERNELS: dict[str, Callable[[Launch, Floats], Floats]] = {
     "vanilla_value": vanilla.value,
@@ -14,9 +14,10 @@ KERNELS: dict[str, Callable[[Launch, Floats], Floats]] = {
     "binomial": named_tree.binomial,
     "trinomial": named_tree.trinomial,
     "dated_value": dated.value,
+    "path_value": path.value,
 }
 _CONTRACTS_AT_ONCE = 256  # enough to hide the cost of a NumPy call, few enough for a band of nodes to stay in cache
-_MOST_VALUES = 2**22
+_MOST_VALUES = 2**19
 
 
 class NumpyBackend:

@@ -8,9 +8,10 @@ if TYPE_CHECKING:
     from batches.reading import read_book
     from gpu_lattice import analytic
     from gpu_lattice._price import price
+    from gpu_lattice._simulate import simulate
 
 __version__ = "0.1.0"
-__all__ = ["BackendError", "BookError", "analytic", "price", "read_book"]
+__all__ = ["BackendError", "BookError", "analytic", "price", "read_book", "simulate"]
 
 # Imported on first use, so that `gpu-lattice --help` does not wait for pandas.
 _HOMES = {
@@ -18,6 +19,7 @@ _HOMES = {
     "BookError": "batches.errors",
     "price": "gpu_lattice._price",
     "read_book": "batches.reading",
+    "simulate": "gpu_lattice._simulate",
 }
 
 

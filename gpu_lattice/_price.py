@@ -17,6 +17,7 @@ def price(
     *,
     method: str = "auto",
     steps: int | None = None,
+    averages: int | None = None,
     tolerance: float | None = None,
     outputs: Iterable[str] | None = None,
     backend: str = "auto",
@@ -30,7 +31,9 @@ def price(
         book: A DataFrame, a dict of arrays and scalars, or anything with `__arrow_c_stream__`. It is not changed.
         method: `auto` refines each row to `tolerance`. A named tree, such as `crr`, runs at exactly `steps`.
         steps: Time steps of a named tree.
-        tolerance: Wanted price error, as a share of the larger of spot and strike. 1e-5 by default.
+        averages: Averages at each node of a named trinomial tree, for Asians; by default they grow with `steps`.
+        tolerance: Wanted price error, as a share of the larger of spot and strike. By default 1e-5,
+            and 1e-4 for Asians and lookbacks.
         outputs: Any of price, delta, gamma, theta, vega, rho and boundary (the default), dividend_rho and
             early_exercise_premium.
         backend: `auto` (the first that works), `cuda`, `native` or `numpy`.
@@ -49,6 +52,7 @@ def price(
     run = Run.of(
         method=method,
         steps=steps,
+        averages=averages,
         tolerance=tolerance,
         outputs=outputs,
         backend=backend,

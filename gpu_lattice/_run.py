@@ -17,10 +17,10 @@ from gpu_lattice import __version__, _backends
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.trees import FAMILIES
 
-MOST_STEPS = 100_000
+MOST_STEPS = MOST_AVERAGES = 100_000
 _ROWS_ON_CPU = 25_000  # enough to sort into like lanes, few enough for the arrays to stay in cache
 _ROWS_ON_GPU = 500_000
-_FEWEST_ROWS = 32
+_FEWEST_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Run:
         *,
         method: str = "auto",
         steps: int | None = None,
+        averages: int | None = None,
         tolerance: float | None = None,
         outputs: str | Iterable[str] | None = None,
         backend: str = "auto",
@@ -48,9 +49,11 @@ class Run:
             raise BookError(f"Method {method} runs at a fixed number of steps. Give steps, such as 512.")
         if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
             raise BookError(f"tolerance is {tolerance!r}. It is a share of the spot or strike, above 0 and below 1.")
+        if whole_number("averages", averages, MOST_AVERAGES, least=4) and method == "auto":
+            raise BookError("averages is for a named trinomial tree. Method auto follows tolerance instead.")
         wanted = _outputs(outputs)
-        steps, threads = _count("steps", steps, MOST_STEPS), _count("threads", threads, 1024)
-        job = Job(_backends.load(backend), wanted, method, steps, tolerance and float(tolerance))
+        steps, threads = whole_number("steps", steps, MOST_STEPS), whole_number("threads", threads, 1024)
+        job = Job(_backends.load(backend), wanted, method, steps, tolerance and float(tolerance), averages)
         return Run(job, threads or _cores(), Market.of(**market))
 
     def in_slices(self, table: pa.Table, work: Callable[[pa.Table], pa.Table]) -> pa.Table:
@@ -84,11 +87,11 @@ def _one_of(option: str, value: object, allowed: Sequence[str]) -> None:
         raise BookError(f"{option} is {value!r}. Use one of: {', '.join(allowed)}.")
 
 
-def _count(option: str, value: Any, most: int) -> int | None:
+def whole_number(option: str, value: Any, most: int, least: int = 1) -> int | None:
     if value is None:
         return None
-    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
-        raise BookError(f"{option} is {value!r}. It must be a whole number from 1 to {most:,}.")
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        raise BookError(f"{option} is {value!r}. It must be a whole number from {least} to {most:,}.")
     return int(value)
 
 

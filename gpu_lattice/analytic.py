@@ -4,23 +4,23 @@ Every function takes keywords named like the book's columns, as scalars or array
 raises ValueError on an input that it cannot price.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import expm
 from scipy.special import bdtrc, ndtr
 
 from batches.arrays import Floats
 from batches.contracts import Contracts
-from batches.market import Market
-from batches.status import Status
-from batches.tables import to_table
-from batches.validate import read_contracts
+from batches.validate import checked_contracts
 from gpu_lattice._engine import black_scholes as _closed_form
+from gpu_lattice._engine import path_formulas
 from gpu_lattice._engine.put import NO_VOLATILITY, Put
 from gpu_lattice._engine.trees import Step, cox_ross_rubinstein
 
-__all__ = ["Greeks", "barone_adesi_whaley", "binomial_sum", "black_scholes"]
+__all__ = ["Greeks", "asian_geometric", "asian_two_moment", "barone_adesi_whaley", "binomial_sum", "black_scholes"]
 
 
 class Greeks(NamedTuple):
@@ -126,11 +126,57 @@ def barone_adesi_whaley(
     return np.where(put.ever_exercised, american, european).reshape(shape)[()]
 
 
-def _contracts(**columns: Any) -> tuple[Contracts, tuple[int, ...]]:
+def asian_geometric(
+    *,
+    type: ArrayLike,
+    spot: ArrayLike,
+    strike: ArrayLike,
+    maturity: ArrayLike,
+    volatility: ArrayLike,
+    rate: ArrayLike,
+    dividend_yield: ArrayLike = 0.0,
+    fixing_times: Sequence[float] = (),
+) -> Floats:
+    """A European option on the geometric average: continuous, or over `fixing_times`, which all contracts share."""
+    c, shape = _contracts(**locals(), payoff="asian", average="geometric")
+    with np.errstate(all="ignore"):
+        return path_formulas.value(c).reshape(shape)[()]
+
+
+def asian_two_moment(
+    *,
+    type: ArrayLike,
+    spot: ArrayLike,
+    strike: ArrayLike,
+    maturity: ArrayLike,
+    volatility: ArrayLike,
+    rate: ArrayLike,
+    dividend_yield: ArrayLike = 0.0,
+    fixing_times: Sequence[float] = (),
+) -> Floats:
+    """A European option on the arithmetic average, taken as a lognormal with its first two moments (Levy 1992)."""
+    c, shape = _contracts(**locals(), payoff="asian")
+    carry, variance = c.rate - c.dividend_yield, c.volatility**2
+    if len(fixing_times):
+        times = np.sort(fixing_times)[:, None]
+        forwards = np.exp(carry * times) / len(times)
+        from_here_on = np.cumsum(forwards[::-1], axis=0)[::-1]
+        first, second = (
+            from_here_on[0],
+            (forwards * np.exp(variance * times) * (2 * from_here_on - forwards)).sum(axis=0),
+        )
+    else:
+        # Divided differences of exp, from a matrix so that they stay right where the rates coincide.
+        system = np.tile(np.eye(3, k=1), (c.size, 1, 1))
+        system[:, 1, 1], system[:, 2, 2] = carry * c.maturity, (2 * carry + variance) * c.maturity
+        _, first, second = expm(system)[:, 0].T * [[1], [1], [2]]
+    with np.errstate(all="ignore"):
+        payoff = path_formulas.exchange(c.type, c.spot * first, c.strike, np.log(second / first**2))
+    return (np.exp(-c.rate * c.maturity) * payoff).reshape(shape)[()]
+
+
+def _contracts(fixing_times: Sequence[float] = (), **columns: Any) -> tuple[Contracts, tuple[int, ...]]:
     """The arguments as a checked book, and the shape that they broadcast to."""
     arrays = np.broadcast_arrays(*columns.values())
-    book = {name: array.ravel() for name, array in zip(columns, arrays, strict=True)} | {"exercise": "european"}
-    contracts, statuses = read_contracts(to_table(book), Market())
-    if len(bad := np.flatnonzero(statuses.codes != Status.OK)):
-        raise ValueError(statuses.messages[bad[0]])
-    return contracts, arrays[0].shape
+    book = {name: array.ravel() for name, array in zip(columns, arrays, strict=True)}
+    return checked_contracts(book | {"exercise": "european", "fixing_times": [list(fixing_times)]}), arrays[0].shape

@@ -38,6 +38,13 @@ _KNOWN: list[tuple[dict[str, Any], dict[str, Any], float, float]] = [
         3.4595,
         3e-3,
     ),
+    # Linetsky 2004, table 3
+    (
+        {},
+        {"type": "call", "exercise": "european", "payoff": "asian", "spot": 2.1, "strike": 2.0, "volatility": 0.5},
+        0.3062203648,
+        2e-4,
+    ),
     # Gomez-Selles 2019, base example
     ({"method": "crr", "steps": 6}, {"spot": 5000.0, "strike": 5200.0, "maturity": 0.5}, 488.034365, 1e-6),
     # Bergallo, Neuman and Sonzogni 2006, figure 4

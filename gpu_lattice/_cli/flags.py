@@ -23,6 +23,7 @@ output_flag = click.option(
 pricing_flags = _together(
     click.option("--method", default="auto", show_default=True, help="auto, or a named tree such as crr."),
     click.option("--steps", type=int, help="Time steps of a named tree."),
+    click.option("--averages", type=int, help="Averages at each node of a named trinomial tree, for Asians."),
     click.option("--tolerance", type=float, help="Wanted price error, as a share of spot or strike.  [default: 1e-5]"),
     click.option("--outputs", metavar="NAMES", help="Such as price,delta.  [default: price, five Greeks, boundary]"),
     click.option("--backend", default="auto", show_default=True, help="auto, cuda, native or numpy."),

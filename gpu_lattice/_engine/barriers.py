@@ -8,11 +8,11 @@ from scipy.special import log_ndtr
 from batches.arrays import Floats, Mask
 from batches.contracts import Contracts
 from gpu_lattice._engine import dynamics, payoffs
-from gpu_lattice._engine.black_scholes import black_scholes, exact
+from gpu_lattice._engine.black_scholes import black_scholes
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.put import NO_VOLATILITY
-from gpu_lattice._engine.sensitivities import add_sensitivities
+from gpu_lattice._engine.sensitivities import by_differences
 from gpu_lattice._engine.valuation import Valuation
 
 _REACH = 8  # deviations; an image further off adds nothing
@@ -29,19 +29,8 @@ def has_closed_form(contracts: Contracts, features: Features) -> Mask:
 
 
 def price(contracts: Contracts, job: Job) -> Valuation:
-    contracts = dynamics.with_least_deviation(contracts, NO_VOLATILITY)
-    valuation = exact(_value(contracts))
-    if job.wants_spot_greeks:
-        # The formula runs smoothly through a barrier, so a spot beside one needs no care.
-        walk = _Walk(contracts)
-        step = contracts.spot * np.maximum(1e-3 * walk.variance / (np.sqrt(walk.variance) + np.abs(walk.drift)), 1e-7)
-        up, down = (_value(contracts.replace(spot=contracts.spot + move)) for move in (step, -step))
-        valuation["delta"], valuation["gamma"] = (
-            (up - down) / (2 * step),
-            (up + down - 2 * valuation["price"]) / step**2,
-        )
-        valuation["theta"] = dynamics.theta(contracts, valuation)
-    add_sensitivities(valuation, contracts, job, _value, size=1e-4)
+    # The formula runs smoothly through a barrier, so a spot beside one needs no care.
+    valuation = by_differences(_value, dynamics.with_least_deviation(contracts, NO_VOLATILITY), job)
     valuation["price"] = np.where(Features(contracts).forward, valuation["price"], np.maximum(valuation["price"], 0))
     return valuation
 

@@ -37,7 +37,7 @@ class Stretches:
         self.contracts, self.features = contracts, Features(contracts)
         self.ends = np.minimum(line.times.padded(np.inf), contracts.maturity)
         self.lengths = np.diff(self.ends, axis=0, prepend=0)
-        self.dividends = line.times.holding(line.dividends).padded(0)
+        self.dividends = line.times.holding(line.amounts).padded(0)
         accrual = contracts.accrual(self.ends)
         forward = np.diff(accrual, axis=0, prepend=0) / self.lengths
         self.rate = np.where(self.features.curve & (self.lengths > 0), forward, contracts.rate)

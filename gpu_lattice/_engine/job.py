@@ -1,7 +1,7 @@
 """What one call asks of the engine."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,8 +9,10 @@ from batches.arrays import Floats, Ints
 from batches.contracts import Contracts
 from batches.launch import Launch
 from gpu_lattice._backends.protocol import Backend
+from gpu_lattice._engine.features import Features
 
 DEFAULT_TOLERANCE = 1e-5
+PATH_TOLERANCE = 1e-4  # the default for Asians and lookbacks
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,10 @@ class Job:
     method: str = "auto"
     steps: int | None = None
     tolerance: float | None = None
+    averages: int | None = None
+
+    def only(self, *outputs: str) -> "Job":
+        return replace(self, outputs=frozenset(outputs))
 
     def wants(self, *outputs: str) -> bool:
         return not self.outputs.isdisjoint(outputs)
@@ -38,6 +44,8 @@ class Job:
         return self.tolerance or DEFAULT_TOLERANCE
 
     def allowed_error(self, contracts: Contracts) -> Floats:
+        if self.tolerance is None and contracts.has("payoff"):
+            return np.where(Features(contracts).path, PATH_TOLERANCE, DEFAULT_TOLERANCE) * contracts.scale
         return self.accuracy * contracts.scale
 
     def run_by_size(self, sizes: Ints, launch: Callable[[int, Ints], Launch]) -> Floats:

@@ -21,7 +21,9 @@ def moves_of(contracts: Contracts, method: str, steps: Ints | int) -> Moves:
     dt = contracts.maturity / steps
     carry = dynamics.slope(contracts, contracts.rate) * dt
     spot = contracts.spot - dynamics.escrow(contracts)
-    return FAMILIES[method].moves(Step(contracts.volatility**2 * dt, carry, np.log(spot / contracts.strike), steps))
+    return FAMILIES[method].moves(
+        Step(contracts.volatility**2 * dt, carry, np.log(spot / np.fmax(contracts.strike, 0)), steps)
+    )
 
 
 def admits_arbitrage(contracts: Contracts, job: Job) -> Mask:

@@ -31,17 +31,25 @@ def exercised_now(contracts: Contracts) -> tuple[Floats, Floats]:
     return in_the_money * (shares * contracts.spot + cash), in_the_money * shares
 
 
-def exercise_today(valuation: Valuation, contracts: Contracts, unrefined: Floats) -> None:
+def unmoved(size: int) -> dict[str, Floats]:
+    """The Greeks, other than delta, of a payment that is due now."""
+    return {name: np.zeros(size) for name in ("gamma", "theta", "vega", "rho", "dividend_rho")}
+
+
+def exercise_today(
+    valuation: Valuation, contracts: Contracts, unrefined: Floats, now: tuple[Floats, Floats] | None = None
+) -> None:
     """Holds a lattice's price to the payoff where that can be had today, and to zero where it cannot be negative.
 
     `unrefined` is the price before extrapolation, which equals the payoff exactly where the lattice exercised.
+    `now` is the payoff and its delta, if they depend on more than the spot.
     """
     features, times = Features(contracts), contracts.exercise_times
-    payoff, delta = exercised_now(contracts)
+    payoff, delta = now or exercised_now(contracts)
     allowed = (contracts.american | (times.total(times.values == 0) > 0)) & ~features.knock_in
     taken = allowed & ((delta != 0) | (payoff != 0))
     taken &= np.minimum(valuation["price"], unrefined) <= payoff + 1e-12 * contracts.scale
-    for name in {"gamma", "theta", "vega", "rho", "dividend_rho"}.intersection(valuation.numbers):
+    for name in unmoved(0).keys() & valuation.numbers:
         valuation[name] = np.where(taken, 0, valuation[name])
     valuation["delta"] = np.where(taken, delta, valuation["delta"])
     may_cost = features.forward | (features.digital & features.not_lognormal)

@@ -18,11 +18,9 @@ _BAND = 6.0  # deviations
 
 
 def price(contracts: Contracts, job: Job) -> Valuation:
-    steps, dates = job.fixed_steps, contracts.exercise_times
-    on_steps = tree_dates.exercise_steps(contracts, steps) / steps * contracts.maturity[dates.owners]
-    snapped = dynamics.with_least_deviation(contracts, dated.LEAST_DEVIATION).replace(
-        exercise_times=dates.holding(on_steps)
-    )
+    steps = job.fixed_steps
+    snapped = contracts.replace(exercise_times=tree_dates.on_steps(contracts, "exercise_times", steps))
+    snapped = dynamics.with_least_deviation(snapped, dated.LEAST_DEVIATION)
     valuation, line = Valuation(contracts.size), timeline(snapped, longest_step=0)
     for rows in batches_of(line):
         valuation.put(rows, _price_batch(snapped[rows], line.take(rows), job))

@@ -14,6 +14,8 @@ from gpu_lattice._engine import (
     dynamics,
     limits,
     named,
+    path,
+    path_formulas,
     process_tree,
     today,
     vanilla,
@@ -23,6 +25,7 @@ from gpu_lattice._engine.black_scholes import european
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.put import NO_VOLATILITY, PERPETUAL_DRIFT, Put
+from gpu_lattice._engine.trees import FAMILIES
 from gpu_lattice._engine.valuation import Valuation
 
 Pricer = Callable[[Contracts, Job], Valuation]
@@ -73,7 +76,7 @@ def _price_routes(c: Contracts, job: Job) -> Routes:
     if job.method == "auto" and has.plain.all():
         yield from _plain_routes(c)
         return
-    yield has.path, refusal("Asians and lookbacks are not priced by any method.")
+    yield has.path, lambda rows, job: dispatch(rows, job, _path_routes(rows, job))
     yield today.settles(c, has), today.settle
     yield has.escrowed & (dynamics.escrow(c) >= c.spot), _refuse_escrow
     yield (
@@ -118,6 +121,27 @@ def _named_routes(c: Contracts, has: Features, job: Job) -> Routes:
     yield named.admits_arbitrage(c, job), named.refuse_arbitrage
     yield has.bermudan | has.dividends, _judged(named.price_with_dates)
     yield True, _judged(named.price)
+
+
+def _path_routes(c: Contracts, job: Job) -> Routes:
+    has = Features(c)
+    beyond = {
+        "cash dividends; give a dividend_yield": has.dividends,
+        "a barrier": has.barrier,
+        "another process": has.not_lognormal,
+    }
+    for what, rows in beyond.items():
+        yield rows, refusal(f"No method prices an Asian or a lookback with {what}.")
+    yield c.maturity == 0, path.settle
+    if job.method == "auto":
+        yield path_formulas.has_closed_form(c, has), path_formulas.price
+        yield True, path.price
+        return
+    if FAMILIES[job.method].branches == 2:
+        yield True, refusal(f"Method {job.method} carries no path state. Use method auto or trinomial.")
+    yield has.curve, refusal(f"Method {job.method} does not price a rate curve. Method auto does.")
+    yield named.admits_arbitrage(c, job), named.refuse_arbitrage
+    yield True, _judged(path.price_on_tree)
 
 
 def _refuse_escrow(contracts: Contracts, job: Job) -> Valuation:

@@ -1,4 +1,4 @@
-"""Vega and the two rhos of a lattice, by pricing again on the same steps with one input moved."""
+"""Greeks by pricing again with one input moved."""
 
 from collections.abc import Callable
 
@@ -6,8 +6,28 @@ import numpy as np
 
 from batches.arrays import Floats
 from batches.contracts import Contracts
+from gpu_lattice._engine import dynamics
+from gpu_lattice._engine.black_scholes import exact
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.valuation import Valuation
+
+
+def by_differences(formula: Callable[[Contracts], Floats], contracts: Contracts, job: Job) -> Valuation:
+    """A closed form's value with its Greeks."""
+    valuation = exact(formula(contracts))
+    if job.wants_spot_greeks:
+        # Values vary over a deviation, or beside a barrier over the shorter distance that the drift allows.
+        variance = contracts.volatility**2 * contracts.maturity
+        drift = np.abs(dynamics.slope(contracts, contracts.rate)) * contracts.maturity
+        step = contracts.spot * np.clip(1e-3 * variance / (np.sqrt(variance) + drift), 1e-6, 1e-3)
+        up, down = (formula(contracts.replace(spot=contracts.spot + move)) for move in (step, -step))
+        valuation["delta"], valuation["gamma"] = (
+            (up - down) / (2 * step),
+            (up + down - 2 * valuation["price"]) / step**2,
+        )
+        valuation["theta"] = dynamics.theta(contracts, valuation)
+    add_sensitivities(valuation, contracts, job, formula, size=1e-4)
+    return valuation
 
 
 def add_sensitivities(

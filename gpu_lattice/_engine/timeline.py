@@ -1,5 +1,6 @@
 """Every date of each contract, in order, with what happens on it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +15,20 @@ SHORTEST_STEP = 1e-5  # of the time from today; a grid gets no finer than such a
 
 
 class Timeline(NamedTuple):
-    """`dividends` and `events` have an entry for each value of `times`. The last date is maturity."""
+    """`amounts` (dividends, or weights of fixings) and `events` go with the values of `times`. Maturity is last."""
 
     times: Lists
-    dividends: Floats
+    amounts: Floats
     events: Ints
+
+    @property
+    def lengths(self) -> Floats:
+        """Of the stretch that ends on each date."""
+        return self.times.values - np.where(self.times.places > 0, np.roll(self.times.values, 1), 0)
 
     def take(self, rows: Ints) -> "Timeline":
         entries = self.times.entries(rows)
-        return Timeline(self.times[rows], self.dividends[entries], self.events[entries])
+        return Timeline(self.times[rows], self.amounts[entries], self.events[entries])
 
 
 def timeline(contracts: Contracts, longest_step: float, *marks: Lists) -> Timeline:
@@ -31,11 +37,11 @@ def timeline(contracts: Contracts, longest_step: float, *marks: Lists) -> Timeli
     A kink that has had only a short stretch to spread would fall between the nodes of a long one,
     so stretches of graded lengths are put before it.
     """
-    plain = _merged(contracts, marks)
+    paying = partial(merged, contracts, contracts.dividend_times, contracts.dividend_amounts)
+    plain = paying(marks)
     times, maturity = plain.times, contracts.maturity[plain.times.owners]
-    lengths = np.diff(times.values, prepend=0) + np.where(times.places == 0, np.roll(times.values, 1), 0)
-    lengths[:1] = times.values[:1]
-    sharp = ((plain.events > 0) | (plain.dividends > 0) | (times.values == maturity)) & (times.places > 0)
+    lengths = plain.lengths
+    sharp = ((plain.events > 0) | (plain.amounts > 0) | (times.values == maturity)) & (times.places > 0)
     short = np.flatnonzero(sharp & (lengths < longest_step * maturity / 2))
     grades = _GRADING ** np.arange(1, 7)[:, None] * np.maximum(lengths[short], SHORTEST_STEP * times.values[short])
     back = np.cumsum(grades, axis=0)
@@ -43,15 +49,13 @@ def timeline(contracts: Contracts, longest_step: float, *marks: Lists) -> Timeli
     if not wanted.any():
         return plain
     owners = np.broadcast_to(times.owners[short], wanted.shape)[wanted]
-    return _merged(
-        contracts, (*marks, Lists.of_pairs(contracts.size, owners, (times.values[short - 1] - back)[wanted]))
-    )
+    return paying((*marks, Lists.of_pairs(contracts.size, owners, (times.values[short - 1] - back)[wanted])))
 
 
-def _merged(contracts: Contracts, marks: tuple[Lists, ...]) -> Timeline:
-    maturity, dividends = contracts.maturity, contracts.dividend_times
+def merged(contracts: Contracts, paid_on: Lists, paid: Lists, marks: tuple[Lists, ...]) -> Timeline:
+    maturity = contracts.maturity
     kinds = [
-        (dividends, 0),
+        (paid_on, 0),
         (contracts.exercise_times, EXERCISE_DATE),
         (contracts.monitoring_times, WATCH_DATE),
         *((dates, 0) for dates in (*marks, _curve_points(contracts), Lists.of_matrix(maturity[:, None]))),
@@ -59,7 +63,7 @@ def _merged(contracts: Contracts, marks: tuple[Lists, ...]) -> Timeline:
     owners = np.concatenate([dates.owners for dates, _ in kinds])
     times = np.concatenate([dates.values for dates, _ in kinds])
     events = np.concatenate([np.full(len(dates.values), event) for dates, event in kinds])
-    amounts = np.pad(contracts.dividend_amounts.values, (0, len(times) - len(dividends.values)))
+    amounts = np.pad(paid.values, (0, len(times) - len(paid.values)))
 
     # What happens today is settled before any lattice runs.
     coming = np.flatnonzero(times > 0)
@@ -67,10 +71,10 @@ def _merged(contracts: Contracts, marks: tuple[Lists, ...]) -> Timeline:
     order = np.argsort(keys, kind="stable")
     firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
     order = coming[order]
-    merged = Lists(
+    distinct = Lists(
         np.bincount(owners[order[firsts]], minlength=contracts.size), np.maximum.reduceat(times[order], firsts)
     )
-    return Timeline(merged, np.add.reduceat(amounts[order], firsts), np.bitwise_or.reduceat(events[order], firsts))
+    return Timeline(distinct, np.add.reduceat(amounts[order], firsts), np.bitwise_or.reduceat(events[order], firsts))
 
 
 def _curve_points(contracts: Contracts) -> Lists:

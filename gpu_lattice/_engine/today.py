@@ -52,5 +52,5 @@ def settle(contracts: Contracts, job: Job) -> Valuation:
     features = Features(contracts)
     rebated = knocked_out(contracts, features) | features.knock_in
     payoff, delta = payoffs.exercised_now(contracts)
-    still = {name: np.zeros(contracts.size) for name in ("gamma", "theta", "vega", "rho", "dividend_rho")}
-    return exact(np.where(rebated, contracts.rebate, payoff), delta=np.where(rebated, 0, delta), **still)
+    value = np.where(rebated, contracts.rebate, payoff)
+    return exact(value, delta=np.where(rebated, 0, delta), **payoffs.unmoved(contracts.size))

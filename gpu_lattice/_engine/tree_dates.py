@@ -1,4 +1,4 @@
-"""Bermudan dates and escrowed dividends on a tree whose steps are fixed."""
+"""Bermudan dates, fixings and escrowed dividends on a tree whose steps are fixed."""
 
 import numpy as np
 
@@ -16,10 +16,15 @@ def _in_steps(times: Lists, contracts: Contracts, steps: int) -> Floats:
     return times.values / contracts.maturity[times.owners] * steps
 
 
-def exercise_steps(contracts: Contracts, steps: int) -> Ints:
-    """The step nearest to each Bermudan date. Only today's date falls on today."""
-    exact = _in_steps(contracts.exercise_times, contracts, steps)
+def nearest_steps(times: Lists, contracts: Contracts, steps: int) -> Ints:
+    """Only today's date falls on today."""
+    exact = _in_steps(times, contracts, steps)
     return np.maximum(np.rint(exact), exact > 0).astype(int)
+
+
+def on_steps(contracts: Contracts, column: str, steps: int) -> Lists:
+    times: Lists = getattr(contracts, column)
+    return times.holding(nearest_steps(times, contracts, steps) / steps * contracts.maturity[times.owners])
 
 
 def strikes(contracts: Contracts, steps: int) -> Floats:
@@ -38,7 +43,9 @@ def strikes(contracts: Contracts, steps: int) -> Floats:
     escrow = np.cumsum(present[::-1], axis=0)[::-1] * growth
 
     allowed = np.repeat(contracts.american[None], steps + 1, axis=0)
-    allowed[exercise_steps(contracts, steps), contracts.exercise_times.owners] = allowed[-1] = True
+    allowed[nearest_steps(contracts.exercise_times, contracts, steps), contracts.exercise_times.owners] = allowed[
+        -1
+    ] = True
     return np.where(allowed, contracts.strike - escrow, contracts.type * FAR)
 
 
@@ -48,10 +55,12 @@ def note_moved_dates(valuation: Valuation, contracts: Contracts, steps: int) -> 
         return times.first(np.abs(exact - np.rint(exact)) > _ON_STEP)
 
     cure = f"Method auto keeps every date; {steps} steps do not."
-    date, dividend = first_between_steps(contracts.exercise_times), first_between_steps(contracts.dividend_times)
-    valuation.statuses.mark(
-        ~np.isnan(date), Status.OK, f"Exercise dates, such as {{}}, were moved to the nearest step. {cure}", date
-    )
+    for name in ("exercise_times", "fixing_times"):
+        date = first_between_steps(getattr(contracts, name))
+        valuation.statuses.mark(
+            ~np.isnan(date), Status.OK, f"{name}, such as {{}}, were moved to the nearest step. {cure}", date
+        )
+    dividend = first_between_steps(contracts.dividend_times)
     valuation.statuses.mark(
         ~np.isnan(dividend) & contracts.american,
         Status.OK,

@@ -2,6 +2,7 @@
 #pragma once
 #include "dated.h"
 #include "named_tree.h"
+#include "path.h"
 #include "vanilla.h"
 
 #define KERNELS                                          \
@@ -9,4 +10,5 @@
     KERNEL(vanilla_boundary, Doubles, vanilla::boundary) \
     KERNEL(binomial, Doubles, named_tree::value<2>)      \
     KERNEL(trinomial, Doubles, named_tree::value<3>)     \
-    KERNEL(dated_value, double, dated::value<Doubles>)
+    KERNEL(dated_value, double, dated::value<Doubles>) \
+    KERNEL(path_value, double, path::value<Doubles>)

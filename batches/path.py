@@ -1,0 +1,44 @@
+"""The fields of the path lattice, in the order of gpu_lattice/kernels/path.h.
+
+A launch holds `PathTerms`, then a `Slice` for today and for each step. Its margin is the most states of any contract.
+Prices are in units of the spot, and positions are their logs.
+"""
+
+from typing import NamedTuple
+
+from batches.arrays import Floats
+
+AVERAGE, EXTREME_ON_DATES, EXTREME_THROUGHOUT = range(3)
+EXERCISE, EXERCISE_BEFORE, EXPIRY, PADDING = 1, 2, 4, 8
+RESULTS = 5  # the value; its two derivatives in the log spot; and the two with the path state held
+SPARE = 8  # values at the end of a layer, for SIMD stores
+
+
+class PathTerms(NamedTuple):
+    kind: Floats
+    power: Floats  # 1, 0 or -1 for an arithmetic, geometric or harmonic mean
+    sign: Floats
+    strike: Floats
+    floating: Floats
+    smooth: Floats  # 0 for a textbook tree
+    gap: Floats  # between nodes; negative where the extreme is a minimum
+    states: Floats  # at each node
+    past: Floats  # the state before today's fixing
+    least: Floats  # an extreme pays as if it were at least this
+    today: Floats  # the share of today's spot in the state
+
+
+class Slice(NamedTuple):
+    """One time: the step that follows it, its nodes, its states once fixed, and what happens then."""
+
+    p_up: Floats
+    p_down: Floats
+    discount: Floats
+    origin: Floats  # the position of node 0
+    low: Floats  # the first and last node of the band
+    high: Floats
+    state_origin: Floats
+    state_gap: Floats
+    weight: Floats  # the price's share in the state; 0 without a fixing
+    paid_weight: Floats  # its share in the average that exercise pays on
+    events: Floats

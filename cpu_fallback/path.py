@@ -1,0 +1,117 @@
+"""A trinomial lattice whose every node carries a row of averages or extremes. Layers are (nodes, states, contracts)."""
+
+import numpy as np
+
+from batches import path
+from batches.arrays import Floats, Ints, Mask
+from batches.launch import FAR, Launch
+from batches.path import PathTerms, Slice
+from cpu_fallback.interpolate import interpolate, share_above
+
+
+class Lattice:
+    def __init__(self, terms: PathTerms, nodes: int) -> None:
+        self.terms, self.last_state = terms, terms.states.astype(int) - 1
+        self.nodes, self.contracts = np.arange(nodes)[:, None, None], np.arange(len(terms.kind))
+        self.states = np.minimum(np.arange(self.last_state.max() + 1)[:, None], self.last_state)
+
+    # Arithmetic, geometric and harmonic means are plain means of the price to the power 1, 0 (its log) and -1.
+    def _term(self, position: Floats) -> Floats:
+        return np.where(self.terms.power == 0, position, np.exp(self.terms.power * position))
+
+    def _mixed(self, state: Floats, position: Floats, weight: Floats) -> Floats:
+        term = self._term(state) + weight * (self._term(position) - self._term(state))
+        return np.where(self.terms.power == 0, term, self.terms.power * np.log(term))
+
+    def _gain(self, state: Floats, position: Floats) -> Floats:
+        terms = self.terms
+        return terms.sign * np.where(terms.floating, np.exp(position) - np.exp(state), np.exp(state) - terms.strike)
+
+    def _share_above(self, distance: Floats) -> Floats:
+        return np.where(self.terms.smooth, share_above(distance), distance > 0)
+
+    def _cubic(self, values: Floats, nodes: Floats | Ints, grid: Slice, state: Floats) -> Floats:
+        place = np.clip(np.nan_to_num((state - grid.state_origin) / grid.state_gap), 0, self.last_state)
+        left = np.clip(place.astype(int), 1, self.last_state - 2)
+        a, b, c, d = (values[nodes.astype(int), left + move, self.contracts] for move in (-1, 0, 1, 2))
+        x = place - left
+        return (x - 1) * (x - 2) * ((x + 1) * b / 2 - x * a / 6) + x * (x + 1) * ((x - 1) * d / 6 - (x - 2) * c / 2)
+
+    def _within(self, values: Floats, band: Slice, move: int) -> Floats:
+        """Each node's neighbour, which beyond the band repeats its edge."""
+        return np.take_along_axis(values, np.clip(self.nodes + move, band.low, band.high).astype(int), axis=0)
+
+    def step_back(self, values: Floats, now: Slice, later: Slice) -> Floats:
+        down, same, up = (self._within(values, later, move) for move in (-1, 0, 1))
+        return now.discount * (same + now.p_down * (down - same) + now.p_up * (up - same))
+
+    def _floored(self, gains: Floats, now: Slice, rows: Mask) -> Floats:
+        """Payoffs, with weights for the kink along whichever axis crosses it more steeply."""
+        if not rows.any():
+            return gains
+        span = np.clip(self.nodes + 1, now.low, now.high) - np.clip(self.nodes - 1, now.low, now.high)
+        across = np.abs(self._within(gains, now, 1) - self._within(gains, now, -1)) / np.maximum(span, 1)
+        left, right = np.maximum(self.states - 1, 0), np.minimum(self.states + 1, self.last_state)
+        along = np.abs(gains[:, right, self.contracts] - gains[:, left, self.contracts]) / (right - left)
+        return np.where(rows, gains * self._share_above(gains / np.maximum(np.maximum(across, along), 1e-300)), gains)
+
+    def fix_average(self, values: Floats, now: Slice, earlier: Slice) -> Floats:
+        events, position = now.events.astype(int), now.origin + self.nodes * self.terms.gap
+        state = earlier.state_origin + self.states * earlier.state_gap
+        if now.weight.any():
+            values = np.where(
+                now.weight > 0, self._cubic(values, self.nodes, now, self._mixed(state, position, now.weight)), values
+            )
+        values = np.where(events & path.EXPIRY, -FAR, values)
+        for event, weight in ((path.EXERCISE | path.EXPIRY, now.paid_weight), (path.EXERCISE_BEFORE, 0 * now.weight)):
+            if (rows := events & event > 0).any():
+                values = np.where(
+                    rows, np.maximum(values, self._gain(self._mixed(state, position, weight), position)), values
+                )
+        return self._floored(values, now, events & path.EXPIRY > 0)
+
+    def fix_extreme(self, values: Floats, now: Slice, earlier: Slice) -> Floats:
+        terms, events, position = self.terms, now.events.astype(int), now.origin + self.nodes * self.terms.gap
+        throughout, fixes, expiry = terms.kind == path.EXTREME_THROUGHOUT, now.weight > 0, events & path.EXPIRY > 0
+        state = now.state_origin + self.states * now.state_gap
+        gain = self._gain(np.where((state - terms.least) * terms.gap > 0, state, terms.least), position)
+        values = np.where(expiry, gain, np.where(events & path.EXERCISE, np.maximum(values, gain), values))
+        values = self._floored(values, now, expiry & (terms.floating > 0) & ~throughout & ~fixes)
+        if throughout.any():
+            # Where the price is at its extreme, the value does not depend on that extreme.
+            level = self.nodes + np.floor((now.origin - now.state_origin) / now.state_gap + 0.5).astype(int)
+            one, two, three = (
+                values[self.nodes, np.clip(level + n, 0, self.last_state), self.contracts] for n in (1, 2, 3)
+            )
+            values = np.where(throughout & (self.states <= level), (18 * one - 9 * two + 2 * three) / 11, values)
+        if (rows := fixes & ~throughout).any():
+            old = earlier.state_origin + self.states * earlier.state_gap
+            kept, renewed = (self._cubic(values, self.nodes, now, at) for at in (old, position))
+            values = np.where(rows, kept + self._share_above((position - old) / terms.gap) * (renewed - kept), values)
+        return values
+
+    def read_out(self, values: Floats, today: Slice, *, follows: bool) -> Floats:
+        """The value and its derivatives in the log spot, which today's fixing `follows` or not."""
+        terms, spot = self.terms, -today.origin / self.terms.gap
+        one_sided = (terms.kind == path.EXTREME_THROUGHOUT) & ~(follows & (terms.today > 0))
+        last = np.minimum(today.high, np.where(one_sided, np.floor(spot + terms.past / terms.gap + 0.5), np.inf))
+        first = np.minimum(np.maximum(np.floor(spot + 1e-9) - 2, today.low), last - 5)
+        nodes = first + np.arange(6)[:, None]
+        state = self._mixed(terms.past, follows * (today.origin + nodes * terms.gap), terms.today)
+        return (
+            interpolate(self._cubic(values, nodes, today, state), spot - first, 2) / terms.gap ** np.arange(3)[:, None]
+        )
+
+
+def value(launch: Launch, fields: Floats) -> Floats:
+    """A launch holds averages or extremes, and not both."""
+    terms = PathTerms(*fields[: len(PathTerms._fields)])
+    slices = [Slice(*one) for one in fields[len(terms) :].reshape(launch.steps + 1, len(Slice._fields), -1)]
+    lattice = Lattice(terms, int(max(one.high.max() for one in slices)) + 1)
+    fix = lattice.fix_average if terms.kind[0] == path.AVERAGE else lattice.fix_extreme
+    values = np.zeros((len(lattice.nodes), *lattice.states.shape))
+    for index in reversed(range(len(slices))):
+        values = lattice.step_back(values, slices[index], slices[min(index + 1, launch.steps)])
+        values = fix(values, slices[index], slices[max(index - 1, 0)])
+    total, held = (lattice.read_out(values, slices[0], follows=follows) for follows in (True, False))
+    return np.array([held[0], *total[1:], *held[1:]])
