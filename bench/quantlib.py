@@ -59,6 +59,14 @@ def barrier_option(row: Any) -> Any:
     )
 
 
+def asian_option(row: Any) -> Any:
+    geometric = getattr(row, "average", "") == "geometric"
+    mean, nothing_yet = (ql.Average.Geometric, 1.0) if geometric else (ql.Average.Arithmetic, 0.0)
+    return ql.DiscreteAveragingAsianOption(
+        mean, nothing_yet, 0, [*map(date, row.fixing_times)], payoff(row), exercise(row)
+    )
+
+
 def dividends(row: Any) -> Any:
     return ql.DividendVector([date(time) for time in row.dividend_times], list(row.dividend_amounts))
 

@@ -80,10 +80,12 @@ class Lattice:
         if throughout.any():
             # Where the price is at its extreme, the value does not depend on that extreme.
             level = self.nodes + np.floor((now.origin - now.state_origin) / now.state_gap + 0.5).astype(int)
-            one, two, three = (
-                values[self.nodes, np.clip(level + n, 0, self.last_state), self.contracts] for n in (1, 2, 3)
+            at, one, two, three = (
+                values[self.nodes, np.clip(level + n, 0, self.last_state), self.contracts] for n in range(4)
             )
-            values = np.where(throughout & (self.states <= level), (18 * one - 9 * two + 2 * three) / 11, values)
+            # The payoff does depend on it; going half the way there keeps its integral, and the second order.
+            flat = at + np.where(expiry, 0.5, 1) * ((18 * one - 9 * two + 2 * three) / 11 - at)
+            values = np.where(throughout & (self.states <= level), flat, values)
         if (rows := fixes & ~throughout).any():
             old = earlier.state_origin + self.states * earlier.state_gap
             kept, renewed = (self._cubic(values, self.nodes, now, at) for at in (old, position))

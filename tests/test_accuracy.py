@@ -69,7 +69,7 @@ def test_published_americans(price):
 
 
 def test_hard_cases(price):
-    assert_within(price(reference("hard_cases")[:17]))
+    assert_within(price(reference("hard_cases")))
 
 
 def test_europeans_are_exact():

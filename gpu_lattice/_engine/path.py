@@ -60,21 +60,15 @@ def price(contracts: Contracts, job: Job) -> Valuation:
         return valuation
     c, counts, line, steps = c[rows], counts[line.times.entries(rows)], line.take(rows), steps[rows]
 
+    order, near_weight, far_weight, states, states_power = _convergence(c)
+
     def run(moved: Contracts, rows: Ints, level: Ints) -> Floats:
         def layout(part: Ints) -> Layout:
             some, dates = rows[part], line.take(rows[part])
             clock = Clock.of(dates, counts[line.times.entries(some)] * level[part][dates.times.owners])
-            # The interpolation's error falls as states^-4, and builds up with the steps.
-            return lay_out(
-                moved[some],
-                clock,
-                np.ceil((12 + 6 * np.sqrt(dates.times.lengths).clip(1, 4)) * level[part] ** 0.75),
-                reach,
-            )
+            return lay_out(moved[some], clock, np.ceil(states[some] * level[part] ** states_power[some]), reach)
 
         return _in_batches(job, moved[rows], steps[rows] * level, layout)
-
-    order, near_weight, far_weight = _convergence(c)
 
     def limit(rows: Ints, fine: Floats, coarse: Floats) -> Floats:
         return extrapolate(fine, coarse, order[rows])
@@ -102,13 +96,14 @@ def price(contracts: Contracts, job: Job) -> Valuation:
 
 
 def _convergence(c: Contracts) -> Floats:
-    """The measured order, and how far the last two differences between runs count as error.
-
-    Exercise at every step is first order but very regular. Exercise on a fixing leaves a kink, and is irregular.
+    """Per row, as measured: the order; how far each of the last two differences between runs counts as error;
+    the averages per node at level 1; and the power of the level that they must grow with to keep up.
     """
-    continuous = c.fixing_times.lengths == 0
-    kinds = np.where(c.european, 0, np.where(c.american & continuous, 1, 2))
-    return np.array([(2, 0.4, 0.1), (1.05, 0.08, 0.03), (1.7, 0.8, 0.25)])[kinds].T
+    european = (2, 0.4, 0.12, 24, 0.6)
+    exercised_throughout = (1.05, 0.3, 0.1, 26, 0.35)
+    exercised_on_fixings = (1.7, 1.0, 0.35, 36, 0.5)  # each leaves a kink, so that the error is irregular
+    kinds = np.where(c.european, 0, np.where(c.american & (c.fixing_times.lengths == 0), 1, 2))
+    return np.array([european, exercised_throughout, exercised_on_fixings])[kinds].T
 
 
 def price_on_tree(contracts: Contracts, job: Job) -> Valuation:

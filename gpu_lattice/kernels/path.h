@@ -138,7 +138,7 @@ struct Lattice {
             exercise(events & EXPIRY);
             if ((events & EXPIRY) && floating && !throughout && !fixes) floor_at_zero();
         }
-        if (throughout) reflect();
+        if (throughout) reflect(events & EXPIRY ? 0.5 : 1);
         if (throughout || !fixes) return;
         for (int node = low; node <= high; ++node) {
             const Strip<double> from = row(values, node), to = row(spare, node);
@@ -152,12 +152,14 @@ struct Lattice {
     }
 
     // Where the price is at its extreme, the value does not depend on that extreme. States lie on nodes here.
-    INLINE void reflect() {
+    // The payoff does depend on it; going half the `way` there keeps its integral, and the second order.
+    INLINE void reflect(double way) {
         const int offset = int(floor(after.index_of(nodes.origin) + 0.5));
         for (int node = larger(low, -offset); node <= high; ++node) {
             const Strip<double> at = row(values, node);
             const int level = node + offset;
-            const double value = (18 * at[level + 1] - 9 * at[level + 2] + 2 * at[level + 3]) / 11;
+            const double flat = (18 * at[level + 1] - 9 * at[level + 2] + 2 * at[level + 3]) / 11;
+            const double value = at[level] + way * (flat - at[level]);
             for (int state = 0; state <= level; ++state) at[state] = value;
         }
     }
