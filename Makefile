@@ -15,7 +15,7 @@ test: $(VENV)/.development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=2
 
 bench: $(VENV)/.development
 	$(BIN)/python -m bench
@@ -31,5 +31,5 @@ $(VENV)/.package: $(SOURCES) | $(BIN)/python
 	touch $@
 
 $(VENV)/.development: $(SOURCES) | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	$(BIN)/pip install --quiet --editable ".[dev,dask,plot]"
 	touch $@ $(VENV)/.package

@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches.arrays import Floats, Lists, Mask
+from batches.arrays import Floats, Ints, Lists, Mask
 
 SECONDS_A_DAY = 86_400
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
@@ -22,6 +22,12 @@ def plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
     if pa.types.is_dictionary(cells.type):
         return plain(cells.dictionary).take(cells.indices)
     return cells.cast(pa.string()) if is_text(cells.type) else cells
+
+
+def take_rows(table: pa.Table, rows: Ints) -> pa.Table:
+    """Arrow cannot take from string views, so those become strings."""
+    fields = [field.with_type(pa.string()) if pa.types.is_string_view(field.type) else field for field in table.schema]
+    return table.cast(pa.schema(fields, table.schema.metadata)).take(rows)
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -45,6 +51,16 @@ def to_text(cells: pa.Array) -> pa.Array:
         return cells.cast(pa.string())
     except pa.ArrowException:
         return pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], pa.string())
+
+
+def as_text(column: pa.Array) -> pa.Array:
+    """Lists are written `a;b;c`."""
+    if is_list(column.type):
+        lengths = pc.list_value_length(column).fill_null(0)
+        offsets = pa.concat_arrays([pa.array([0], lengths.type), pc.cumulative_sum(lengths)]).cast(pa.int32())
+        items = as_text(plain(column.flatten())).fill_null("")
+        return pc.binary_join(pa.ListArray.from_arrays(offsets, items, mask=column.is_null()), ";")
+    return to_text(column)
 
 
 def filled(cells: pa.Array) -> Mask:
@@ -87,7 +103,7 @@ def read_choices(cells: pa.Array, choices: type[IntEnum]) -> tuple[Floats, Mask]
     if not is_text(cells.type):
         return np.full(len(cells), np.nan), filled(cells)
     encoded = cells.dictionary_encode(null_encoding="encode")
-    words = pc.utf8_upper(pc.utf8_trim_whitespace(encoded.dictionary))
+    words = pc.replace_substring_regex(pc.utf8_upper(pc.utf8_trim_whitespace(encoded.dictionary)), "[ -]", "_")
     found = pc.index_in(words, pa.array(list(choices.__members__)))
     values, _ = read_numbers(pa.array([float(choice) for choice in choices.__members__.values()]).take(found))
     index = encoded.indices.to_numpy()

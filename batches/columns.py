@@ -17,12 +17,17 @@ class Kind(Enum):
 class OptionType(IntEnum):
     CALL = 1
     PUT = -1
+    C = CALLS = COMPRA = CALL
+    P = PUTS = VENTA = PUT
 
 
 class Exercise(IntEnum):
     EUROPEAN = 0
     AMERICAN = 1
     BERMUDAN = 2
+    E = EU = EURO = EUROPEA = EUROPEO = EUROPEAN
+    A = AMER = AMERICANA = AMERICANO = AMERICAN
+    B = BERMUDA = BERMUDEÑA = BERMUDAN
 
 
 class Payoff(IntEnum):
@@ -92,6 +97,9 @@ def _schedule(event: str, meaning: str) -> tuple[Column, Column]:
     )
 
 
+DAYS_A_YEAR = 365
+SAME_TIME = 1e-9  # years; a date this close to maturity is maturity, written with other rounding
+QUOTES = ("market_price", "bid", "ask")
 LONGEST_LIST = 10_000
 
 COLUMNS = {
@@ -111,6 +119,9 @@ COLUMNS = {
         Column("underlying", Kind.TEXT, "The name that market tables are joined on."),
         _number("quantity", "Contracts held. With it, the result has `position_value`."),
         _number("multiplier", "Units per contract.", 1, low=0),
+        _number("market_price", "The quote that `implied` and `calibrate` invert."),
+        _number("bid", "With `ask`, gives `market_price` as their mid."),
+        _number("ask", "See `bid`."),
         *_schedule("exercise", "A Bermudan's dates. Maturity is always one."),
         *_schedule("dividend", "When cash dividends go ex, after today and up to maturity."),
         Column("dividend_amounts", Kind.NUMBERS, "One amount for each dividend time.", low=0),

@@ -29,6 +29,9 @@ class Contracts:
     dividend_yield: Floats
     quantity: Floats
     multiplier: Floats
+    market_price: Floats
+    bid: Floats
+    ask: Floats
     exercise_times: Lists
     dividend_times: Lists
     dividend_amounts: Lists

@@ -32,7 +32,7 @@ class VanillaFields(NamedTuple):
     dividend_yield: Floats
     volatility: Floats
     centre: Floats  # of the band at expiry, in deviations from the strike
-    target: Floats  # the log spot, for a value; for a boundary, 1 for the upper edge and -1 for the lower
+    target: Floats  # a log spot, which more may follow; for a boundary, 1 for the upper edge and -1 for the lower
 
 
 VANILLA_PASS = 4  # steps come in multiples of this

@@ -10,6 +10,8 @@ from batches.arrays import Floats
 
 AVERAGE, EXTREME_ON_DATES, EXTREME_THROUGHOUT = range(3)
 EXERCISE, EXERCISE_BEFORE, EXPIRY, PADDING = 1, 2, 4, 8
+KINK = 16  # the exercise is on a date, so that its edge is not smooth
+LAYERS = 3
 RESULTS = 5  # the value; its two derivatives in the log spot; and the two with the path state held
 SPARE = 8  # values at the end of a layer, for SIMD stores
 

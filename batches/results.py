@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from batches.arrays import Floats, Lists
+from batches.cells import take_rows
 from batches.status import Statuses
 
 FORMAT_VERSION = 1
@@ -21,6 +22,9 @@ BOUNDARY_COLUMNS = ("boundary_times", "boundary", "boundary_far")
 UNITS = {
     "price": "currency per unit of the underlying",
     "position_value": "price x quantity x multiplier",
+    "price_change": "as price, from the base",
+    "position_change": "as position_value, from the base",
+    "implied_volatility": "decimal per year",
     "delta": "per 1.00 of spot",
     "gamma": "per 1.00 of spot, squared",
     "theta": "per year that passes",
@@ -46,6 +50,7 @@ def result_columns(
     lists: Mapping[str, Lists],
     statuses: Statuses,
     units_held: Floats | None,
+    more: Mapping[str, Floats] | None = None,
 ) -> dict[str, pa.Array]:
     rows = len(statuses.codes)
 
@@ -55,6 +60,7 @@ def result_columns(
     columns = {name: numbers_to_arrow(column(name)) for name in NUMBER_OUTPUTS if name in outputs}
     if units_held is not None and "price" in outputs:
         columns["position_value"] = numbers_to_arrow(np.where(column("price") == 0, 0, column("price") * units_held))
+    columns |= {name: numbers_to_arrow(values) for name, values in (more or {}).items()}
     if "boundary" in outputs:
         columns |= {name: (lists.get(name) or Lists.empty(rows)).to_arrow() for name in BOUNDARY_COLUMNS}
     columns["error_estimate"] = numbers_to_arrow(column("error_estimate"))
@@ -63,19 +69,21 @@ def result_columns(
 
 
 def input_names(names: list[Any], results: Collection[str]) -> list[Any]:
-    """The book's column names, with `input_` before any that a result takes."""
-    taken, renamed = {*names, *results}, []
+    """The book's column names, with `input_` before any that a result takes. SQL engines ignore letter case."""
+    taken, renamed = {str(name).lower() for name in (*names, *results)}, []
     for name in names:
-        if name in results:
-            while name in taken:
+        if str(name).lower() in results:
+            while name.lower() in taken:
                 name = f"input_{name}"
-            taken.add(name)
+            taken.add(name.lower())
         renamed.append(name)
     return renamed
 
 
-def beside_book(book: pa.Table, results: pa.Table) -> pa.Table:
-    """Every column of the book, then the results, with the metadata of both."""
+def beside_book(book: pa.Table, results: pa.Table, repeats: int = 1) -> pa.Table:
+    """Every column of the book, each row `repeats` times, then the results, with the metadata of both."""
+    if repeats > 1:
+        book = take_rows(book, np.arange(book.num_rows).repeat(repeats))
     names = input_names(book.column_names, results.column_names)
     metadata = dict(book.schema.metadata or {})
     if names != book.column_names:
@@ -86,6 +94,9 @@ def beside_book(book: pa.Table, results: pa.Table) -> pa.Table:
 
 def described(results: pa.Table, **run: object) -> pa.Table:
     units = {name: unit for name, unit in UNITS.items() if name in results.column_names}
-    return results.replace_schema_metadata(
-        {METADATA_KEY: json.dumps({"format_version": FORMAT_VERSION, **run, "units": units})}
-    )
+    about = {"format_version": FORMAT_VERSION, **run, "first_result": results.column_names[0], "units": units}
+    return results.replace_schema_metadata({METADATA_KEY: json.dumps(about)})
+
+
+def run_metadata(schema: pa.Schema) -> dict[str, Any]:
+    return json.loads(schema.metadata[METADATA_KEY.encode()])

@@ -5,19 +5,14 @@ from functools import partial
 import numpy as np
 
 from batches.arrays import Lists, Mask
-from batches.columns import COLUMNS, Exercise, Knock, Payoff, StrikeType
+from batches.columns import COLUMNS, SAME_TIME, Exercise, Knock, Payoff, StrikeType
 from batches.contracts import Contracts
 from batches.status import Status, Statuses
-
-_SAME_TIME = 1e-9  # years; a date this close to maturity is maturity, written with other rounding
 
 
 def check(contracts: Contracts, statuses: Statuses) -> Contracts:
     """Marks the rows that break a rule. Returns the contracts with one spelling for whatever has two."""
-    statuses.mark(
-        contracts.maturity < 0, Status.EXPIRED, "maturity is {}: the contract has expired.", contracts.maturity
-    )
-    for rule in (_process, _required, _payoff, _path, _exercise, _dividends, _barriers):
+    for rule in (_process, _required, _payoff, _path, _exercise, _dividends, _barriers, _quotes):
         contracts = rule(contracts, statuses)
     return contracts
 
@@ -63,6 +58,17 @@ def _required(c: Contracts, statuses: Statuses) -> Contracts:
         c.strike,
     )
     return c
+
+
+def _quotes(c: Contracts, statuses: Statuses) -> Contracts:
+    if not c.has("market_price", "bid", "ask"):
+        return c
+    quote, given = np.where(np.isnan(c.market_price), (c.bid + c.ask) / 2, c.market_price), ~np.isnan(c.market_price)
+    _invalid(statuses, np.isnan(quote), "There is no quote: market_price is empty, and so is bid or ask.")
+    _invalid(
+        statuses, ~given & (c.bid > c.ask), "bid is {} and ask is {}. The bid cannot be above the ask.", c.bid, c.ask
+    )
+    return c.replace(market_price=quote)
 
 
 def _payoff(c: Contracts, statuses: Statuses) -> Contracts:
@@ -111,7 +117,7 @@ def _path(c: Contracts, statuses: Statuses) -> Contracts:
 def _within_life(c: Contracts, name: str, statuses: Statuses, *, today_too: bool = True) -> Lists:
     times: Lists = getattr(c, name)
     maturity = c.maturity[times.owners]
-    values = np.where(np.abs(times.values - maturity) < _SAME_TIME, maturity, times.values)
+    values = np.where(np.abs(times.values - maturity) < SAME_TIME, maturity, times.values)
     outside = times.first((values > maturity) | (values < 0 if today_too else values <= 0))
     start = "from 0" if today_too else "after 0 and up"
     _invalid(

@@ -1,6 +1,5 @@
 """Whatever the caller holds a book in, as an Arrow table; and results back in the caller's kind of table."""
 
-import json
 from collections.abc import Mapping
 from datetime import date
 from typing import Any
@@ -11,7 +10,7 @@ import pyarrow as pa
 
 from batches import cells
 from batches.errors import BookError
-from batches.results import METADATA_KEY, beside_book, input_names
+from batches.results import METADATA_KEY, beside_book, input_names, run_metadata
 
 
 def to_table(book: Any) -> pa.Table:
@@ -32,18 +31,35 @@ def to_table(book: Any) -> pa.Table:
     )
 
 
-def like_book(book: Any, table: pa.Table, results: pa.Table) -> Any:
+def like_book(book: Any, table: pa.Table, results: pa.Table, repeats: int = 1) -> Any:
     """`table` is `book` as Arrow. A DataFrame comes back as one, with its index and its own columns untouched."""
     if not isinstance(book, pd.DataFrame):
-        return beside_book(table, results)
+        return beside_book(table, results, repeats)
+    if repeats > 1:
+        book = book.iloc[np.arange(len(book)).repeat(repeats)]
     kept = book.set_axis(input_names(list(book.columns), results.column_names), axis=1).reset_index(drop=True)
     frame = pd.concat([kept, to_frame(results)], axis=1).set_axis(book.index)
-    frame.attrs = {**book.attrs, METADATA_KEY: json.loads(results.schema.metadata[METADATA_KEY.encode()])}
+    frame.attrs = book.attrs | _attributes(results)
     return frame
 
 
 def to_frame(results: pa.Table) -> pd.DataFrame:
-    return results.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+    frame = results.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+    frame.attrs = _attributes(results)
+    return frame
+
+
+def _attributes(results: pa.Table) -> dict[str, Any]:
+    return {METADATA_KEY: run_metadata(results.schema)}
+
+
+def require_keys(table: pa.Table, names: list[str]) -> None:
+    """The columns that rows are to be grouped by."""
+    for name in names:
+        if table.column_names.count(name) != 1 or names.count(name) > 1 or pa.types.is_nested(table[name].type):
+            raise BookError(
+                f"by names {name!r}. It takes plain columns, once each, of: {', '.join(table.column_names)}."
+            )
 
 
 def to_day(moment: object) -> float | None:

@@ -1,5 +1,6 @@
 """An Arrow table as contracts, with a status for each row that cannot be priced."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -7,55 +8,70 @@ import pyarrow as pa
 
 from batches import cells, rules
 from batches.arrays import Floats, Lists
-from batches.columns import COLUMNS, LONGEST_LIST, Column, Kind
+from batches.columns import COLUMNS, DAYS_A_YEAR, LONGEST_LIST, QUOTES, Column, Kind
 from batches.contracts import Contracts
 from batches.errors import BookError
 from batches.market import Market
 from batches.status import Status, Statuses
 from batches.tables import to_table
 
-DAYS_A_YEAR = 365
+_DEFAULTED = {name for name, column in COLUMNS.items() if not np.isnan(column.default)}
 _DAY_COUNT_SLACK = 0.03  # between `maturity` and `expiry`, as a share, on top of three days
 
 
-def require_columns(names: list[str], market: Market) -> None:
-    """Refuses a book that no row of could be priced."""
+def pricing_columns(table: pa.Table, market: Market, unused: Collection[str] = QUOTES) -> pa.Table:
+    """The columns that the engine reads, under their own names. Refuses a book that no row of could be priced."""
+    spelt = [(name.strip().lower().replace(" ", "_"), index) for index, name in enumerate(table.column_names)]
+    kept = [(name, index) for name, index in spelt if name in COLUMNS and name not in unused]
+    names = [name for name, _ in kept]
     if twice := sorted({name for name in names if names.count(name) > 1}):
         raise BookError(f"The book has more than one column named {', '.join(twice)}. Rename or drop one.")
+
+    known = {*names, *unused, *market.supplies}
     alternatives = {"strike": "strike_type", "maturity": "expiry", "volatility": "normal_volatility"}
-    required = ("type", "exercise", "spot", "strike", "maturity", "volatility", *(() if market.curve else ("rate",)))
-    if missing := [name for name in required if name not in names and alternatives.get(name) not in names]:
-        wanted = ", ".join("maturity (or expiry)" if name == "maturity" else name for name in missing)
+    required = ["type", "exercise", "spot", "strike", "maturity", "volatility", "rate"]
+    required += ["underlying"] * market.joins + ["market_price"] * (not {"bid", "ask"} <= known)
+    if missing := [name for name in required if name not in known and alternatives.get(name) not in known]:
+        others = {"maturity": "maturity (or expiry)", "market_price": "market_price (or bid and ask)"}
         raise BookError(
-            f"The book has no column {wanted}. Add it; the columns found are: {', '.join(names) or 'none'}."
+            f"The book has no column {', '.join(others.get(name, name) for name in missing)}. "
+            f"Give one value for all rows with --set {missing[0]}=VALUE, or name a header with --column "
+            f"{missing[0]}=HEADER. The columns found are: {', '.join(table.column_names) or 'none'}."
         )
-    dated = [name for name in names if name.endswith("_dates") and name in COLUMNS]
-    dated += [] if "maturity" in names else ["expiry"]
+    dated = [name for name in names if name.endswith("_dates")] + ["expiry"] * ("maturity" not in names)
+    dated += ["A dividend's date"] * (market.dividends is not None and market.dividends.dated)
     if dated and market.valuation_day is None and "valuation_date" not in names:
-        raise BookError(f"{dated[0]} needs a valuation date. Give valuation_date, as an option or a column.")
+        raise BookError(f"{dated[0]} needs a valuation date. Give --valuation-date, or a column valuation_date.")
+    return table.select([index for _, index in kept]).rename_columns(names)
 
 
-def read_contracts(table: pa.Table, market: Market) -> tuple[Contracts, Statuses]:
+def read_contracts(table: pa.Table, market: Market, volatility: float | None = None) -> tuple[Contracts, Statuses]:
+    """`table` holds `pricing_columns`. `volatility` stands in for the book's, for callers that will set their own."""
     statuses = Statuses(table.num_rows)
     columns: dict[str, Any] = {
         name: _READERS[COLUMNS[name].kind](COLUMNS[name], cells.plain(table[name]), statuses)
         for name in table.column_names
-        if name in COLUMNS and COLUMNS[name].kind is not Kind.TEXT
+        if COLUMNS[name].kind is not Kind.TEXT
     }
-    _dates_to_years(columns, market.valuation_day, statuses)
-    if market.curve is not None:
-        rate = columns.get("rate", np.full(table.num_rows, np.nan))
-        columns |= {"on_curve": np.isnan(rate), "rate": np.nan_to_num(rate)}
-    contracts = Contracts.of(table.num_rows, columns, market.curve)
+    if volatility is not None:
+        columns["volatility"] = np.full(table.num_rows, volatility)
     with np.errstate(all="ignore"):
-        return rules.check(contracts, statuses), statuses
+        today = columns.pop("valuation_date", np.full(table.num_rows, np.nan))
+        if market.valuation_day is not None:
+            today = np.where(np.isnan(today), market.valuation_day, today)
+        _dates_to_years(columns, today, statuses)
+        years = columns["maturity"]
+        statuses.mark(years < 0, Status.EXPIRED, "maturity is {}: the contract has expired.", years)
+        market.fill(columns, table["underlying"] if market.joins else None, today, statuses)
+        for name in columns.keys() & _DEFAULTED:
+            columns[name] = np.where(np.isnan(columns[name]), COLUMNS[name].default, columns[name])
+        return rules.check(Contracts.of(table.num_rows, columns, market.curve), statuses), statuses
 
 
 def checked_contracts(book: Any, market: Market | None = None) -> Contracts:
     """For callers that have no place for a status: the first bad row is an error."""
-    table, market = to_table(book), market or Market()
-    require_columns(table.column_names, market)
-    contracts, statuses = read_contracts(table, market)
+    market = market or Market()
+    contracts, statuses = read_contracts(pricing_columns(to_table(book), market), market)
     if len(bad := np.flatnonzero(statuses.codes != Status.OK)):
         raise BookError(statuses.messages[bad[0]])
     return contracts
@@ -72,14 +88,14 @@ def _numbers(column: Column, array: pa.Array, statuses: Statuses) -> Floats:
         # A NaN that is not a null is a failed calculation, which a default would hide.
         wrong |= np.isnan(values) & cells.to_mask(array.is_valid())
     statuses.mark(wrong, Status.INVALID, f"{column.name} is {{}}. It must be {column.range}.", values)
-    return np.where(np.isnan(values), column.default, values)
+    return values
 
 
 def _choices(column: Column, array: pa.Array, statuses: Statuses) -> Floats:
     assert column.choices is not None
     values, unknown = cells.read_choices(array, column.choices)
     statuses.mark(unknown, Status.INVALID, f"{column.name} is '{{}}'. Use one of: {', '.join(column.words)}.", array)
-    return values if np.isnan(column.default) else np.where(np.isnan(values), column.default, values)
+    return values
 
 
 def _dates(column: Column, array: pa.Array, statuses: Statuses) -> Floats:
@@ -102,16 +118,10 @@ def _lists(column: Column, array: pa.Array, statuses: Statuses) -> Lists:
 _READERS = {Kind.NUMBER: _numbers, Kind.CHOICE: _choices, Kind.DATE: _dates, Kind.NUMBERS: _lists, Kind.DATES: _lists}
 
 
-def _dates_to_years(columns: dict[str, Any], valuation_day: float | None, statuses: Statuses) -> None:
+def _dates_to_years(columns: dict[str, Any], today: Floats, statuses: Statuses) -> None:
     """Replaces each column of dates by its column of years."""
-    today = columns.pop("valuation_date", None)
-    dated = [name for name in columns if COLUMNS[name].kind in (Kind.DATE, Kind.DATES)]
-    if not dated:
-        return
-    unknown = np.full(len(statuses.codes), np.nan)
-    today = unknown if today is None else today
-    today = np.where(np.isnan(today), np.nan if valuation_day is None else valuation_day, today)
-    for name in dated:
+    unknown = np.full(len(today), np.nan)
+    for name in [name for name in columns if COLUMNS[name].kind in (Kind.DATE, Kind.DATES)]:
         days, undated = columns.pop(name), f"{name} needs a valuation date, and valuation_date is empty."
         if name == "expiry":
             years, given = (days - today) / DAYS_A_YEAR, columns.get("maturity", unknown)

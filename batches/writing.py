@@ -3,33 +3,40 @@
 import os
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import contextmanager, suppress
+from pathlib import Path, PurePosixPath
 from typing import BinaryIO
 
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
+from pyarrow.fs import FileSystem, LocalFileSystem
 
 from batches import cells
 
+PARTIAL = ".partial"
 _FORMULA = r"^\s*[=+\-@\t\r]"
 _ONLY_NUMBERS = r"^\s*[+-]?[\d.,]+([eE][+-]?\d+)?%?(;[+-]?[\d.]*([eE][+-]?\d+)?)*$"
 
 
 @contextmanager
-def atomically(path: Path) -> Iterator[BinaryIO]:
+def atomically(filesystem: FileSystem, path: str) -> Iterator[BinaryIO]:
     """A file that takes the name `path` only once it is complete and on disk."""
-    partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    name = PurePosixPath(path).name
+    partial = f"{path[: -len(name)]}.{name[:100]}.{uuid.uuid4().hex[:8]}{PARTIAL}"
+    local = isinstance(filesystem, LocalFileSystem)
     try:
-        with partial.open("wb") as file:
+        with Path(partial).open("wb") if local else filesystem.open_output_stream(partial, compression=None) as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+            if local:
+                file.flush()
+                os.fsync(file.fileno())
+        filesystem.move(partial, path)
+    except BaseException:
+        with suppress(OSError):
+            filesystem.delete_file(partial)
+        raise
 
 
 def write_parquet(tables: Iterable[pa.Table], file: BinaryIO) -> None:
@@ -54,20 +61,10 @@ def write_csv(tables: Iterable[pa.Table], file: BinaryIO) -> None:
         pyarrow.csv.write_csv(pa.table(columns, names), file, pyarrow.csv.WriteOptions(include_header=index == 0))
 
 
-def as_text(column: pa.Array) -> pa.Array:
-    """Lists are written `a;b;c`."""
-    if cells.is_list(column.type):
-        lengths = pc.list_value_length(column).fill_null(0)
-        offsets = pa.concat_arrays([pa.array([0], lengths.type), pc.cumulative_sum(lengths)]).cast(pa.int32())
-        items = as_text(cells.plain(column.flatten())).fill_null("")
-        return pc.binary_join(pa.ListArray.from_arrays(offsets, items, mask=column.is_null()), ";")
-    return cells.to_text(column)
-
-
 def _for_csv(column: pa.Array) -> pa.Array:
     if cells.is_number(column.type) or pa.types.is_temporal(column.type):
         return column
-    return _inert(as_text(column))
+    return _inert(cells.as_text(column))
 
 
 def _inert(text: pa.Array) -> pa.Array:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from batches import path
-from batches.arrays import Floats, Ints, Mask
-from batches.launch import FAR, Launch
+from batches.arrays import Floats, Ints
+from batches.launch import Launch
 from batches.path import PathTerms, Slice
 from cpu_fallback.interpolate import interpolate, share_above
 
@@ -45,15 +45,17 @@ class Lattice:
         down, same, up = (self._within(values, later, move) for move in (-1, 0, 1))
         return now.discount * (same + now.p_down * (down - same) + now.p_up * (up - same))
 
-    def _floored(self, gains: Floats, now: Slice, rows: Mask) -> Floats:
-        """Payoffs, with weights for the kink along whichever axis crosses it more steeply."""
-        if not rows.any():
-            return gains
-        span = np.clip(self.nodes + 1, now.low, now.high) - np.clip(self.nodes - 1, now.low, now.high)
-        across = np.abs(self._within(gains, now, 1) - self._within(gains, now, -1)) / np.maximum(span, 1)
-        left, right = np.maximum(self.states - 1, 0), np.minimum(self.states + 1, self.last_state)
-        along = np.abs(gains[:, right, self.contracts] - gains[:, left, self.contracts]) / (right - left)
-        return np.where(rows, gains * self._share_above(gains / np.maximum(np.maximum(across, along), 1e-300)), gains)
+    def _chosen(self, held: Floats, paid: Floats, now: Slice) -> Floats:
+        """Exercises where it gains. A kink gets weights along whichever axis crosses it more steeply."""
+        gains, events = paid - held, now.events.astype(int)
+        share: Floats = 1.0 * (gains > 0)
+        if (kinks := events & path.KINK > 0).any():
+            span = np.clip(self.nodes + 1, now.low, now.high) - np.clip(self.nodes - 1, now.low, now.high)
+            across = np.abs(self._within(gains, now, 1) - self._within(gains, now, -1)) / np.maximum(span, 1)
+            left, right = np.maximum(self.states - 1, 0), np.minimum(self.states + 1, self.last_state)
+            along = np.abs(gains[:, right, self.contracts] - gains[:, left, self.contracts]) / (right - left)
+            share = np.where(kinks, share_above(gains / np.maximum(np.maximum(across, along), 1e-300)), share)
+        return np.where(events & (path.EXERCISE | path.EXPIRY), held + share * gains, held)
 
     def fix_average(self, values: Floats, now: Slice, earlier: Slice) -> Floats:
         events, position = now.events.astype(int), now.origin + self.nodes * self.terms.gap
@@ -62,21 +64,20 @@ class Lattice:
             values = np.where(
                 now.weight > 0, self._cubic(values, self.nodes, now, self._mixed(state, position, now.weight)), values
             )
-        values = np.where(events & path.EXPIRY, -FAR, values)
-        for event, weight in ((path.EXERCISE | path.EXPIRY, now.paid_weight), (path.EXERCISE_BEFORE, 0 * now.weight)):
-            if (rows := events & event > 0).any():
-                values = np.where(
-                    rows, np.maximum(values, self._gain(self._mixed(state, position, weight), position)), values
-                )
-        return self._floored(values, now, events & path.EXPIRY > 0)
+        if not events.any():
+            return values
+        paid = self._gain(self._mixed(state, position, now.paid_weight), position)
+        paid = np.where(events & path.EXERCISE_BEFORE, np.maximum(paid, self._gain(state, position)), paid)
+        return self._chosen(np.where(events & path.EXPIRY, 0, values), paid, now)
 
     def fix_extreme(self, values: Floats, now: Slice, earlier: Slice) -> Floats:
         terms, events, position = self.terms, now.events.astype(int), now.origin + self.nodes * self.terms.gap
         throughout, fixes, expiry = terms.kind == path.EXTREME_THROUGHOUT, now.weight > 0, events & path.EXPIRY > 0
         state = now.state_origin + self.states * now.state_gap
         gain = self._gain(np.where((state - terms.least) * terms.gap > 0, state, terms.least), position)
-        values = np.where(expiry, gain, np.where(events & path.EXERCISE, np.maximum(values, gain), values))
-        values = self._floored(values, now, expiry & (terms.floating > 0) & ~throughout & ~fixes)
+        # Mostly the extreme keeps the last payoff above zero, and it then goes on smoothly beyond.
+        unfloored = expiry & ((terms.floating == 0) | throughout | fixes)
+        values = np.where(unfloored, gain, self._chosen(np.where(expiry, 0, values), gain, now))
         if throughout.any():
             # Where the price is at its extreme, the value does not depend on that extreme.
             level = self.nodes + np.floor((now.origin - now.state_origin) / now.state_gap + 0.5).astype(int)

@@ -59,12 +59,14 @@ class Lattice:
 
 def value(launch: Launch, fields: Floats) -> Floats:
     """Time value, its first two derivatives in the log spot, and whether the spot is beside the boundary."""
-    put = VanillaFields(*fields)
-    lattice = Lattice(launch, put)
+    last = len(VanillaFields._fields) - 1
+    lattice = Lattice(launch, VanillaFields(*fields[: last + 1]))
     lattice.roll_back_to(0)
-    position = (put.target - lattice.log_price(0)) / lattice.spacing + launch.margin
-    (time_value, slope, curvature), beside = read_time_value(lattice.time_value, position, 2 * launch.margin)
-    return np.array([time_value, slope / lattice.spacing, curvature / lattice.spacing**2, beside])
+    results = []
+    for position in (fields[last:] - lattice.log_price(0)) / lattice.spacing + launch.margin:
+        (time_value, slope, curvature), beside = read_time_value(lattice.time_value, position, 2 * launch.margin)
+        results.append([time_value, slope / lattice.spacing, curvature / lattice.spacing**2, beside])
+    return np.concatenate(np.swapaxes(results, 0, 1))
 
 
 def boundary(launch: Launch, fields: Floats) -> Floats:

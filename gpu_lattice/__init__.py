@@ -4,23 +4,33 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from batches.errors import BackendError, BookError
-    from batches.reading import read_book
-    from gpu_lattice import analytic
-    from gpu_lattice._price import price
-    from gpu_lattice._simulate import simulate
+    from batches.errors import BackendError as BackendError
+    from batches.errors import BookError as BookError
+    from batches.reading import read_book as read_book
+    from gpu_lattice import analytic as analytic
+    from gpu_lattice._calibrate import calibrate as calibrate
+    from gpu_lattice._history import historical_volatility as historical_volatility
+    from gpu_lattice._implied import implied as implied
+    from gpu_lattice._price import price as price
+    from gpu_lattice._simulate import simulate as simulate
+    from gpu_lattice._sweep import sweep as sweep
 
 __version__ = "0.1.0"
-__all__ = ["BackendError", "BookError", "analytic", "price", "read_book", "simulate"]
 
 # Imported on first use, so that `gpu-lattice --help` does not wait for pandas.
 _HOMES = {
     "BackendError": "batches.errors",
     "BookError": "batches.errors",
+    "calibrate": "gpu_lattice._calibrate",
+    "historical_volatility": "gpu_lattice._history",
+    "implied": "gpu_lattice._implied",
     "price": "gpu_lattice._price",
     "read_book": "batches.reading",
     "simulate": "gpu_lattice._simulate",
+    "sweep": "gpu_lattice._sweep",
 }
+__all__ = ["analytic"]
+__all__ += list(_HOMES)
 
 
 def __getattr__(name: str) -> object:

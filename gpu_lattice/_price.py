@@ -1,35 +1,26 @@
 """`gpu_lattice.price`."""
 
-from collections.abc import Iterable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Unpack
 
 import pyarrow as pa
 
+from batches.arrays import Floats
+from batches.columns import QUOTES
+from batches.contracts import Contracts
 from batches.results import result_columns
 from batches.tables import like_book, to_table
-from batches.validate import read_contracts, require_columns
+from batches.validate import pricing_columns, read_contracts
 from gpu_lattice._engine.evaluate import evaluate
-from gpu_lattice._run import Run
+from gpu_lattice._run import Options, Run
 
 
-def price(
-    book: Any,
-    *,
-    method: str = "auto",
-    steps: int | None = None,
-    averages: int | None = None,
-    tolerance: float | None = None,
-    outputs: Iterable[str] | None = None,
-    backend: str = "auto",
-    threads: int | None = None,
-    valuation_date: object = None,
-    curve: Any = None,
-) -> Any:
+def price(book: Any, **options: Unpack[Options]) -> Any:
     """Price every row of a book.
 
     Args:
         book: A DataFrame, a dict of arrays and scalars, or anything with `__arrow_c_stream__`. It is not changed.
-        method: `auto` refines each row to `tolerance`. A named tree, such as `crr`, runs at exactly `steps`.
+        method: `auto` (the default) refines each row to `tolerance`. A named tree, such as `crr`, runs at `steps`.
         steps: Time steps of a named tree.
         averages: Averages at each node of a named trinomial tree, for Asians; by default they grow with `steps`.
         tolerance: Wanted price error, as a share of the larger of spot and strike. By default 1e-5,
@@ -38,8 +29,12 @@ def price(
             early_exercise_premium.
         backend: `auto` (the first that works), `cuda`, `native` or `numpy`.
         threads: CPU threads; all cores by default.
-        valuation_date: What dates in the book are counted from.
-        curve: A table or file of `maturity` and zero `rate`, for the rows with no `rate`.
+        valuation_date: What dates are counted from.
+        market: Spot, rate, dividend_yield and volatility by `underlying`. It and the next three are tables or
+            paths, and fill what the book leaves empty.
+        dividends: `underlying`, `time` or `date`, and `amount`.
+        curve: `maturity` and zero `rate`.
+        surface: `underlying`, `maturity`, `strike` and `volatility`.
 
     Returns:
         The book's rows and columns with the results beside them: a DataFrame for a DataFrame, else a
@@ -49,29 +44,39 @@ def price(
         BookError: The book or the options cannot be used at all.
         BackendError: The back end that was named is unavailable.
     """
-    run = Run.of(
-        method=method,
-        steps=steps,
-        averages=averages,
-        tolerance=tolerance,
-        outputs=outputs,
-        backend=backend,
-        threads=threads,
-        valuation_date=valuation_date,
-        curve=curve,
-    )
-    table = to_table(book)
-    return like_book(book, table, price_table(table, run))
+    return Pricing(Run.of(**options)).on(book)
 
 
-def price_table(table: pa.Table, run: Run) -> pa.Table:
-    """The result columns alone."""
-    require_columns(table.column_names, run.market)
+@dataclass(frozen=True)
+class Pricing:
+    """What is done to each row of a book. `implied` and `sweep` are variations on it."""
 
-    def work(rows: pa.Table) -> pa.Table:
-        contracts, statuses = read_contracts(rows, run.market)
-        valuation = evaluate(contracts, run.job, statuses)
-        held = contracts.quantity * contracts.multiplier if contracts.has("quantity") else None
-        return pa.table(result_columns(run.job.outputs, valuation.numbers, valuation.lists, valuation.statuses, held))
+    run: Run
 
-    return run.described(run.in_slices(table, work))
+    @property
+    def repeats(self) -> int:
+        """Result rows for each row of the book."""
+        return 1
+
+    def columns(self, table: pa.Table) -> pa.Table:
+        """The part of the book that is read, or a BookError."""
+        return pricing_columns(table, self.run.market, QUOTES)
+
+    def work(self, rows: pa.Table) -> dict[str, pa.Array]:
+        contracts, statuses = read_contracts(rows, self.run.market)
+        valuation = evaluate(contracts, job := self.run.job, statuses)
+        return result_columns(
+            job.outputs, valuation.numbers, valuation.lists, valuation.statuses, units_held(contracts)
+        )
+
+    def results(self, table: pa.Table) -> pa.Table:
+        """The result columns alone."""
+        return self.run.in_slices(self.columns(table), lambda rows: pa.table(self.work(rows)), self.repeats)
+
+    def on(self, book: Any) -> Any:
+        table = to_table(book)
+        return like_book(book, table, self.results(table), self.repeats)
+
+
+def units_held(contracts: Contracts) -> Floats | None:
+    return contracts.quantity * contracts.multiplier if contracts.has("quantity") else None

@@ -5,27 +5,50 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypedDict, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
 from batches.errors import BookError
 from batches.market import Market
+from batches.market_tables import load_market
 from batches.results import DEFAULT_OUTPUTS, OUTPUTS, described
 from gpu_lattice import __version__, _backends
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.trees import FAMILIES
 
 MOST_STEPS = MOST_AVERAGES = 100_000
-_ROWS_ON_CPU = 25_000  # enough to sort into like lanes, few enough for the arrays to stay in cache
-_ROWS_ON_GPU = 500_000
+ROWS_ON_CPU = 25_000  # enough to sort into like lanes, few enough for the arrays to stay in cache
+ROWS_ON_GPU = 250_000
 _FEWEST_ROWS = 16
+
+Result = TypeVar("Result")
+
+
+class Options(TypedDict, total=False):
+    """What every pricing function takes. `gpu_lattice.price` describes them."""
+
+    method: str
+    steps: int | None
+    averages: int | None
+    tolerance: float | None
+    outputs: Iterable[str] | None
+    backend: str
+    threads: int | None
+    valuation_date: object
+    market: Any
+    dividends: Any
+    curve: Any
+    surface: Any
 
 
 @dataclass(frozen=True)
 class Run:
-    job: Job
+    """It names its back end and loads it late, so that it can be sent to a worker that has another device."""
+
+    settings: dict[str, Any]  # of the engine's job
+    backend: str
     threads: int
     market: Market
 
@@ -41,48 +64,64 @@ class Run:
         threads: int | None = None,
         **market: Any,
     ) -> "Run":
-        _one_of("method", method, ["auto", *FAMILIES])
-        _one_of("backend", backend, ["auto", *_backends.BACKENDS])
-        if method == "auto" and steps is not None:
-            raise BookError("steps is for a named tree, such as method crr. Method auto follows tolerance instead.")
+        if unknown := market.keys() - {*Options.__annotations__, "hints"}:
+            raise TypeError(
+                f"There is no option {min(unknown)}. The shared ones are: {', '.join(Options.__annotations__)}."
+            )
+        one_of("method", method, ["auto", *FAMILIES])
+        one_of("backend", backend, ["auto", *_backends.BACKENDS])
+        if method == "auto" and (steps is not None or averages is not None):
+            raise BookError("steps and averages are for a named tree, such as crr. Method auto follows tolerance.")
         if method != "auto" and steps is None:
             raise BookError(f"Method {method} runs at a fixed number of steps. Give steps, such as 512.")
         if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
             raise BookError(f"tolerance is {tolerance!r}. It is a share of the spot or strike, above 0 and below 1.")
-        if whole_number("averages", averages, MOST_AVERAGES, least=4) and method == "auto":
-            raise BookError("averages is for a named trinomial tree. Method auto follows tolerance instead.")
-        wanted = _outputs(outputs)
-        steps, threads = whole_number("steps", steps, MOST_STEPS), whole_number("threads", threads, 1024)
-        job = Job(_backends.load(backend), wanted, method, steps, tolerance and float(tolerance), averages)
-        return Run(job, threads or _cores(), Market.of(**market))
+        settings = {
+            "method": method,
+            "steps": whole_number("steps", steps, MOST_STEPS),
+            "averages": whole_number("averages", averages, MOST_AVERAGES, least=4),
+            "tolerance": tolerance and float(tolerance),
+            "outputs": _outputs(outputs),
+        }
+        return Run(settings, backend, whole_number("threads", threads, 1024) or _cores(), load_market(**market))
 
-    def in_slices(self, table: pa.Table, work: Callable[[pa.Table], pa.Table]) -> pa.Table:
-        """`work` on each slice of rows, checks and set-up included, so that little is left for one thread alone."""
-        on_cpu, rows = self.job.backend.on_cpu, table.num_rows
-        threads = min(self.threads, max(rows // _FEWEST_ROWS, 1)) if on_cpu else 1
-        rounds = max(-(-rows // (threads * (_ROWS_ON_CPU if on_cpu else _ROWS_ON_GPU))), 1)
-        edges = np.linspace(0, rows, rounds * threads + 1).astype(int)
-        slices = map(table.slice, edges[:-1], np.diff(edges))
+    @property
+    def job(self) -> Job:
+        return Job(_backends.load(self.backend), **self.settings)
+
+    def map(self, work: Callable[[slice], Result], rows: int, repeats: int = 1) -> list[Result]:
+        """`work` on slices of rows that each stand for `repeats` prices.
+
+        Checks and set-up belong in `work` too, so that little is left for one thread alone.
+        """
+        on_cpu = self.job.backend.on_cpu
+        threads = max(min(self.threads, rows * repeats // _FEWEST_ROWS, rows), 1) if on_cpu else 1
+        rounds = max(-(-rows * repeats // (threads * (ROWS_ON_CPU if on_cpu else ROWS_ON_GPU))), 1)
+        edges = np.linspace(0, rows, min(rounds * threads, max(rows, 1)) + 1).astype(int).tolist()
+        slices = map(slice, edges, edges[1:])
         if threads == 1:
-            return pa.concat_tables(map(work, slices))
+            return list(map(work, slices))
         with ThreadPoolExecutor(threads) as pool:
-            return pa.concat_tables(pool.map(work, slices))
+            return list(pool.map(work, slices))
+
+    def in_slices(self, table: pa.Table, work: Callable[[pa.Table], pa.Table], repeats: int = 1) -> pa.Table:
+        return self.described(pa.concat_tables(self.map(lambda rows: work(table[rows]), table.num_rows, repeats)))
 
     def described(self, results: pa.Table) -> pa.Table:
-        day = self.market.valuation_day
+        job, day = self.job, self.market.valuation_day
         moment = None if day is None else str(np.datetime64(round(day * 86_400), "s")).removesuffix("T00:00:00")
         return described(
             results,
             package_version=__version__,
-            backend=self.job.backend.name,
-            method=self.job.method,
-            steps=self.job.steps,
-            tolerance=self.job.accuracy if self.job.method == "auto" else self.job.tolerance,
+            backend=job.backend.name,
+            method=job.method,
+            steps=job.steps,
+            tolerance=job.accuracy if job.method == "auto" else job.tolerance,
             valuation_date=moment,
         )
 
 
-def _one_of(option: str, value: object, allowed: Sequence[str]) -> None:
+def one_of(option: str, value: object, allowed: Sequence[str]) -> None:
     if value not in allowed:
         raise BookError(f"{option} is {value!r}. Use one of: {', '.join(allowed)}.")
 
@@ -95,12 +134,15 @@ def whole_number(option: str, value: Any, most: int, least: int = 1) -> int | No
     return int(value)
 
 
+def names_in(given: str | Iterable[str]) -> list[str]:
+    """A list, or names separated by commas."""
+    return [name.strip() for name in given.split(",") if name.strip()] if isinstance(given, str) else list(given)
+
+
 def _outputs(outputs: str | Iterable[str] | None) -> frozenset[str]:
-    if isinstance(outputs, str):
-        outputs = [name.strip() for name in outputs.split(",")]
-    names = list(DEFAULT_OUTPUTS if outputs is None else outputs)
+    names = names_in(DEFAULT_OUTPUTS if outputs is None else outputs)
     for name in names or [""]:
-        _one_of("An entry of outputs", name, OUTPUTS)
+        one_of("An entry of outputs", name, OUTPUTS)
     return frozenset(names)
 
 

@@ -100,10 +100,9 @@ def test_american_continuous_asians_converge_at_first_order():
     book = book_of({"payoff": "asian"}, {"payoff": "asian", "type": "call", "average": "harmonic"})
     default, limit = (gl.price(book, tolerance=tolerance, **PRICE_ONLY)["price"] for tolerance in (None, 2e-5))
     np.testing.assert_allclose(default, limit, atol=0.01)
-    errors = [
-        (gl.price(book, method="trinomial", steps=steps, **PRICE_ONLY)["price"] - limit).abs() for steps in (50, 200)
-    ]
-    np.testing.assert_allclose(np.log(errors[0] / errors[1]) / np.log(4), 1, atol=0.25)
+    trees = [gl.price(book, method="trinomial", steps=steps, **PRICE_ONLY)["price"] for steps in (25, 100, 400)]
+    assert ((trees[2] - limit).abs() < (trees[0] - limit).abs() / 8).all()
+    np.testing.assert_allclose(trees[2] + (trees[2] - trees[1]) / 3, limit, atol=0.01)
 
 
 @pytest.mark.parametrize(
@@ -129,7 +128,9 @@ def test_greeks_are_the_slopes_of_the_price():
         ASIAN, ASIAN | {"fixing_times": [0.0, 0.5, 1.0]}, {"payoff": "lookback", "fixing_times": [0.5, 1.0]}
     ).assign(dividend_yield=0.01)
     results = gl.price(book, outputs=GREEKS)
-    for greek, expected in differences(lambda moved: gl.price(moved, **PRICE_ONLY)["price"], book, 5e-3).items():
+    for greek, expected in differences(
+        lambda moved: gl.price(moved, tolerance=1e-5, **PRICE_ONLY)["price"], book, 5e-3
+    ).items():
         np.testing.assert_allclose(results[greek], expected, rtol=0.02, atol=1e-3, err_msg=greek)
     later = book_of(ASIAN | {"maturity": 0.99, "past_weight": 0.01, "past_average": 100.0}).assign(dividend_yield=0.01)
     change = (

@@ -1,15 +1,18 @@
 """The `gpu-lattice` command. Each subcommand imports what it needs when it runs, so that `--help` is instant."""
 
 import logging
+import signal
 import sys
 from typing import Any
 
 import click
 
+from batches.errors import BackendError, BookError
 from gpu_lattice import __version__
-from gpu_lattice._cli.flags import output_flag, pricing_flags
+from gpu_lattice._cli import flags
+from gpu_lattice._cli.terminal import say
 
-UNUSABLE, ROWS_FAILED = 2, 3
+UNUSABLE = 2
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -26,15 +29,65 @@ def command() -> None:
     """
 
 
-@command.command()
-@click.argument("book")
-@output_flag
-@pricing_flags
-def price(book: str, output: str | None, **options: Any) -> None:
-    """Prices, Greeks and exercise boundaries of every row of BOOK."""
-    from gpu_lattice._cli.price import price_file
+def _stream(name: str, book: str, given: dict[str, Any]) -> None:
+    from gpu_lattice._cli.streaming import stream
 
-    sys.exit(ROWS_FAILED if price_file(book, output, options) else 0)
+    sys.exit(stream(name, book, given))
+
+
+@command.command()
+@flags.streaming
+def price(book: str, **given: Any) -> None:
+    """Prices, Greeks and exercise boundaries of every row of BOOK."""
+    _stream("price", book, given)
+
+
+@command.command()
+@flags.streaming
+def implied(book: str, **given: Any) -> None:
+    """The volatility that each row's market_price, or bid and ask, implies."""
+    _stream("implied", book, given)
+
+
+@command.command()
+@click.option("--volatility", metavar="AXIS", help="Levels. An axis is 0.1,0.2 or first:last:step.")
+@click.option("--volatility-shift", metavar="AXIS", help="Added to the volatility.")
+@click.option("--rate-shift", metavar="AXIS", help="Added to the rate or the curve.")
+@click.option("--spot-shift", metavar="AXIS", help="Relative, such as --spot-shift=-0.1,0,0.1.")
+@click.option("--days", metavar="AXIS", help="Calendar days that pass.")
+@click.option("--scenarios", metavar="FILE", help="Named scenarios, in place of the axes.")
+@click.option("--by", metavar="COLUMNS", help="Sum position values for each scenario and group.")
+@flags.streaming
+def sweep(book: str, **given: Any) -> None:
+    """Every row of BOOK under every scenario."""
+    _stream("sweep", book, given)
+
+
+@command.command()
+@click.option("--by", metavar="COLUMNS", help="What makes a group.  [default: underlying,maturity]")
+@click.option("--model", default="flat", show_default=True, help="flat, or svi for a table that --surface takes.")
+@click.option("--volatility", metavar="AXIS", help="The grid of a flat fit.  [default: 0.05:1.00:0.05]")
+@click.option("--weight", default="vega", show_default=True, help="vega or spread.")
+@flags.results
+@flags.book
+def calibrate(book: str, **given: Any) -> None:
+    """Fit a volatility or a smile to each group of quotes."""
+    from gpu_lattice._cli.fitting import calibrate_file
+
+    sys.exit(calibrate_file(book, given))
+
+
+@command.command()
+@click.argument("prices")
+@click.option("--window", type=int, help="Use only this many of the latest returns.")
+@click.option("--periods-per-year", type=float, default=252, show_default=True, help="How many closes make a year.")
+@click.option("--order", type=click.Choice(["oldest-first", "newest-first"]), help="Of a file without dates.")
+@flags.spelling
+def volatility(prices: str, **given: Any) -> None:
+    """The historical volatility of the closes in PRICES."""
+    from gpu_lattice._cli.fitting import volatility_of_file
+
+    click.echo(f"{volatility_of_file(prices, given):.6f}")
 
 
 @command.command()
@@ -45,12 +98,22 @@ def doctor() -> None:
     sys.exit(0 if examine() else 1)
 
 
-def main() -> None:
-    from batches.errors import BackendError, BookError
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
 
-    logging.basicConfig(format="%(message)s")
+
+def main() -> None:
+    log, notes = logging.getLogger("gpu_lattice"), _Notes()
+    log.addHandler(notes)
+    log.setLevel(logging.INFO)
+    # A scheduler stops a job with SIGTERM, which should tidy up as Ctrl-C does.
+    usual = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         command(prog_name="gpu-lattice")
     except (BookError, BackendError, OSError, MemoryError) as error:
-        click.echo(f"Error: {error or 'out of memory.'}", err=True)
+        say(f"Error: {str(error) or 'out of memory.'}")
         sys.exit(UNUSABLE if isinstance(error, BookError | BackendError) else 1)
+    finally:
+        log.removeHandler(notes)
+        signal.signal(signal.SIGTERM, usual)

@@ -17,10 +17,7 @@ def _together(*flags: Decorator) -> Decorator:
     return apply
 
 
-output_flag = click.option(
-    "-o", "--output", metavar="OUT", help="A .parquet or .csv file, or - for CSV on standard output."
-)
-pricing_flags = _together(
+pricing = _together(
     click.option("--method", default="auto", show_default=True, help="auto, or a named tree such as crr."),
     click.option("--steps", type=int, help="Time steps of a named tree."),
     click.option("--averages", type=int, help="Averages at each node of a named trinomial tree, for Asians."),
@@ -29,5 +26,32 @@ pricing_flags = _together(
     click.option("--backend", default="auto", show_default=True, help="auto, cuda, native or numpy."),
     click.option("--threads", type=int, help="CPU threads.  [default: all cores]"),
     click.option("--valuation-date", metavar="DATE", help="What dates are counted from, such as 2026-03-20."),
+    click.option("--market", metavar="FILE", help="Spot, rate, dividend_yield and volatility by underlying."),
+    click.option("--dividends", metavar="FILE", help="Cash dividends by underlying."),
     click.option("--curve", metavar="FILE", help="Zero rates by maturity, for the rows with no rate."),
+    click.option("--surface", metavar="FILE", help="Volatilities, for the rows with none."),
+)
+spelling = _together(
+    click.option("--column", metavar="COLUMN=HEADER", multiple=True, help="Take this header for this column."),
+    click.option("--decimal", metavar="point|comma", help="The decimal mark, where the numbers do not tell."),
+    click.option("--date-order", metavar="day-first|month-first", help="Where the dates do not tell."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+)
+book = _together(
+    click.argument("book"),
+    pricing,
+    click.option("--set", metavar="COLUMN=VALUE", multiple=True, help="Fill a missing column, or its empty cells."),
+    click.option("--unit", metavar="COLUMN=UNIT", multiple=True, help="percent, decimal, days, years or thousandths."),
+    spelling,
+)
+results = _together(
+    click.option("-o", "--output", metavar="OUT", help="A .parquet or .csv file, - for CSV, or a folder of parts."),
+    click.option("--summary", metavar="FILE", help="Also write the summary here, as JSON."),
+)
+streaming = _together(
+    results,
+    book,
+    click.option("--resume", is_flag=True, default=None, help="Keep the parts that an earlier run finished."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run the parts on this Dask cluster."),
+    click.option("--part-rows", type=int, help="Result rows in each part.  [default: up to 25,000; 250,000 on a GPU]"),
 )

@@ -21,13 +21,18 @@ def slope(contracts: Contracts, rate: Floats) -> Floats:
     )
 
 
-def escrow(contracts: Contracts, weights: Floats | int = 1) -> Floats:
-    """The present value of the dividends in the escrowed model, which does not share in the volatility."""
-    if not contracts.has("dividend_model"):
-        return np.zeros(contracts.size)
+def dividends_today(contracts: Contracts, weights: Floats | int = 1) -> Floats:
+    """The present value of the cash dividends."""
     times = contracts.dividend_times
     present = contracts.dividend_amounts.values * np.exp(-contracts.accrual(times.values, times.owners))
-    return times.total(present * weights) * (contracts.dividend_model == DividendModel.ESCROWED)
+    return times.total(present * weights)
+
+
+def escrow(contracts: Contracts, weights: Floats | int = 1) -> Floats:
+    """The part of the spot that does not share in the volatility, in the escrowed model."""
+    if not contracts.has("dividend_model"):
+        return np.zeros(contracts.size)
+    return dividends_today(contracts, weights) * (contracts.dividend_model == DividendModel.ESCROWED)
 
 
 def theta(contracts: Contracts, held: Valuation) -> Floats:

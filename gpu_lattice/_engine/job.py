@@ -23,6 +23,7 @@ class Job:
     steps: int | None = None
     tolerance: float | None = None
     averages: int | None = None
+    ladder: int = 1  # if more, the rows are plain options, in runs of this many that differ only in their spot
 
     def only(self, *outputs: str) -> "Job":
         return replace(self, outputs=frozenset(outputs))

@@ -118,7 +118,7 @@ def lay_out(c: Contracts, clock: Clock, averages: Floats | int, reach: float, tr
     terms = PathTerms(
         kind * 1.0, state.power, c.type, strike, state.floating * 1.0, smooth, gap, states, past, least, state.today
     )
-    events = _events(c, state, clock, fixed, before_too=tree is None)
+    events = _events(c, state, clock, fixed, smooth=tree is None)
     return Layout(
         terms,
         Slice(p_up, p_down, np.exp(-interest), origin, low, high, state_origin, state_gap, weight, paid_weight, events),
@@ -164,15 +164,17 @@ def _held_between_fixings(ends: Floats, fixes: Mask) -> Floats:
     return np.take_along_axis(ends, latest[None], axis=1)
 
 
-def _events(c: Contracts, state: PathState, clock: Clock, fixed: Mask, *, before_too: bool) -> Floats:
+def _events(c: Contracts, state: PathState, clock: Clock, fixed: Mask, *, smooth: bool) -> Floats:
     """Exercise needs a state to pay on. An American may also exercise the moment before a fixing."""
     step, dates = np.arange(len(clock.times))[:, None], c.exercise_times
     on_date = clock.exercise_dates | ((step == 0) & (dates.total(dates.values == 0) > 0))
     events = path.EXERCISE * ((c.american | on_date) & fixed) + path.EXPIRY * (step == clock.steps)
-    if before_too:
+    if smooth:
         events += path.EXERCISE_BEFORE * (
             c.american & ~state.lookback & (clock.weights > 0) & np.roll(fixed, 1, axis=0)
         )
+        on_date |= (events & path.EXERCISE_BEFORE) > 0
+        events += path.KINK * ((on_date & fixed & (step > 0)) | (step == clock.steps))
     return np.where(step > clock.steps, path.PADDING, events) * 1.0
 
 
@@ -182,7 +184,7 @@ def roll_back(job: Job, layout: Layout) -> Floats:
 
     def launch(_: int, rows: Ints) -> Launch:
         states = int(layout.terms.states[rows].max())
-        nodes = states + 2 * (int(size[rows].max()) + path.SPARE)
+        nodes = states + path.LAYERS * (int(size[rows].max()) + path.SPARE)
         return Launch("path_value", fields[:, rows], path.RESULTS, len(layout.slices.events) - 1, nodes, states)
 
     return job.run_by_size(np.log2(size).astype(int), launch)

@@ -31,8 +31,8 @@ class Put(NamedTuple):
             deviation=contracts.volatility * np.sqrt(years),
         )
 
-    def take(self, rows: Ints) -> "Put":
-        return Put(*(column[rows] for column in self))
+    def take(self, rows: Ints | slice) -> "Put":
+        return Put(*(column[..., rows] for column in self))
 
     @property
     def log_spot(self) -> Floats:

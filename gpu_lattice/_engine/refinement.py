@@ -12,7 +12,7 @@ def refine(
     estimate: Callable[..., Floats],
     first_level: Ints,
     last_level: Floats | int,
-    allowed_error: Floats,
+    allowed_error: Floats | int,
     runs: int = 2,
 ) -> tuple[Floats, Ints, Floats]:
     """`run(rows, levels)` rolls back some rows, and `estimate(rows, levels, *results)` judges their last `runs`.
@@ -24,9 +24,9 @@ def refine(
     error = estimate(rows, level, *results)
     while len(rows := np.flatnonzero((error > allowed_error) & (level < last_level))):
         level[rows] *= 2
-        results[1:, :, rows] = results[:-1, :, rows]
-        results[0][:, rows] = run(rows, level[rows])
-        error[rows] = estimate(rows, level[rows], *results[:, :, rows])
+        results[1:, ..., rows] = results[:-1, ..., rows]
+        results[0][..., rows] = run(rows, level[rows])
+        error[rows] = estimate(rows, level[rows], *results[..., rows])
     return results, level, error
 
 

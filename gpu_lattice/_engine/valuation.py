@@ -22,6 +22,12 @@ class Valuation:
     def __setitem__(self, name: str, values: Floats) -> None:
         self.numbers[name] = values
 
+    def take(self, rows: Ints) -> "Valuation":
+        """Without the lists."""
+        return Valuation(
+            len(rows), self.statuses[rows], **{name: values[rows] for name, values in self.numbers.items()}
+        )
+
     def put(self, rows: Ints, part: "Valuation") -> None:
         """Take over `part`, which values `rows`."""
         for name, values in part.numbers.items():

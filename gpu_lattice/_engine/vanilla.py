@@ -20,27 +20,38 @@ _TIME_VALUE, _BESIDE = 0, 3
 
 
 def price(contracts: Contracts, job: Job) -> Valuation:
+    """Each `job.ladder` rows in a run differ only in their spot, and share one lattice."""
+    rungs = np.arange(job.ladder)[:, None]
     put = Put.of(contracts)
-    centre = put.log_spot / put.deviation + put.drift
-    order = lane_order(put, centre)
-    put, centre, contracts = put.take(order), centre[order], contracts[order]
-    fields = _fields(put, centre)
-    intrinsic = put.strike - put.spot
-    european = black_scholes(contracts, greeks=False)["price"]
+    spots = (put.log_spot / put.deviation).reshape(-1, job.ladder)
+    lowest, highest = spots.min(axis=1), spots.max(axis=1)
+    shared = put.take(slice(None, None, job.ladder))
+    centre = (lowest + highest) / 2 + shared.drift
+    lattices = lane_order(shared, centre)
+    centre, width = centre[lattices], np.ceil(highest - lowest).astype(int)[lattices]
 
-    def estimate(rows: Ints, steps: Ints, fine: Floats, coarse: Floats) -> Floats:
-        return _error(put.take(rows), european[rows], steps, fine, coarse)
+    # From here on rows go rung by rung, so that a lattice is a column of any array reshaped to `shape`.
+    order, shape = (lattices * job.ladder + rungs).ravel(), (job.ladder, len(lattices))
+    put, contracts = put.take(order), contracts[order]
+    ladders, fields = Put(*(column.reshape(shape) for column in put)), _fields(put, centre)
+    intrinsic, european = put.strike - put.spot, black_scholes(contracts, greeks=False)["price"]
+    allowed, errors = job.allowed_error(contracts).reshape(shape), np.empty(shape)
 
-    (fine, coarse), steps, error = refine(
-        lambda rows, steps: _run(job, fields[:, rows], steps),
-        estimate,
-        _first_steps(put, job),
+    def excess(rows: Ints, steps: Ints, fine: Floats, coarse: Floats) -> Floats:
+        errors[:, rows] = error = _error(ladders.take(rows), european.reshape(shape)[:, rows], steps, fine, coarse)
+        return (error / allowed[:, rows]).max(axis=0)
+
+    (fine, coarse), steps, _ = refine(
+        lambda rows, steps: _run(job, fields[:, rows], steps, width[rows]),
+        excess,
+        _first_steps(shared, job)[lattices],
         MOST_STEPS,
-        job.allowed_error(contracts),
+        allowed_error=1,
     )
-    time_value, slope, curvature = _limit(fine, coarse)
+    time_value, slope, curvature = _limit(fine, coarse).reshape(3, -1)
     value = put.strike * time_value + intrinsic
-    result = Valuation(contracts.size, price=np.maximum(value, european), error_estimate=error, steps=steps * 1.0)
+    result = Valuation(contracts.size, price=np.maximum(value, european), error_estimate=errors.ravel())
+    result["steps"] = np.tile(steps * 1.0, job.ladder)
 
     if job.wants_spot_greeks:
         moneyness = put.spot / put.strike
@@ -50,7 +61,8 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     def reprice(moved: Contracts) -> Floats:
         # The band stays where it was, so that its edges do not jump by a node.
         moved_fields = _fields(Put.of(moved), centre)
-        return put.strike * _limit(_run(job, moved_fields, steps), _run(job, moved_fields, steps // 2))[_TIME_VALUE]
+        fine, coarse = (_run(job, moved_fields, count, width) for count in (steps, steps // 2))
+        return put.strike * _limit(fine, coarse)[_TIME_VALUE].ravel()
 
     add_sensitivities(result, contracts, job, reprice, size=1e-4, base=put.strike * time_value)
     valuation = Valuation(contracts.size)
@@ -73,7 +85,8 @@ def _boundary_depth(put: Put) -> Floats:
 
 
 def _fields(put: Put, centre: Floats) -> Floats:
-    return np.array(VanillaFields(put.rate, put.dividend_yield, put.deviation, centre, put.log_spot))
+    shared, log_spots = put.take(slice(len(centre))), put.log_spot.reshape(-1, len(centre))
+    return np.vstack([*VanillaFields(shared.rate, shared.dividend_yield, shared.deviation, centre, log_spots)])
 
 
 def _first_steps(put: Put, job: Job) -> Ints:
@@ -83,14 +96,19 @@ def _first_steps(put: Put, job: Job) -> Ints:
     return power_of_two_above(np.maximum(for_tolerance, for_shape), FEWEST_STEPS, MOST_STEPS)
 
 
-def _run(job: Job, fields: Floats, steps: Ints) -> Floats:
-    def launch(count: int, rows: Ints) -> Launch:
-        # The error of cutting the band does not show in the estimate, so it must fall faster than the rest.
-        half = int((3.5 + 0.2 * np.log2(count)) * np.sqrt(count / 3))
-        nodes = 2 * (max(half, _TODAY_HALF_BAND + 4) + VANILLA_PAD) + 1
-        return Launch("vanilla_value", fields[:, rows], 4, count, nodes, _TODAY_HALF_BAND)
+def _run(job: Job, fields: Floats, steps: Ints, width: Ints) -> Floats:
+    """Results of shape (4, rungs, lattices). A lattice's spots span `width` deviations at most."""
 
-    return job.run_by_size(steps, launch)
+    def launch(size: int, rows: Ints) -> Launch:
+        span, count = divmod(size, 2 * MOST_STEPS)
+        nodes_per_deviation = np.sqrt(count / 3)
+        # The error of cutting the band does not show in the estimate, so it must fall faster than the rest.
+        half = max(int((3.5 + 0.2 * np.log2(count)) * nodes_per_deviation), _TODAY_HALF_BAND + 4)
+        more = int(np.ceil(span / 2 * nodes_per_deviation))
+        nodes = 2 * (half + more + VANILLA_PAD) + 1
+        return Launch("vanilla_value", fields.take(rows, axis=1), 4 * job.ladder, count, nodes, _TODAY_HALF_BAND + more)
+
+    return job.run_by_size(width * 2 * MOST_STEPS + steps, launch).reshape(4, job.ladder, -1)
 
 
 def _limit(fine: Floats, coarse: Floats) -> Floats:

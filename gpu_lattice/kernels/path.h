@@ -10,7 +10,7 @@ enum Field { KIND, POWER, SIGN, STRIKE, FLOATING, SMOOTH, GAP, STATES, PAST, LEA
 enum SliceField { P_UP, P_DOWN, DISCOUNT, ORIGIN, LOW, HIGH, STATE_ORIGIN, STATE_GAP, WEIGHT, PAID_WEIGHT, EVENTS,
                   SLICE_FIELDS };
 enum Kind { AVERAGE, EXTREME_ON_DATES, EXTREME_THROUGHOUT };
-enum Event { EXERCISE = 1, EXERCISE_BEFORE = 2, EXPIRY = 4, PADDING = 8 };
+enum Event { EXERCISE = 1, EXERCISE_BEFORE = 2, EXPIRY = 4, PADDING = 8, KINK = 16 };
 
 // Even positions.
 struct Axis {
@@ -33,7 +33,7 @@ struct Lattice {
     using L = Lanes<States>;
 
     Strip<const double> field, slice;
-    Strip<double> terms, values, spare;  // `terms` holds each state as it enters the mean
+    Strip<double> terms, values, spare, gains;  // `terms` holds each state as it enters the mean
     double power, sign, strike;
     bool floating;
     int states, low = 0, high = 0;
@@ -43,7 +43,8 @@ struct Lattice {
         power = field[POWER], sign = field[SIGN], strike = field[STRIKE], floating = field[FLOATING] != 0;
         states = int(field[STATES]);
         values = scratch.from(pack.shape.margin);
-        spare = values.from((pack.shape.nodes - pack.shape.margin) / 2);
+        const int room = (pack.shape.nodes - pack.shape.margin) / 3;
+        spare = values.from(room), gains = values.from(2 * room);
     }
 
     INLINE Strip<double> row(Strip<double> layer, int node) const { return layer.from(node * states); }
@@ -59,17 +60,16 @@ struct Lattice {
     template <class Real>
     INLINE Real gain(Real state, double price) const { return sign * (floating ? price - state : state - strike); }
 
-    // Exercise on the states whose prices `terms` holds. At expiry there is nothing else to hold.
-    INLINE void exercise(bool expiry) {
+    // What exercise gains over holding, on the states whose prices `terms` holds. At expiry nothing can be held.
+    INLINE void offer(bool expiry) const {
         for (int node = low; node <= high; ++node) {
             const double price = exp(nodes(node));
-            const Strip<double> from = row(values, node), to = row(spare, node);
+            const Strip<double> held = row(values, node);
             for (int state = 0; state < states; state += L::count) {
-                const States paid = gain(L::load(terms[state]), price);
-                L::store(to[state], expiry ? paid : larger(L::load(from[state]), paid));
+                if (expiry) L::store(held[state], States{});
+                L::store(row(gains, node)[state], gain(L::load(terms[state]), price) - L::load(held[state]));
             }
         }
-        swap();
     }
 
     // The discounted mean over each node's children, which beyond the band repeat its edge.
@@ -86,44 +86,48 @@ struct Lattice {
         swap();
     }
 
-    // Turns gains into payoffs, with weights for the kink along whichever axis crosses it more steeply.
-    INLINE void floor_at_zero() {
+    // Adds the gains that are above `least`.
+    INLINE void take(double least) const {
+        for (int at = low * states; at < (high + 1) * states; at += L::count)
+            L::store(values[at], L::load(values[at]) + larger(L::load(gains[at]), States{} + least));
+    }
+
+    // Exercises where it gains. A kink gets weights along whichever axis crosses it more steeply.
+    INLINE void choose(int events) const {
+        if (!(events & KINK)) return take(0);
         for (int node = low; node <= high; ++node) {
             const int under = larger(node - 1, low), over = smaller(node + 1, high);
-            const Strip<double> gains = row(values, node);
+            const Strip<double> here = row(gains, node);
             for (int state = 0; state < states; ++state) {
                 const int left = larger(state - 1, 0), right = smaller(state + 1, states - 1);
-                const double across = fabs(row(values, over)[state] - row(values, under)[state]) / (over - under);
-                const double along = fabs(gains[right] - gains[left]) / (right - left), gain = gains[state];
-                const double steepest = larger(larger(across, along), 1e-300);
-                row(spare, node)[state] = gain * (field[SMOOTH] != 0 ? share_above(gain / steepest) : gain > 0);
+                const double across = fabs(row(gains, over)[state] - row(gains, under)[state]) / (over - under);
+                const double along = fabs(here[right] - here[left]) / (right - left);
+                row(values, node)[state] += here[state] * share_above(here[state] / larger(larger(across, along), 1e-300));
             }
         }
-        swap();
     }
 
     INLINE void fix_average(int events) {
-        const double weight = slice[WEIGHT];
-        if (weight == 0 && events == 0) return;
-        for (int state = 0; state < states; ++state) terms[state] = weight == 0 ? exp(before(state)) : term_of(before(state));
-        if (weight == 0) exercise(events & EXPIRY);
-        else take_in_price(events);
-        if (events & EXPIRY) floor_at_zero();
+        const bool fixes = slice[WEIGHT] > 0;
+        if (!fixes && !events) return;
+        for (int state = 0; state < states; ++state) terms[state] = fixes ? term_of(before(state)) : exp(before(state));
+        if (fixes) take_in_price(events);
+        else offer(events & EXPIRY);
+        if (events) choose(events);
     }
 
     INLINE void take_in_price(int events) {
         const double weight = slice[WEIGHT], paid_weight = slice[PAID_WEIGHT], density = 1 / after.gap;
         for (int node = low; node <= high; ++node) {
             const double price = exp(nodes(node)), term = term_of(nodes(node));
-            const Strip<double> from = row(values, node), to = row(spare, node);
+            const Strip<double> from = row(values, node), to = row(spare, node), offered = row(gains, node);
             for (int state = 0; state < states; ++state) {
                 const double old = terms[state];
-                double value = -FAR;
-                if (!(events & EXPIRY))
-                    value = cubic(from, states, (position_of(old + weight * (term - old)) - after.origin) * density);
-                if (events & (EXERCISE | EXPIRY)) value = larger(value, gain(price_of(old + paid_weight * (term - old)), price));
-                if (events & EXERCISE_BEFORE) value = larger(value, gain(price_of(old), price));
-                to[state] = value;
+                const double held = events & EXPIRY ? 0 : cubic(from, states, (position_of(old + weight * (term - old)) - after.origin) * density);
+                to[state] = held;
+                if (!events) continue;
+                const double paid = gain(price_of(old + paid_weight * (term - old)), price);
+                offered[state] = (events & EXERCISE_BEFORE ? larger(paid, gain(price_of(old), price)) : paid) - held;
             }
         }
         swap();
@@ -135,8 +139,10 @@ struct Lattice {
         if (events) {
             for (int state = 0; state < states; ++state)
                 terms[state] = exp((after(state) - field[LEAST]) * after.gap > 0 ? after(state) : field[LEAST]);
-            exercise(events & EXPIRY);
-            if ((events & EXPIRY) && floating && !throughout && !fixes) floor_at_zero();
+            offer(events & EXPIRY);
+            // Mostly the extreme keeps the last payoff above zero, and it then goes on smoothly beyond.
+            if ((events & EXPIRY) && (!floating || throughout || fixes)) take(-FAR);
+            else choose(events);
         }
         if (throughout) reflect(events & EXPIRY ? 0.5 : 1);
         if (throughout || !fixes) return;

@@ -7,7 +7,7 @@
 namespace vanilla {
 
 // batches/launch.py: VanillaFields. `CENTRE` places the band: deviations from the strike, at expiry.
-// The value kernel reads the spot last; the boundary kernel, 1 for the upper edge or -1 for the lower.
+// The value kernel reads one or more spots last; the boundary kernel, 1 for the upper edge or -1 for the lower.
 enum Field { RATE, YIELD, VOLATILITY, CENTRE, LOG_SPOT, SIDE = LOG_SPOT };
 enum Result { TIME_VALUE, SLOPE, CURVATURE, BESIDE };
 
@@ -167,22 +167,24 @@ struct Lattice {
     }
 };
 
-// Time value and its first two derivatives in the log spot.
+// Time value and its first two derivatives in the log spot, at each of the spots.
 template <class Real>
 INLINE void value(const Pack& pack, Strip<Real> scratch) {
     Lattice<Real> lattice(pack, scratch);
     lattice.roll_back_to(0);
     for (int lane = 0; lane < Lanes<Real>::count; ++lane) {
         const Grid grid(pack.fields(lane), pack.shape.steps);
-        const int half = pack.shape.margin;
-        bool beside;
-        const Jet jet = read_time_value(lane_of(lattice.time_value, lane),
-                                        grid.node_of(pack.fields(lane)[LOG_SPOT], 0), -half, half, beside);
-        const Strip<double> result = pack.results(lane);
-        result[TIME_VALUE] = jet.value;
-        result[SLOPE] = jet.slope / grid.spacing;
-        result[CURVATURE] = jet.curvature / (grid.spacing * grid.spacing);
-        result[BESIDE] = beside;
+        const int half = pack.shape.margin, spots = pack.shape.fields - LOG_SPOT;
+        for (int spot = 0; spot < spots; ++spot) {
+            bool beside;
+            const double position = grid.node_of(pack.fields(lane)[LOG_SPOT + spot], 0);
+            const Jet jet = read_time_value(lane_of(lattice.time_value, lane), position, -half, half, beside);
+            const Strip<double> result = pack.results(lane).from(spot);
+            result[TIME_VALUE * spots] = jet.value;
+            result[SLOPE * spots] = jet.slope / grid.spacing;
+            result[CURVATURE * spots] = jet.curvature / (grid.spacing * grid.spacing);
+            result[BESIDE * spots] = beside;
+        }
     }
 }
 

@@ -1,0 +1,51 @@
+"""Files as users save them, read into clean Arrow tables: docs/files.md."""
+
+import logging
+import os
+from collections.abc import Mapping
+
+import pyarrow as pa
+
+from batches.reading.clean_file import CleanFile
+from batches.reading.hints import Hints
+
+
+def read_book(
+    path: str | os.PathLike[str],
+    *,
+    set: Mapping[str, object] | None = None,
+    column: Mapping[str, str] | None = None,
+    unit: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    sheet: str | None = None,
+) -> pa.Table:
+    """Read a book from Parquet (a file, folder, glob or URI), Arrow IPC, CSV or TSV (also gzipped), or xlsx.
+
+    Which header was taken for what is logged, at level INFO, to the logger `gpu_lattice`.
+
+    Args:
+        set: Values for missing columns and empty cells, by column.
+        column: The header to take, by column.
+        unit: `percent`, `decimal`, `days`, `years` or `thousandths`, by column.
+        decimal: `point` or `comma`, where the numbers themselves do not tell.
+        date_order: `day-first` or `month-first`, where the dates themselves do not tell.
+        sheet: Of a workbook that has several.
+
+    Raises:
+        BookError: The file cannot be read, or it is ambiguous.
+    """
+    values = {name: str(value) for name, value in (set or {}).items()}
+    return read_table(path, "book", Hints(values, dict(column or {}), dict(unit or {}), decimal, date_order, sheet))
+
+
+def read_table(path: str | os.PathLike[str], what: str, hints: Hints) -> pa.Table:
+    return pa.concat_tables(chunk.table for chunk in open_table(path, what, hints).chunks(100_000))
+
+
+def open_table(path: str | os.PathLike[str], what: str, hints: Hints) -> CleanFile:
+    """`what` is a key of `vocabulary.TABLES`."""
+    file = CleanFile(os.fspath(path), what, hints.about(what))
+    if file.notes:
+        logging.getLogger("gpu_lattice").info("%s: took %s.", file.source.label, ", ".join(file.notes))
+    return file

@@ -1,0 +1,103 @@
+"""Parquet and Arrow IPC files, alone or as a dataset with hive partitions."""
+
+from collections.abc import Iterator, Sequence
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from batches.errors import BookError
+from batches.reading.source import Chunk, Source, evenly
+
+_ROWS_AT_ONCE = 25_000
+
+
+class ArrowFiles(Source):
+    def __init__(self, found: Source, root: str, *, parquet: bool) -> None:
+        super().__init__(found.label, found.filesystem, found.files, typed=True)
+        self._parquet, self._root = parquet, root
+        schemas, counts = zip(*map(self._describe, self.files), strict=True)
+        self._ends = np.cumsum(counts)
+        self.rows = int(self._ends[-1])
+        if len(set(schemas[0].names)) < len(schemas[0].names):
+            raise BookError(f"{self.label} has two columns of one name: {', '.join(schemas[0].names)}. Rename one.")
+        try:
+            schema = pa.unify_schemas(schemas, promote_options="permissive")
+        except pa.ArrowException as error:
+            raise BookError(f"The files of {self.label} do not agree on their columns: {error}") from error
+        # Partition values stay text, so that a name such as 007 survives.
+        for key in dict.fromkeys(key for path in self.files for key in self._partition(path)):
+            schema = schema if key in schema.names else schema.append(pa.field(key, pa.string()))
+        self.schema, self.headers = schema, schema.names
+
+    def _partition(self, path: str) -> dict[str, str | None]:
+        pairs = (folder.split("=", 1) for folder in path[len(self._root) :].split("/")[:-1] if "=" in folder)
+        return {unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value) for key, value in pairs}
+
+    def _describe(self, path: str) -> tuple[pa.Schema, int]:
+        with self.filesystem.open_input_file(path) as file:
+            if self._parquet:
+                opened = pq.ParquetFile(file)
+                return opened.schema_arrow, opened.metadata.num_rows
+            schema, batches = _ipc(file)
+            return schema, sum(batch.num_rows for batch in batches)
+
+    def _batches(self, path: str, names: list[str], start: int) -> Iterator[pa.RecordBatch]:
+        """From row `start` on."""
+        with self.filesystem.open_input_file(path) as file:
+            if self._parquet:
+                # Buffered, because a single row group may hold millions of rows.
+                opened = pq.ParquetFile(file, buffer_size=2**18, pre_buffer=False)
+                ends = np.cumsum(
+                    [0, *(opened.metadata.row_group(group).num_rows for group in range(opened.num_row_groups))]
+                )
+                first = int(np.searchsorted(ends, start, "right")) - 1
+                present = [name for name in names if name in opened.schema_arrow.names]
+                groups, start = range(first, opened.num_row_groups), start - ends[first]
+                batches = opened.iter_batches(_ROWS_AT_ONCE, groups, present or None, use_threads=False)
+            else:
+                _, batches = _ipc(file)
+            for batch in batches:
+                if start < batch.num_rows:
+                    yield batch.slice(max(start, 0))
+                start -= batch.num_rows
+
+    def _tables(self, schema: pa.Schema, start: int) -> Iterator[pa.Table]:
+        names = [self.headers[int(place)] for place in schema.names]
+        for path, begin, end in zip(self.files, [0, *self._ends], self._ends, strict=False):
+            partition = self._partition(path)
+            for batch in self._batches(path, names, max(start - begin, 0)) if end > max(start, begin) else ():
+                columns = [
+                    batch[name]
+                    if name in batch.schema.names
+                    else pa.repeat(pa.scalar(partition.get(name)), batch.num_rows)
+                    for name in names
+                ]
+                yield pa.table(
+                    [_as(column, field.type) for column, field in zip(columns, schema, strict=True)], schema=schema
+                )
+
+    def chunks(self, rows: int, columns: Sequence[int] | None = None, start: int = 0) -> Iterator[Chunk]:
+        places = range(len(self.headers)) if columns is None else columns
+        schema = pa.schema([(str(place), self.schema.field(place).type) for place in places])
+        return map(Chunk, evenly(self._tables(schema, start), rows, schema))
+
+
+def _as(column: pa.Array, kind: pa.DataType) -> pa.Array:
+    return (
+        column
+        if column.type == kind
+        else pa.nulls(len(column), kind)
+        if column.null_count == len(column)
+        else column.cast(kind)
+    )
+
+
+def _ipc(file: pa.NativeFile) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
+    if file.read_at(6, 0) == b"ARROW1":
+        reader = pa.ipc.open_file(file)
+        return reader.schema, map(reader.get_batch, range(reader.num_record_batches))
+    file.seek(0)
+    stream = pa.ipc.open_stream(file)
+    return stream.schema, iter(stream)

@@ -1,0 +1,68 @@
+"""Which header stands for which column."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from batches import cells
+from batches.columns import Column, Kind
+from batches.errors import BookError
+from batches.reading import occ, spellings
+from batches.reading.hints import DATE_ORDERS, DECIMAL_MARKS, Hints, flag_name
+from batches.reading.vocabulary import DOUBTFUL, TABLES, meanings, plain_words
+
+
+class Claim(NamedTuple):
+    place: int
+    unit: str | None
+
+
+def claims(label: str, headers: list[str], sample: list[pa.Array], what: str, hints: Hints) -> dict[str, Claim]:
+    """By column. `sample` holds the first cells under each header."""
+    chosen = {name: _named(label, headers, name, header, what) for name, header in hints.headers.items()}
+    taken = {claim.place for claim in chosen.values()}
+    offers: dict[str, list[tuple[int, Claim]]] = {}
+    for place, header in enumerate(headers):
+        possible = [] if place in taken else meanings(header, what)
+        doubt = len(possible) > 1 or any(meaning.rank == DOUBTFUL for meaning in possible)
+        fitting = [meaning for meaning in possible if not doubt or _fits(sample[place], TABLES[what][meaning.column])]
+        for name, rank, unit in (fitting or [meaning for meaning in possible if meaning.rank != DOUBTFUL])[:1]:
+            given_otherwise = rank == DOUBTFUL and name in hints.elsewhere | hints.values.keys()
+            if name not in chosen and name not in hints.unused and not given_otherwise:
+                offers.setdefault(name, []).append((rank, Claim(place, unit)))
+    for name, rivals in offers.items():
+        best = [claim for rank, claim in rivals if rank == min(rank for rank, _ in rivals)]
+        if len(best) > 1 and not (name == "id" and rivals[0][0] == DOUBTFUL):
+            named = [repr(headers[claim.place]) for claim in best]
+            cure = "Rename one." if len(set(named)) == 1 else f"Choose with --column {flag_name(what, name)}=HEADER."
+            raise BookError(f"{label}: the headers {' and '.join(named)} both stand for {name}. {cure}")
+        chosen[name] = best[0]
+    return {name: Claim(claim.place, hints.units.get(name, claim.unit)) for name, claim in chosen.items()}
+
+
+def _named(label: str, headers: list[str], name: str, header: str, what: str) -> Claim:
+    places = [place for place, text in enumerate(headers) if text == header]
+    places = places or [place for place, text in enumerate(headers) if plain_words(text) == plain_words(header)]
+    if len(places) != 1:
+        raise BookError(
+            f"--column {flag_name(what, name)}={header}: {label} has {len(places)} such headers. "
+            f"It has: {', '.join(headers)}."
+        )
+    return Claim(places[0], next((meaning.unit for meaning in meanings(header, what) if meaning.column == name), None))
+
+
+def _fits(sample: pa.Array, column: Column) -> bool:
+    """Whether most of the cells are of the column's kind. With no cells, anything fits."""
+    text = spellings.trimmed(cells.to_text(sample)).drop_null()
+    if column.kind is Kind.TEXT or not len(text):
+        return not occ.are_symbols(text) or column.name == "id"
+    if column.choices is not None:
+        return bool(np.mean(~cells.read_choices(text, column.choices)[1]) > 0.5)
+    dates = np.any([~np.isnan(spellings.days(text, order)) for order in DATE_ORDERS], axis=0)
+    if column.kind is Kind.DATE:
+        return bool(dates.mean() > 0.5)
+    bare, _ = spellings.undecorated(text)
+    numbers = np.any([~np.isnan(spellings.numbers(bare, mark)) for mark in DECIMAL_MARKS], axis=0)
+    # 20260320 and 46101 are numbers too, but not maturities.
+    return bool((numbers & ~(dates & (column.name == "maturity"))).mean() > 0.5)

@@ -1,0 +1,219 @@
+"""A file with its meaning settled. All of it is surveyed first, so that an ambiguous one is refused before any work."""
+
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from batches import cells
+from batches.columns import Column, Kind
+from batches.errors import BookError
+from batches.reading import occ
+from batches.reading.arrow_files import ArrowFiles
+from batches.reading.cboe import CboeChain
+from batches.reading.claims import claims
+from batches.reading.convert import Reading, constant, filled_with
+from batches.reading.hints import UNITS, Hints, flag_name
+from batches.reading.locate import open_source
+from batches.reading.source import Chunk
+from batches.reading.survey import DATE_KINDS, USUAL_MOST, Survey
+from batches.reading.vocabulary import TABLES, plain_words
+
+_SAMPLE_ROWS, _SURVEY_ROWS = 200, 100_000
+_ANY_NUMBER = Column("", Kind.NUMBER, "")
+
+
+@contextmanager
+def _as_book_error(label: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, pa.ArrowException, zlib.error, zipfile.BadZipFile) as error:
+        if isinstance(error, MemoryError):
+            raise
+        raise BookError(f"{label} cannot be read: {' '.join(str(error).split())}") from error
+
+
+class CleanFile:
+    """Its tables have the file's own columns, and beside them those that headers, symbols and hints stand for."""
+
+    def __init__(self, path: str, what: str, hints: Hints) -> None:
+        self._what, self._columns = what, TABLES[what]
+        with _as_book_error(path):
+            self.source = source = open_source(path, what, hints)
+            first = next(source.chunks(_SAMPLE_ROWS)).table
+            sample = [cells.plain(column) for column in first.columns]
+            self._claims = claims(source.label, source.headers, sample, what, hints)
+            values, self.notes = dict(hints.values), self._header_notes()
+            if isinstance(source, CboeChain):
+                hints = replace(hints, decimal=hints.decimal or "point", date_order=hints.date_order or "month-first")
+                self._claims = {
+                    name: claim._replace(unit=claim.unit or "decimal") for name, claim in self._claims.items()
+                }
+                stated = {
+                    name: text for name, text in source.title_values.items() if name not in {*values, *hints.elsewhere}
+                }
+                self.notes += [f"{name} {text} from the title" for name, text in stated.items()]
+                values |= stated
+            self._constants = {
+                name: constant(self._columns[name], text, flag_name(what, name)) for name, text in values.items()
+            }
+            self._find_symbols(sample)
+            if spare := hints.units.keys() - self._claims.keys() - hints.unused:
+                raise BookError(f"--unit names {flag_name(what, min(spare))}, but {source.label} has no such column.")
+            self._settle(self._survey(sample), sample, hints)
+
+    def _header_notes(self) -> list[str]:
+        return [
+            f"{self.source.headers[place]!r} as {name}" + (f" in {unit}" if unit else "")
+            for name, (place, unit) in self._claims.items()
+            if self.source.headers[place] != name or unit
+        ]
+
+    def _find_symbols(self, sample: list[pa.Array]) -> None:
+        known = self._claims.keys() | ({"expiry"} if "maturity" in self._claims else set())
+        lacking = [name for name in occ.PARTS if name not in known and name not in self._constants]
+        places = (
+            place for place, column in enumerate(sample) if self._what == "book" and lacking and occ.are_symbols(column)
+        )
+        self._symbols = next(places, None)
+        self._from_symbols = [] if self._symbols is None else lacking
+        if self._symbols is not None:
+            self.notes.append(f"{', '.join(lacking)} from the symbols in {self.source.headers[self._symbols]!r}")
+
+    def _is_text(self, column: pa.Array, kind: Kind) -> bool:
+        return cells.is_text(column.type) or (kind is Kind.DATE and pa.types.is_integer(column.type))
+
+    def _survey(self, sample: list[pa.Array]) -> dict[int, Survey]:
+        surveys = {} if self.source.typed else {place: Survey(Kind.NUMBER, None) for place in range(len(sample))}
+        for name, (place, _) in self._claims.items():
+            kind = self._columns[name].kind
+            surveys.pop(place, None)
+            if kind not in (Kind.TEXT, Kind.CHOICE) and (self._is_text(sample[place], kind) or name in USUAL_MOST):
+                surveys[place] = Survey(kind, name)
+        self.rows = 0
+        for table, lines in self.source.chunks(_SURVEY_ROWS, list(surveys) or [0][: len(sample)]):
+            self.rows += table.num_rows
+            for place, survey in surveys.items():
+                if self._is_text(column := cells.plain(table[str(place)]), survey.kind):
+                    survey.add_text(column, lines)
+                else:
+                    survey.add_typed(column)
+        return surveys
+
+    def _settle(self, surveys: dict[int, Survey], sample: list[pa.Array], hints: Hints) -> None:
+        self._readings: dict[str, Reading] = {}
+        misscaled = []
+        for name, (place, unit) in self._claims.items():
+            column, survey = self._columns[name], surveys.get(place)
+            if survey is None:
+                reading = Reading(column, None if self.source.typed else "text", UNITS[unit or "decimal"])
+            else:
+                convention = self._convention(survey, surveys, hints, self.source.headers[place])
+                counts, from_text = survey.counts[convention], self._is_text(sample[place], column.kind)
+                divisor = 1 if column.kind in DATE_KINDS else UNITS[unit or "decimal"]
+                reading = Reading(
+                    column,
+                    convention if from_text else None,
+                    divisor,
+                    counts["unreadable"] > 0,
+                    counts["fractions"] > 0,
+                )
+                if unit is None and survey.looks_misscaled(convention, whole_days=self._what == "book"):
+                    misscaled.append(name)
+            self._readings[name] = reading
+        if misscaled:
+            raise self._misscaled(misscaled)
+        # Other columns of a text file become numbers where nothing is lost by it.
+        self._others: dict[int, tuple[Reading, bool]] = {}
+        for place, survey in surveys.items():
+            mark = self._decided(survey, surveys, hints) if survey.name is None and not survey.textual else None
+            if mark and survey.counts[mark]["values"] and not survey.counts[mark]["unreadable"]:
+                self._others[place] = Reading(_ANY_NUMBER, mark), not survey.counts["point"]["marked"]
+
+    def _decided(self, survey: Survey, surveys: dict[int, Survey], hints: Hints) -> str | None:
+        """By the column's own cells; failing that by the user; failing that by the other columns."""
+        if survey.ambiguous is None or len(survey.proven) == 1:
+            return [*survey.proven, *survey.conventions][0]
+        alike = [other for other in surveys.values() if other.conventions == survey.conventions and not other.textual]
+        proven = {name for other in alike if other.name for name in other.proven} or {
+            name for other in alike for name in other.proven
+        }
+        return (hints.date_order if survey.kind in DATE_KINDS else hints.decimal) or (
+            proven.pop() if len(proven) == 1 else None
+        )
+
+    def _convention(self, survey: Survey, surveys: dict[int, Survey], hints: Hints, header: str) -> str:
+        if convention := self._decided(survey, surveys, hints):
+            return convention
+        assert survey.ambiguous is not None
+        text, line = survey.ambiguous
+        where = f"{self.source.label}{'' if line is None else f', line {line}'}: {header} is {text}"
+        if survey.kind in DATE_KINDS:
+            raise BookError(
+                f"{where}, which reads both day-first and month-first. Add --date-order day-first, or month-first."
+            )
+        raise BookError(f"{where}, and nothing tells decimals from thousands. Add --decimal point, or --decimal comma.")
+
+    def _misscaled(self, names: list[str]) -> BookError:
+        units = {name: "days" if name == "maturity" else "percent" for name in names}
+        headers = {name: self.source.headers[self._claims[name].place] for name in names}
+        causes = [f"{headers[name]!r} is large for a {name}, and looks like {unit}" for name, unit in units.items()]
+        flags = " ".join(f"--unit {flag_name(self._what, name)}={unit}" for name, unit in units.items())
+        return BookError(
+            f"{self.source.label}: the median of {'; that of '.join(causes)}. If so, add {flags}. If not, give the unit decimal."
+        )
+
+    def chunks(self, rows: int) -> Iterator[Chunk]:
+        return map(self.clean, self.raw_chunks(rows))
+
+    def raw_chunks(self, rows: int) -> Iterator[Chunk]:
+        with _as_book_error(self.source.label):
+            yield from self.source.chunks(rows)
+
+    def read_part(self, start: int, rows: int) -> Chunk:
+        """Raw rows of a Parquet or Arrow book, for a worker that reads its own."""
+        assert isinstance(self.source, ArrowFiles)
+        with _as_book_error(self.source.label):
+            return next(self.source.chunks(rows, start=start))
+
+    def clean(self, chunk: Chunk) -> Chunk:
+        raw = [column.combine_chunks() for column in chunk.table.columns]
+        made = {name: reading.apply(raw[self._claims[name].place]) for name, reading in self._readings.items()}
+        if self._symbols is not None:
+            made |= {name: occ.part(cells.plain(raw[self._symbols]), name) for name in self._from_symbols}
+        for name, value in self._constants.items():
+            everywhere = name not in made
+            made[name] = (
+                value.take(np.zeros(chunk.table.num_rows, int))
+                if everywhere
+                else filled_with(made[name], value, self._columns[name].kind)
+            )
+
+        columns: dict[str, pa.Array] = {}
+        own_names = {plain_words(name): name for name in self._columns}
+        for place, header in enumerate(self.source.headers):
+            own = own_names.get(plain_words(header))
+            claimed = next((name for name, claim in self._claims.items() if claim.place == place), None)
+            if own is not None and claimed is not None:
+                columns[claimed] = made.pop(claimed)
+                continue
+            # A header that was passed over must not be read under its own name after all.
+            header = (
+                f"input_{header}" if own in self._claims or own in self._constants else header or f"column_{place + 1}"
+            )
+            while header in columns:
+                header += "_"
+            columns[header] = self._other(place, raw[place])
+        metadata = self.source.schema.metadata if isinstance(self.source, ArrowFiles) and not self.notes else None
+        return Chunk(pa.table(columns | made, metadata=metadata), chunk.lines)
+
+    def _other(self, place: int, raw: pa.Array) -> pa.Array:
+        if place in self._others:
+            reading, whole = self._others[place]
+            return reading.apply(raw).cast(pa.int64() if whole else pa.float64())
+        return raw if self.source.typed else pc.if_else(pc.equal(raw, ""), None, raw)

@@ -1,0 +1,117 @@
+"""A column's cells as clean values, once it is known how to read them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from batches import cells
+from batches.arrays import Floats, Lists
+from batches.columns import Column, Kind
+from batches.errors import BookError
+from batches.reading import spellings
+from batches.reading.hints import DATE_ORDERS
+from batches.reading.survey import DATE_KINDS, LIST_KINDS, Items
+
+
+class Reading(NamedTuple):
+    """How a column is read."""
+
+    column: Column
+    convention: str | None = None  # None for cells that have the right type already
+    divisor: float = 1
+    has_junk: bool = False  # if so it stays text, so that each bad cell is quoted in its own row's message
+    has_times: bool = False
+
+    def apply(self, raw: pa.Array) -> pa.Array:
+        kind = self.column.kind
+        if kind in (Kind.TEXT, Kind.CHOICE):
+            return self._words(cells.plain(raw)) if self.convention else raw
+        if self.convention is None:
+            return raw if self.divisor == 1 else self._rescaled(cells.plain(raw))
+        items = Items.of(cells.plain(raw), kind)
+        values = self._typed(items.read(self.convention) / np.where(items.percent, 100, self.divisor))
+        if self.has_junk:
+            # Quotes keep a number in the other convention from being read after all.
+            junk = pc.if_else(
+                pc.match_substring_regex(items.text, r"^[\d.eE+-]+$"),
+                pc.binary_join_element_wise('"', items.text, '"', ""),
+                items.text,
+            )
+            values = pc.coalesce(values.cast(pa.string()), junk)
+        if items.lengths is None:
+            return values
+        offsets = np.append(0, np.cumsum(items.lengths)).astype(np.int32)
+        lists = pa.ListArray.from_arrays(offsets, values, mask=pa.array(items.lengths == 0))
+        return pc.binary_join(lists, ";") if self.has_junk else lists
+
+    def _typed(self, values: Floats) -> pa.Array:
+        if self.column.kind not in DATE_KINDS:
+            return pa.array(values, from_pandas=True)
+        if self.has_times:
+            return (
+                pa.array(np.rint(values * cells.SECONDS_A_DAY * 1e3), from_pandas=True)
+                .cast(pa.int64())
+                .cast(pa.timestamp("ms"))
+            )
+        return pa.array(values, from_pandas=True).cast(pa.int32()).cast(pa.date32())
+
+    def _rescaled(self, raw: pa.Array) -> pa.Array:
+        if not cells.is_list(raw.type):
+            return pc.divide(cells.to_text(raw).cast(pa.float64()), float(self.divisor))
+        lists, _ = cells.read_lists(raw)
+        return Lists(lists.lengths, lists.values / self.divisor).to_arrow()
+
+    def _words(self, text: pa.Array) -> pa.Array:
+        if self.column.choices is None:
+            text = pc.utf8_trim_whitespace(text)
+            return pc.if_else(pc.equal(text, ""), None, text)
+        values, _ = cells.read_choices(text := spellings.trimmed(text), self.column.choices)
+        known = pc.index_in(pa.array(values), pa.array([float(choice) for choice in self.column.choices]))
+        return pc.coalesce(pa.array(self.column.words).take(known), text)
+
+
+def constant(column: Column, text: str, flag: str) -> pa.Array:
+    """A value given on the command line, as an array of one. It is written with a decimal point."""
+    raw = pa.array([text])
+    if column.kind in (Kind.TEXT, Kind.CHOICE):
+        value = Reading(column, "text").apply(raw)
+        if value.null_count == 0 and (column.choices is None or value[0].as_py() in column.words):
+            return value
+        raise BookError(
+            f"--set {flag}={text}: use {'one of ' + ', '.join(column.words) if column.choices else 'some text'}."
+        )
+    items = Items.of(raw, column.kind)
+    readings = np.array(
+        [items.read(convention) for convention in (DATE_ORDERS if column.kind in DATE_KINDS else ["point"])]
+    )
+    values, shown = readings[0], readings[0] / np.where(items.percent, 100, 1)
+    if not len(values) or not (readings == values).all() or ("," in text and column.kind not in DATE_KINDS):
+        raise BookError(
+            f"--set {flag}={text}: it needs a {column.kind.value}, written like 2026-03-20, 0.25 or 0.25;0.5."
+        )
+    if not ((shown >= column.low) & (shown <= column.high)).all():
+        raise BookError(f"--set {flag}={text}: it must be {column.range}.")
+    convention = DATE_ORDERS[0] if column.kind in DATE_KINDS else "point"
+    return Reading(column, convention, has_times=bool((values % 1).any())).apply(raw)
+
+
+def filled_with(column: pa.Array, value: pa.Array, kind: Kind) -> pa.Array:
+    """`value` in every empty cell."""
+    column = cells.plain(column)
+    empty = (
+        pc.list_value_length(column).fill_null(0).to_numpy() == 0
+        if cells.is_list(column.type)
+        else ~cells.filled(column)
+    )
+    if column.type != value.type:
+        if pa.types.is_null(column.type):
+            column = pa.nulls(len(column), value.type)
+        elif kind is Kind.NUMBER and cells.is_number(column.type):
+            column = pa.array(cells.read_numbers(column)[0])
+        elif kind in LIST_KINDS or not pa.types.is_timestamp(column.type):
+            column, value = cells.as_text(column), cells.as_text(value)
+        else:
+            value = value.cast(column.type, safe=False)
+    return pa.concat_arrays([column, value]).take(np.where(empty, len(column), np.arange(len(column))))

@@ -1,0 +1,53 @@
+"""What the user says about a file, where the file does not say it."""
+
+from dataclasses import dataclass, field, replace
+
+from batches.columns import DAYS_A_YEAR, Kind
+from batches.errors import BookError
+from batches.reading.vocabulary import TABLES
+
+UNITS = {"percent": 100, "decimal": 1, "days": DAYS_A_YEAR, "years": 1, "thousandths": 1000}
+DECIMAL_MARKS = ("point", "comma")
+DATE_ORDERS = ("day-first", "month-first")
+
+
+def flag_name(what: str, column: str) -> str:
+    """A column of another table than the main one is written `market.rate`."""
+    return column if what in ("book", "closes") else f"{what}.{column}"
+
+
+@dataclass(frozen=True)
+class Hints:
+    values: dict[str, str] = field(default_factory=dict)
+    headers: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    decimal: str | None = None
+    date_order: str | None = None
+    sheet: str | None = None
+    elsewhere: frozenset[str] = frozenset()  # columns that an option gives, which no doubtful header should
+    unused: frozenset[str] = frozenset()  # columns that this command does not read
+
+    def __post_init__(self) -> None:
+        known = {flag_name(what, name): column for what, table in TABLES.items() for name, column in table.items()}
+        for flag, given in (("set", self.values), ("column", self.headers), ("unit", self.units)):
+            if unknown := given.keys() - known:
+                raise BookError(f"--{flag} names {min(unknown)}, which is not a column. See docs/columns.md.")
+        for name, unit in self.units.items():
+            if unit not in UNITS or known[name].kind not in (Kind.NUMBER, Kind.NUMBERS):
+                raise BookError(f"--unit {name}={unit}: a column of numbers can be in {', '.join(UNITS)}.")
+        for flag, value, allowed in (
+            ("decimal", self.decimal, DECIMAL_MARKS),
+            ("date-order", self.date_order, DATE_ORDERS),
+        ):
+            if value not in (None, *allowed):
+                raise BookError(f"--{flag} is {value!r}. Use {' or '.join(allowed)}.")
+
+    def about(self, what: str) -> "Hints":
+        def own(given: dict[str, str]) -> dict[str, str]:
+            return {name: given[flag_name(what, name)] for name in TABLES[what] if flag_name(what, name) in given}
+
+        main = what in ("book", "closes")
+        narrowed = replace(self) if main else Hints(decimal=self.decimal, date_order=self.date_order)
+        # Past the check, which knows the columns by their flags' names.
+        narrowed.__dict__.update(values=own(self.values), headers=own(self.headers), units=own(self.units))
+        return narrowed

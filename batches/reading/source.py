@@ -1,0 +1,65 @@
+"""A file's cells as they are, before any meaning is given to them."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow.fs import FileSystem
+
+from batches import cells
+from batches.arrays import Ints
+from batches.reading.hints import Hints
+from batches.reading.vocabulary import meanings
+
+MOST_TITLE_ROWS = 50
+
+
+class Chunk(NamedTuple):
+    table: pa.Table
+    lines: Ints | None = None  # where each row starts in a text file or a sheet
+
+
+@dataclass
+class Source:
+    label: str
+    filesystem: FileSystem
+    files: list[str]
+    headers: list[str] = field(default_factory=list)
+    titles: list[list[str]] = field(default_factory=list)  # rows above the header
+    typed: bool = False  # if not, every cell is text
+
+    def chunks(self, rows: int, columns: Sequence[int] | None = None) -> Iterator[Chunk]:
+        """At least one, even if empty. Columns are named by their places; others than `columns` may be left out."""
+        raise NotImplementedError
+
+
+def header_score(row: Sequence[str], what: str, hints: Hints) -> int:
+    return sum(cell in hints.headers.values() or bool(meanings(cell, what)) for cell in row if len(cell) < 100)
+
+
+def text_chunk(columns: Sequence[pa.Array], lines: Ints, headers: Sequence[str]) -> Chunk:
+    """Without the rows that are blank, or that repeat the header as files joined end to end do."""
+    table = pa.table(columns, [str(place) for place in range(len(columns))])
+    blank, repeated = np.ones((2, len(lines)), bool)
+    for column, header in zip(columns, headers, strict=True):
+        if blank.any() or repeated.any():
+            text = pc.utf8_trim(column, " \t\xa0\ufeff")
+            blank &= ~cells.filled(text)
+            repeated &= cells.to_mask(pc.equal(text, header))
+    kept = ~(blank | repeated)
+    return Chunk(table, lines) if kept.all() else Chunk(table.filter(kept), lines[kept])
+
+
+def evenly(tables: Iterable[pa.Table], rows: int, schema: pa.Schema) -> Iterator[pa.Table]:
+    """The same rows, `rows` at a time."""
+    held, any_yet = schema.empty_table(), False
+    for table in tables:
+        held = pa.concat_tables([held, table]) if held.num_rows else table
+        while held.num_rows >= rows:
+            yield held.slice(0, rows)
+            held, any_yet = held.slice(rows), True
+    if held.num_rows or not any_yet:
+        yield held

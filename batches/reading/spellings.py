@@ -1,0 +1,106 @@
+"""Numbers and dates as people write them. Each is read under a stated convention, and is NaN if it does not fit."""
+
+import re
+import warnings
+from datetime import UTC, datetime, timedelta
+from functools import lru_cache
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from dateutil import parser
+
+from batches import cells
+from batches.arrays import Floats, Mask
+
+_MISSING = pa.array(
+    ["", "-", "--", "\u2013", "\u2014", "n/a", "na", "n.a.", "n/d", "#n/a", "null", "none", "nan", "nat", "<na>"]
+)
+_CURRENCY = r"(?i)(?:US|[ACR])?[$€£¥]|\b(?:USD|EUR|GBP|JPY|CHF|CAD|AUD|MXN)\b"
+_NUMBER = r"^[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:{0}\d{{3}})+)(?:{1}\d*)?|{1}\d+)(?:[eE][+-]?\d+)?$"
+_SEPARATORS = {"point": (",", "."), "comma": (".", ",")}  # of thousands, and of decimals
+_EPOCH, _EXCEL_EPOCH = datetime(1970, 1, 1), datetime(1899, 12, 30)
+
+
+def trimmed(text: pa.Array) -> pa.Array:
+    """Null for the usual marks of a missing value."""
+    text = pc.utf8_trim_whitespace(text)
+    return pc.if_else(pc.is_in(pc.utf8_lower(text), _MISSING), None, text)
+
+
+def undecorated(text: pa.Array) -> tuple[pa.Array, Mask]:
+    """Without currency, percent signs and spaces between thousands; and which cells were in percent."""
+    if not pc.any(pc.match_substring_regex(text, r"[^\d.,eE+-]")).as_py():
+        return text, np.zeros(len(text), bool)
+    percent = cells.to_mask(pc.ends_with(text, "%"))
+    for pattern, replacement in (
+        (_CURRENCY + "|%$", ""),
+        (r"[\x{a0}\x{202f}\x{2009}'\x{2019}]", " "),
+        (r"[\x{2212}\x{2013}]", "-"),
+        (r"^ *\((.*)\) *$", r"-\1"),  # an accountant's negative
+        (r"^ *([+-]?) *(.*?) *$", r"\1\2"),
+        (r" (\d{3})", r"\1"),
+    ):
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    return text, percent
+
+
+def numbers(text: pa.Array, mark: str) -> Floats:
+    thousands, decimal = _SEPARATORS[mark]
+    text = pc.if_else(
+        pc.match_substring_regex(text, _NUMBER.format(re.escape(thousands), re.escape(decimal))), text, None
+    )
+    text = pc.replace_substring(pc.replace_substring(text, thousands, ""), decimal, ".")
+    return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def days(text: pa.Array, order: str) -> Floats:
+    """Since 1970. Only the distinct cells that are not ISO dates are parsed one by one."""
+    found, others = cells.read_days(text)
+    if others.any():
+        encoded = text.filter(others).dictionary_encode()
+        found = found.copy()
+        found[others] = np.array([_day(cell, order) for cell in encoded.dictionary.to_pylist()])[
+            encoded.indices.to_numpy()
+        ]
+    return found
+
+
+_SPANISH = "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre"
+_MONTHS = [(*names, name, name[:3]) for names, name in zip(parser.parserinfo.MONTHS, _SPANISH.split(), strict=True)]
+_WORDS = {"MONTHS": _MONTHS, "JUMP": [*parser.parserinfo.JUMP, "de", "@"]}
+_PARSER = parser.parser(type("EnglishAndSpanish", (parser.parserinfo,), _WORDS)())
+
+
+@lru_cache(maxsize=100_000)
+def _day(text: str, order: str) -> float:
+    try:
+        moment = _moment(text, order)
+    except (ValueError, OverflowError):
+        return np.nan
+    return ((moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment) - _EPOCH) / timedelta(days=1)
+
+
+def _moment(text: str, order: str) -> datetime:
+    if re.fullmatch(r"[3-7]\d{4}([.,]\d+)?", text):  # a spreadsheet's serial number
+        return _EXCEL_EPOCH + timedelta(seconds=round(float(text.replace(",", ".")) * cells.SECONDS_A_DAY))
+    # A date in figures is put in ISO order here, because dateutil would swap day and month to make one fit.
+    if figures := re.fullmatch(r"(\d{1,2})[-/. ](\d{1,2})[-/. ](\d{4}|\d\d)\b,?(.*)", text):
+        day, month = figures.group(1, 2) if order == "day-first" else figures.group(2, 1)
+        year, rest = (
+            figures[3] if len(figures[3]) == 4 else f"{'19' if figures[3] >= '80' else '20'}{figures[3]}",
+            figures[4],
+        )
+    elif figures := re.fullmatch(r"((?:19|2\d)\d\d)(?:[-/.](\d{1,2})[-/.](\d{1,2})|(\d\d)(\d\d))(\D.*|)", text):
+        year, month, day, rest = figures[1], figures[2] or figures[4], figures[3] or figures[5], figures[6]
+    elif not re.search(r"[A-Za-z]{3}", text):
+        raise ValueError
+    if figures:
+        text = f"{datetime(int(year), int(month), int(day)):%Y-%m-%d} {rest}"
+    with warnings.catch_warnings(action="ignore"):  # a zone's name, such as EST, is ignored
+        one, other = (
+            _PARSER.parse(text, default=datetime(2000 + 4 * n, 1 + 2 * n, 1 + n), dayfirst=not figures) for n in (0, 1)
+        )
+    if one != other:  # the year, the month or the day is missing
+        raise ValueError
+    return one

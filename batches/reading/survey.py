@@ -1,0 +1,116 @@
+"""One look through a whole column, so that how to read it is decided once, and never cell by cell."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from batches import cells
+from batches.arrays import Floats, Ints, Lists, Mask
+from batches.columns import Kind
+from batches.reading import spellings
+from batches.reading.hints import DATE_ORDERS, DECIMAL_MARKS
+
+DATE_KINDS, LIST_KINDS = (Kind.DATE, Kind.DATES), (Kind.NUMBERS, Kind.DATES)
+# Sizes that the median of a column of decimals, or of years, does not exceed.
+USUAL_MOST = {
+    "volatility": 3,
+    "volatility_shift": 1,
+    "rate": 0.5,
+    "rate_shift": 0.5,
+    "dividend_yield": 0.5,
+    "spot_shift": 2,
+    "maturity": 30,
+}
+_WHOLE_YEARS_MOST = 10  # a median above this is days, if every maturity is a whole number
+
+
+class Items(NamedTuple):
+    """The values of a column's cells, as text. A list has `lengths`."""
+
+    text: pa.Array
+    bare: pa.Array
+    percent: Mask
+    lengths: Ints | None
+
+    @staticmethod
+    def of(column: pa.Array, kind: Kind) -> "Items":
+        text, lengths = spellings.trimmed(cells.to_text(column)), None
+        if kind in LIST_KINDS:
+            # Python and NumPy print a list in brackets.
+            listed = pc.replace_substring_regex(pc.utf8_trim(text, "[] "), r"[,\s]+", ";")
+            text = pc.if_else(pc.starts_with(text, "["), listed, pc.utf8_rtrim(text, "; "))
+            split = pc.split_pattern(spellings.trimmed(text), ";")
+            text, lengths = (
+                pc.utf8_trim_whitespace(split.flatten()),
+                pc.list_value_length(split).fill_null(0).to_numpy(),
+            )
+        bare, percent = (text, np.zeros(len(text), bool)) if kind in DATE_KINDS else spellings.undecorated(text)
+        return Items(text, bare, percent, lengths)
+
+    def read(self, convention: str) -> Floats:
+        return (spellings.days if convention in DATE_ORDERS else spellings.numbers)(self.bare, convention)
+
+
+class Survey:
+    """Counts, under each of two conventions, of what the cells turned out to be."""
+
+    def __init__(self, kind: Kind, name: str | None) -> None:
+        self.kind, self.name = kind, name
+        self.conventions: Sequence[str] = DATE_ORDERS if kind in DATE_KINDS else DECIMAL_MARKS
+        self.counts: dict[str, Counter[str]] = {convention: Counter() for convention in self.conventions}
+        self.ambiguous: tuple[str, int | None] | None = None  # a cell that reads both ways, and its line
+        self.textual = False  # some cell would lose something by becoming a number
+
+    def add_text(self, column: pa.Array, lines: Ints | None) -> None:
+        if self.name is None and self.textual:
+            return
+        items = Items.of(column, self.kind)
+        one, other = readings = [items.read(convention) for convention in self.conventions]
+        present = cells.to_mask(items.text.is_valid())
+        for convention, values, rival in zip(self.conventions, readings, (other, one), strict=True):
+            self._count(convention, values[~items.percent])
+            self.counts[convention].update(
+                unreadable=(present & np.isnan(values)).sum(), only=(~np.isnan(values) & np.isnan(rival)).sum()
+            )
+        if self.ambiguous is None and len(both := np.flatnonzero(np.abs(one - other) > 0)):
+            row = both[0] if items.lengths is None else Lists(items.lengths, one).owners[both[0]]
+            self.ambiguous = (items.text[both[0]].as_py(), None if lines is None else int(lines[row]))
+        if self.name is None:
+            lossy = pc.match_substring_regex(items.text, r"[^\d.,eE+-]|^[+-]?0\d|^\+|^\d{16}|^\d+[eE]\d")
+            self.textual = bool(pc.any(lossy).as_py()) or bool((present & np.isnan(one) & np.isnan(other)).any())
+            self.counts["point"].update(marked=pc.sum(pc.match_substring_regex(items.text, "[.,eE]")).as_py() or 0)
+
+    def add_typed(self, column: pa.Array) -> None:
+        self._count(
+            self.conventions[0],
+            cells.read_lists(column)[0].values if cells.is_list(column.type) else cells.read_numbers(column)[0],
+        )
+
+    def _count(self, convention: str, values: Floats) -> None:
+        sizes = np.abs(values[~np.isnan(values)])
+        kinds = {"values": sizes >= 0, "nonzero": sizes > 0, "fractions": sizes != np.rint(sizes)}
+        kinds |= {"large": sizes > USUAL_MOST.get(self.name or "", np.inf), "long": sizes > _WHOLE_YEARS_MOST}
+        self.counts[convention].update({kind: int(np.count_nonzero(found)) for kind, found in kinds.items()})
+
+    @property
+    def proven(self) -> list[str]:
+        """The conventions that some cell needs, the most needed first."""
+        return sorted(
+            (name for name in self.conventions if self.counts[name]["only"]),
+            key=lambda name: -self.counts[name]["only"],
+        )
+
+    def looks_misscaled(self, convention: str, *, whole_days: bool) -> bool:
+        """Zeros read the same in any unit, so the median is that of the rest."""
+        counts = self.counts[convention]
+        days = (
+            whole_days
+            and self.name == "maturity"
+            and not counts["fractions"]
+            and 2 * counts["long"] > counts["nonzero"]
+        )
+        return days or 2 * counts["large"] > counts["nonzero"]

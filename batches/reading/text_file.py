@@ -1,0 +1,158 @@
+"""CSV and its relatives: the encoding, the delimiter and the header row are found, and the rows streamed."""
+
+import codecs
+import csv
+import gzip
+import io
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any, TextIO
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from batches import cells
+from batches.errors import BookError
+from batches.reading.hints import Hints
+from batches.reading.source import MOST_TITLE_ROWS, Chunk, Source, header_score, text_chunk
+
+LONGEST_LINE = 1_000_000  # characters
+_DELIMITERS = ",;\t|"
+_SPARE_CELLS = 4  # beyond the header's, to tell trailing delimiters from cells that have slipped
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class TextFile(Source):
+    def __init__(self, found: Source, what: str, hints: Hints, *, gzipped: bool) -> None:
+        super().__init__(found.label, found.filesystem, found.files)
+        self._gzipped = gzipped
+        self._encoding = self._find_encoding()
+        with self._open() as text:
+            head = list(islice(text, MOST_TITLE_ROWS))
+        # The header is the row, under any delimiter, with the most names that we know.
+        layouts = [
+            ((header_score(row, what, hints), len(row), -start), delimiter, start, end, row)
+            for delimiter in _DELIMITERS
+            for start, end, row in _records(head, delimiter)
+            if any(row)
+        ]
+        if not layouts:
+            raise BookError(f"{self.label} is empty: it has no header row.")
+        if max(layouts)[0][0] == 0:
+            layouts = [layout for layout in layouts if layout[2] == min(other[2] for other in layouts)]
+        (score, *_), self._delimiter, start, self._skipped, self.headers = max(layouts)
+        self.titles = [row for _, _, row in _records(head[:start], self._delimiter) if any(row)]
+        while not self.headers[-1]:
+            self.headers.pop()
+        if what == "closes" and score == 0 and re.fullmatch(r"[^\w\s]?[\d.,' ]+", head[start].strip()):
+            self.headers, self._delimiter, self._skipped = ["close"], ";", start  # a bare list of prices
+
+    @contextmanager
+    def _bytes(self) -> Iterator[Any]:
+        with self.filesystem.open_input_file(self.files[0]) as file:
+            yield gzip.GzipFile(fileobj=file) if self._gzipped else file
+
+    @contextmanager
+    def _open(self, encoding: str | None = None) -> Iterator[TextIO]:
+        with self._bytes() as raw:
+            yield io.TextIOWrapper(raw, encoding or self._encoding)
+
+    def _find_encoding(self) -> str:
+        with self._bytes() as raw:
+            start = raw.read(400)
+        marked = [encoding for mark, encoding in _MARKS.items() if start.startswith(mark)][:1]
+        if not marked and start.count(0) > len(start) / 3:
+            marked = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
+        for encoding in marked or ["utf-8", "cp1252"]:
+            try:
+                self._check_lines(encoding)
+                return encoding
+            except UnicodeError:
+                continue
+        raise BookError(
+            f"{self.label} cannot be read: it is not Parquet, Arrow, xlsx, or text in UTF-8, UTF-16 or Windows-1252."
+        )
+
+    def _check_lines(self, encoding: str) -> None:
+        """All of the file, because one odd character may come millions of lines in."""
+        unfinished = 0
+        with self._open(encoding) as text:
+            while block := text.read(LONGEST_LINE):
+                if "\0" in block:
+                    raise UnicodeError
+                if unfinished + (block.find("\n") if "\n" in block else len(block)) > LONGEST_LINE:
+                    raise BookError(f"{self.label} has a line of more than {LONGEST_LINE:,} characters, the limit.")
+                unfinished = len(block) - 1 - block.rfind("\n") if "\n" in block else unfinished + len(block)
+
+    def chunks(self, rows: int, columns: Sequence[int] | None = None) -> Iterator[Chunk]:
+        width, line, any_yet = len(self.headers), self._skipped + 1, False
+        for frame in self._frames(rows, width + _SPARE_CELLS):
+            found = [cells.plain(pa.array(column, pa.string())).fill_null("") for _, column in frame.items()]
+            heights = 1 + sum(pc.count_substring(column, "\n").to_numpy() for column in found)
+            lines, line = line + np.cumsum(heights) - heights, line + np.sum(heights)
+            if len(slipped := np.flatnonzero(np.any([cells.filled(column) for column in found[width:]], axis=0))):
+                raise self._too_many_cells(lines[slipped[0]])
+            any_yet = True
+            yield text_chunk(found[:width], lines, self.headers)
+        if not any_yet:
+            yield text_chunk([pa.array([], pa.string())] * width, np.empty(0, int), self.headers)
+
+    def _frames(self, rows: int, width: int) -> Iterator[pd.DataFrame]:
+        with self._open() as text:
+            for _ in range(self._skipped):
+                text.readline()
+            # A first row of full width tells pandas the width, whatever the rows after it have.
+            widened = _Joined(self._delimiter * (width - 1) + "\n", text)
+            options = {"dtype": str, "na_filter": False, "skip_blank_lines": False, "skipinitialspace": True}
+            try:
+                with pd.read_csv(
+                    widened,
+                    sep=self._delimiter,
+                    header=0,
+                    names=range(width),
+                    index_col=False,
+                    chunksize=rows,
+                    **options,
+                ) as reader:
+                    yield from reader
+            except pd.errors.ParserError as error:
+                if counted := re.search(r"fields in line (\d+)", str(error)):
+                    raise self._too_many_cells(self._skipped + int(counted[1]) - 1) from error
+                raise BookError(
+                    f"{self.label} cannot be read: a quote is opened and never closed, or {error}"
+                ) from error
+
+    def _too_many_cells(self, line: int) -> BookError:
+        return BookError(
+            f"{self.label}, line {line}: there are more cells than the header's {len(self.headers)}. "
+            f"Put quotes around any cell that holds a {self._delimiter!r}."
+        )
+
+
+class _Joined(io.TextIOBase):
+    def __init__(self, first: str, rest: TextIO) -> None:
+        self._first, self._rest = first, rest
+
+    def read(self, size: int | None = -1) -> str:
+        first, self._first = self._first, ""
+        return first or self._rest.read(-1 if size is None else size)
+
+
+def _records(lines: list[str], delimiter: str) -> Iterator[tuple[int, int, list[str]]]:
+    """Each row with the lines that it spans, for as long as they parse."""
+    reader, start = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
+    try:
+        for row in reader:
+            yield start, reader.line_num, [cell.strip() for cell in row]
+            start = reader.line_num
+    except csv.Error:
+        return

@@ -1,0 +1,122 @@
+"""The columns of each kind of table, and the headers that they go by."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+from batches.columns import COLUMNS, Column, Kind
+
+
+def _table(*shared: str, **own: Kind | tuple[Kind, float]) -> dict[str, Column]:
+    kinds = {name: kind if isinstance(kind, tuple) else (kind, -float("inf")) for name, kind in own.items()}
+    return {name: COLUMNS[name] for name in shared} | {
+        name: Column(name, kind, "", low=low) for name, (kind, low) in kinds.items()
+    }
+
+
+_AT_LEAST_0 = (Kind.NUMBER, 0.0)
+TABLES = {
+    "book": COLUMNS,
+    "market": _table("underlying", "spot", "rate", "dividend_yield", "volatility"),
+    "dividends": _table("underlying", time=Kind.NUMBER, date=Kind.DATE, amount=_AT_LEAST_0),
+    "curve": _table("rate", maturity=_AT_LEAST_0),
+    "surface": _table("underlying", maturity=_AT_LEAST_0, strike=Kind.NUMBERS, volatility=Kind.NUMBERS),
+    "scenarios": _table(
+        "volatility",
+        scenario=Kind.TEXT,
+        volatility_shift=Kind.NUMBER,
+        rate_shift=Kind.NUMBER,
+        spot_shift=(Kind.NUMBER, -0.9999),
+        days=_AT_LEAST_0,
+    ),
+    "closes": _table(date=Kind.DATE, close=Kind.NUMBER),
+}
+
+PREFERRED, USUAL, DOUBTFUL = range(3)  # a doubtful header counts only if its cells fit, and no other claims the column
+
+_IN_DAYS = "dte days_to_expiry days_to_expiration days_to_maturity dias dias_al_vencimiento"
+_EITHER_TIME = "maturity expiry expiration vencimiento"
+_USUAL = {
+    "type": "put_call call_put cp_flag cp pc option_type opt_type right put_or_call call_or_put tipo tipo_de_opcion",
+    "exercise": "style exercise_style exercise_type option_style ejercicio estilo tipo_de_ejercicio type",
+    "spot": "s s0 underlying_price underlying_last underlying_close spot_price stock_price share_price contado "
+    "subyacente precio_subyacente precio_del_subyacente precio_actual precio_spot",
+    "strike": "k strike_price exercise_price precio_de_ejercicio precio_ejercicio ejercicio exercise",
+    "volatility": "iv ivol implied_vol implied_volatility impl_volatility sigma volatilidad volatilidad_implicita",
+    "rate": "r rf risk_free risk_free_rate interest_rate zero_rate tasa interes tasa_de_interes tipo_de_interes "
+    "tipo_interes tasa_libre_de_riesgo tipo",
+    "maturity": f"t ttm tte time_to_maturity time_to_expiry time_to_expiration tenor plazo {_EITHER_TIME} {_IN_DAYS}",
+    "expiry": f"expiration_date expiry_date exp_date exdate maturity_date fecha_de_vencimiento "
+    f"fecha_vencimiento {_EITHER_TIME}",
+    "valuation_date": "quote_date as_of as_of_date pricing_date data_date fecha_de_valoracion fecha_valoracion",
+    "dividend_yield": "q div_yield dividend dividends dividendo dividendos "
+    "rentabilidad_por_dividendo tasa_de_dividendos",
+    "underlying": "under underlier underlying_symbol subyacente",
+    "quantity": "qty cantidad",
+    "multiplier": "multiplicador contract_multiplier",
+    "bid": "best_bid bid_price",
+    "ask": "best_ask best_offer ask_price offer",
+    "date": "ex_date ex_dividend_date fecha",
+    "amount": "dividend dividends dividend_amount dividendo importe",
+    "scenario": "name escenario",
+    "close": "close_last closing_price cierre ultimo",
+}
+_DOUBTFUL = {
+    "type": "kind side",
+    "spot": "und_price",
+    "strike": "x",
+    "volatility": "vol",
+    "maturity": "years days",
+    "valuation_date": "date fecha",
+    "dividend_yield": "yield div",
+    "id": "trade_id contract_id option_id position_id",
+    "underlying": "ticker symbol root",
+    "quantity": "position contracts",
+    "multiplier": "contract_size",
+    "market_price": "mid mid_price mark premium prima option_price",
+    "close": "price last precio",
+}
+_PREFERRED = {"close": "adj_close adjusted_close"}  # a split is no move in the price
+_DOUBTFUL_IN = {"market": {"spot": "price last close precio"}}
+
+
+class Meaning(NamedTuple):
+    column: str
+    rank: int
+    unit: str | None  # that the header itself states
+
+
+def plain_words(text: str) -> str:
+    """Without case, accents, spaces or punctuation."""
+    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", text).lower())
+
+
+def _spellings(what: str) -> dict[str, list[tuple[str, int]]]:
+    found: dict[str, list[tuple[str, int]]] = {plain_words(name): [(name, USUAL)] for name in TABLES[what]}
+    for rank, aliases in (
+        (PREFERRED, _PREFERRED),
+        (USUAL, _USUAL),
+        (DOUBTFUL, _DOUBTFUL),
+        (DOUBTFUL, _DOUBTFUL_IN.get(what, {})),
+    ):
+        for name, words in aliases.items():
+            for word in words.split() if name in TABLES[what] else ():
+                found.setdefault(plain_words(word), []).append((name, rank))
+    return found
+
+
+_SPELLINGS = {what: _spellings(what) for what in TABLES}
+_DAY_WORDS = {plain_words(word) for word in (*_IN_DAYS.split(), "days")}
+_STATED_UNIT = re.compile(
+    r"(?:[\s_(\[]+(?:in[\s_]+)?(pct|percent|days|d[ií]as|years|a[ñn]os)|(%))[)\]\s]*$", re.IGNORECASE
+)
+
+
+def meanings(header: str, what: str) -> list[Meaning]:
+    """What a header may stand for, likeliest first."""
+    word, unit = plain_words(header), None
+    if (stated := _STATED_UNIT.search(header)) and (stated[2] or word not in _SPELLINGS[what]):
+        word = plain_words(header[: stated.start()])
+        unit = {"%": "percent", "p": "percent", "d": "days"}.get((stated[1] or stated[2])[0].lower(), "years")
+    found = _SPELLINGS[what].get(word, [])
+    return [Meaning(name, rank, "days" if name == "maturity" and word in _DAY_WORDS else unit) for name, rank in found]

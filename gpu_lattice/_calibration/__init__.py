@@ -1,0 +1,1 @@
+"""Batched clients of the engine: implied volatility, scenarios and fits."""

@@ -1,0 +1,38 @@
+"""`calibrate` and `volatility`."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from batches import cells
+from batches.errors import BookError
+from batches.market_tables import SideTable
+from gpu_lattice._calibrate import calibrate_table
+from gpu_lattice._cli import terminal
+from gpu_lattice._cli.session import Session, hints_from
+from gpu_lattice._history import historical_volatility
+
+
+def calibrate_file(path: str, flags: dict[str, Any]) -> int:
+    session = Session("calibrate", path, flags)
+    book = pa.concat_tables(chunk.table for chunk in session.open_book().chunks(100_000))
+    settings = {name: flags[name] for name in ("by", "model", "volatility", "weight")}
+    return session.finish_with(calibrate_table(book, session.run, **settings))
+
+
+def volatility_of_file(path: str, flags: dict[str, Any]) -> float:
+    table = SideTable("closes", path, hints_from(flags))
+    closes = table.numbers("close", may_be_empty=True)
+    table.refuse(closes <= 0, "close", "It must be above 0.")
+    if (gaps := np.isnan(closes)).any():
+        terminal.say(f"{gaps.sum():,} rows have no close, and are left out.")
+        table.table, closes = cells.take_rows(table.table, np.flatnonzero(~gaps)), closes[~gaps]
+    if table.has("date"):
+        table.require_distinct({"date": (days := table.numbers("date"))})
+        closes = closes[np.argsort(days)]
+    elif flags["window"] is not None and flags["order"] is None:
+        raise BookError(f"{path} has no dates to tell its latest closes by. Add --order newest-first, or oldest-first.")
+    elif flags["order"] == "newest-first":
+        closes = closes[::-1]
+    return historical_volatility(closes, window=flags["window"], periods_per_year=flags["periods_per_year"])

@@ -1,0 +1,125 @@
+"""What the commands that read a book share: its flags become a run, an open book and a checked destination."""
+
+import json
+import sys
+import time
+from collections.abc import Iterable
+from typing import Any
+
+import click
+import pyarrow as pa
+
+from batches import cells
+from batches.columns import QUOTES
+from batches.errors import BookError
+from batches.reading import open_table
+from batches.reading.clean_file import CleanFile
+from batches.reading.hints import Hints
+from batches.results import run_metadata
+from batches.writing import write_csv
+from gpu_lattice._cli import terminal
+from gpu_lattice._jobs.destination import Destination
+from gpu_lattice._jobs.fingerprint import TABLE_FLAGS, fingerprint
+from gpu_lattice._jobs.folder import open_folder
+from gpu_lattice._jobs.summary import Summary
+from gpu_lattice._run import Options, Run
+
+ROWS_FAILED = 3
+_ROWS_SHOWN = 40
+_TERMS_SHOWN = ("id", "underlying", "type", "strike", "maturity", "expiry")
+
+
+def hints_from(flags: dict[str, Any], unused: Iterable[str] = ()) -> Hints:
+    def pairs(flag: str) -> dict[str, str]:
+        split = [text.partition("=") for text in flags.get(flag, ())]
+        if malformed := [name for name, equals, _ in split if not equals]:
+            raise BookError(f"--{flag} {malformed[0]}: write it as COLUMN=VALUE.")
+        return {name.strip(): value.strip() for name, _, value in split}
+
+    elsewhere = {"valuation_date"} if flags.get("valuation_date") else set()
+    elsewhere |= {"volatility"} if flags.get("surface") or flags.get("market") else set()
+    settings: dict[str, Any] = {name: flags.get(name) for name in ("decimal", "date_order", "sheet")}
+    return Hints(
+        pairs("set"),
+        pairs("column"),
+        pairs("unit"),
+        **settings,
+        elsewhere=frozenset(elsewhere),
+        unused=frozenset(unused),
+    )
+
+
+class Session:
+    def __init__(self, command: str, path: str, flags: dict[str, Any]) -> None:
+        self._started, self.command, self.path, self.flags = time.monotonic(), command, path, flags
+        self.hints = hints_from(flags, ["volatility"] if command in ("implied", "calibrate") else QUOTES)
+        self.run = Run.of(hints=self.hints, **{name: flags[name] for name in Options.__annotations__ if name in flags})
+        self.inputs = [path, *(flags[name] for name in (*TABLE_FLAGS, "scenarios") if flags.get(name))]
+        output, summary = flags.get("output"), flags.get("summary")
+        self.destination = None if output in (None, "-") else Destination.of(output, self.inputs)
+        self._summary_file = None if summary is None else Destination.of(summary, self.inputs, file=True)
+        if (
+            self._summary_file
+            and self.destination
+            and f"{self._summary_file.path}/".startswith(f"{self.destination.path}/")
+        ):
+            raise BookError(
+                "--summary cannot be the results, or lie in their folder, where it would be read as a part."
+            )
+        if (flags.get("resume") or flags.get("scheduler")) and not (self.destination and self.destination.is_folder):
+            raise BookError("--resume and --scheduler need a folder of parts: give -o a name without .parquet or .csv.")
+        if not flags.get("scheduler"):  # there the workers choose
+            _ = self.run.job
+
+    def open_book(self) -> CleanFile:
+        return open_table(self.path, "book", self.hints)
+
+    def open_folder(self, part_rows: int) -> Any:
+        assert self.destination is not None
+        digests = fingerprint(self.command, self.path, self.flags)
+        return open_folder(*self.destination, digests, part_rows, resume=bool(self.flags.get("resume")))
+
+    def write(self, tables: Iterable[pa.Table]) -> None:
+        """To a file, or to standard output."""
+        if self.destination is not None:
+            self.destination.write_tables(tables)
+        elif self.flags.get("output") is None and sys.stdout.isatty():
+            _show(tables)
+        else:
+            write_csv(tables, sys.stdout.buffer)
+            sys.stdout.buffer.flush()
+
+    def finish_with(self, results: pa.Table) -> int:
+        """For results that come as one table."""
+        if self.destination is not None and self.destination.is_folder:
+            with self.open_folder(results.num_rows) as parts:
+                Destination(parts.filesystem, parts.path_of(0)).write_tables([results])
+        else:
+            self.write([results])
+        return self.finish(Summary.of(results, totals=False))
+
+    def finish(self, summary: Summary) -> int:
+        """Returns the exit code."""
+        terminal.show_summary(report := summary.to_json(time.monotonic() - self._started))
+        if self._summary_file is not None:
+            self._summary_file.write_bytes(json.dumps(report, indent=2).encode())
+        return ROWS_FAILED if summary.failed else 0
+
+
+def _show(tables: Iterable[pa.Table]) -> None:
+    """The first rows, with the columns that tell them apart and the results that fit on a line."""
+    heads, rows = [], 0
+    for table in tables:
+        heads += [table.slice(0, _ROWS_SHOWN - rows)] if rows < _ROWS_SHOWN else []
+        rows += table.num_rows
+    head = pa.concat_tables(heads)
+    results = head.column_names[head.column_names.index(run_metadata(head.schema)["first_result"]) :]
+    names = [
+        name
+        for name in head.column_names
+        if name in _TERMS_SHOWN or name in results or len(head.columns) < len(results) + 4
+    ]
+    names = [name for name in names if not cells.is_list(head[name].type) and name not in ("message", "steps")]
+    terminal.show_table(names, zip(*(head[name].to_pylist() for name in names), strict=True))
+    if rows > _ROWS_SHOWN:
+        click.echo(f"and {rows - _ROWS_SHOWN:,} more rows, which -o FILE keeps.")

@@ -1,0 +1,105 @@
+"""`price`, `implied` and `sweep`: a book of any size, part by part."""
+
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import pyarrow as pa
+
+from batches.errors import BookError
+from batches.reading.clean_file import CleanFile
+from gpu_lattice._calibration.scenarios import AXES, Scenarios
+from gpu_lattice._cli import terminal
+from gpu_lattice._cli.session import Session
+from gpu_lattice._implied import Implying
+from gpu_lattice._jobs.executors import on_dask, on_threads
+from gpu_lattice._jobs.summary import Summary
+from gpu_lattice._jobs.task import Task
+from gpu_lattice._price import Pricing
+from gpu_lattice._run import ROWS_ON_CPU, ROWS_ON_GPU, names_in, whole_number
+from gpu_lattice._sweep import Sweeping, Totals
+
+_FEWEST_PARTS, _FEWEST_PART_ROWS = 16, 1_000
+
+
+def stream(command: str, path: str, flags: dict[str, Any]) -> int:
+    """Returns the exit code."""
+    session = Session(command, path, flags)
+    # Parts run side by side on one thread each, so a result never depends on how many threads there were.
+    run = replace(session.run, threads=1)
+    pricing = Implying(run) if command == "implied" else Pricing(run)
+    if command == "sweep":
+        pricing = Sweeping(run, Scenarios.of(flags["scenarios"], {name: flags[name] for name in AXES}, session.hints))
+    book = session.open_book()
+    pricing.columns(next(book.chunks(1)).table)
+    task = Task(book, pricing, _part_rows(session, book, pricing.repeats))
+
+    if isinstance(pricing, Sweeping) and flags["by"] is not None:
+        return session.finish_with(_summed(session, task, Totals(pricing, names_in(flags["by"]))))
+    summary = Summary()
+    with terminal.progress(book.rows * pricing.repeats) as advance:
+
+        def count(part: Summary) -> None:
+            summary.add(part)
+            advance(part.statuses.total())
+
+        if session.destination is not None and session.destination.is_folder:
+            _to_folder(session, task, count)
+        else:
+            session.write(_tables(session, task, count))
+    return session.finish(summary)
+
+
+def _part_rows(session: Session, book: CleanFile, repeats: int) -> int:
+    """Small books are cut finer, so that every core has a part."""
+    run = session.run
+    on_gpu = run.backend == "cuda" if session.flags.get("scheduler") else not run.job.backend.on_cpu
+    wanted = ROWS_ON_GPU if on_gpu else min(max(book.rows * repeats // _FEWEST_PARTS, _FEWEST_PART_ROWS), ROWS_ON_CPU)
+    return max((whole_number("--part-rows", session.flags.get("part_rows"), 10**7) or wanted) // repeats, 1)
+
+
+def _threads(session: Session) -> int:
+    """A GPU gets a second part ready while it rolls back the first."""
+    return session.run.threads if session.run.job.backend.on_cpu else min(session.run.threads, 2)
+
+
+def _tables(session: Session, task: Task, count: Callable[[Summary], None]) -> Iterator[pa.Table]:
+    if task.book.rows <= task.part_rows:  # a lone part has the threads to itself
+        task = replace(task, pricing=replace(task.pricing, run=session.run))
+    with on_threads(_threads(session)) as executor:
+        for results, summary in executor.in_order((task.price, raw) for raw in task.book.raw_chunks(task.part_rows)):
+            count(summary)
+            yield results
+
+
+def _to_folder(session: Session, task: Task, count: Callable[[Summary], None]) -> None:
+    scheduler = session.flags.get("scheduler")
+    # The threads stop before the folder's lock is let go; a scheduler is reached before the folder is made.
+    with on_dask(scheduler) if scheduler else nullcontext() as cluster, session.open_folder(task.part_rows) as parts:
+        task = replace(task, part_rows=parts.rows)
+        if parts.finished:
+            terminal.say(f"Resuming: {len(parts.finished):,} parts are finished.")
+        # Workers read their own rows of Parquet and Arrow. Text cannot be entered halfway, so it is sent to them.
+        own_reading = scheduler and task.book.source.typed
+        chunks = [None] * max(-(-task.book.rows // parts.rows), 1) if own_reading else task.book.raw_chunks(parts.rows)
+        calls = (
+            (task.recall, parts, index) if index in parts.finished else (task.write, parts, index, raw)
+            for index, raw in enumerate(chunks)
+        )
+        with nullcontext(cluster) if cluster else on_threads(_threads(session)) as executor:
+            for summary in executor.in_order(calls):
+                count(summary)
+
+
+def _summed(session: Session, task: Task, totals: Totals) -> pa.Table:
+    if session.flags.get("resume") or session.flags.get("scheduler"):
+        raise BookError("--by gives one small table, so it takes neither --resume nor --scheduler.")
+    with on_threads(_threads(session)) as executor, terminal.progress(task.book.rows * task.pricing.repeats) as advance:
+
+        def parts() -> Iterator[pa.Table]:
+            for part in executor.in_order((totals.of, chunk.table) for chunk in task.book.chunks(task.part_rows)):
+                advance(int(part["contracts"].to_numpy().sum()))
+                yield part
+
+        return totals.merged(parts())

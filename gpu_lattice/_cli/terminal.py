@@ -1,0 +1,77 @@
+"""What a person sees: progress, tables and summaries. A user's text is shown as text, never as markup or escapes."""
+
+import re
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+_SECONDS_BETWEEN_LINES = 10
+_UNDERLYINGS_SHOWN = 10
+
+
+def printable(text: object) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(text))
+
+
+def say(text: object) -> None:
+    click.echo(printable(text), err=True)
+
+
+@contextmanager
+def progress(total: int) -> Iterator[Callable[[int], None]]:
+    """Yields a function that counts rows done: as a bar on a terminal, and otherwise as a line now and then."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import MofNCompleteColumn, Progress
+
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task("Pricing", total=total)
+            yield lambda rows: bar.advance(task, rows)
+        return
+    done, last = 0, time.monotonic()
+
+    def advance(rows: int) -> None:
+        nonlocal done, last
+        done += rows
+        if time.monotonic() - last > _SECONDS_BETWEEN_LINES:
+            last = time.monotonic()
+            say(f"{done:,} of {total:,} rows")
+
+    yield advance
+
+
+def cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1e6 <= abs(value) < 1e15 else f"{value:.6g}"
+    return "" if value is None else printable(value)
+
+
+def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], *, stderr: bool = False) -> None:
+    """Aligned by spaces, so that it reads the same in a log."""
+    body = list(rows)
+    numeric = [any(isinstance(row[place], int | float) for row in body) for place in range(len(header))]
+    lines = [list(map(cell, row)) for row in (header, *body)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        padded = (
+            text.rjust(width) if right else text.ljust(width)
+            for text, width, right in zip(line, widths, numeric, strict=True)
+        )
+        click.echo("  ".join(padded).rstrip(), err=stderr)
+
+
+def show_summary(summary: dict[str, Any]) -> None:
+    counts = ", ".join(f"{count:,} {status}" for status, count in summary["statuses"].items())
+    say(f"{summary['rows']:,} rows in {summary['seconds']:.1f} s on {summary['backend']}: {counts or 'none'}.")
+    for message in summary["messages"]:
+        say(f"  {message['rows']:,} {message['status']}, such as: {message['example']}")
+    if totals := sorted(summary["underlyings"].items(), key=lambda item: -abs(item[1].get("value", 0))):
+        rows = [[name or "(all)", *sums.values()] for name, sums in totals[:_UNDERLYINGS_SHOWN]]
+        show_table(["underlying", *totals[0][1]], rows, stderr=True)
+        if len(totals) > _UNDERLYINGS_SHOWN:
+            say(f"and {len(totals) - _UNDERLYINGS_SHOWN:,} more underlyings, which --summary FILE lists.")

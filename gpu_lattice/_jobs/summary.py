@@ -1,0 +1,101 @@
+"""What a run came to. It adds up part by part."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from batches import cells
+from batches.market import underlying_names
+from batches.results import run_metadata
+from batches.status import FAILURES
+
+TOTALS = ("price", "delta", "gamma", "theta", "vega", "rho")
+_KEPT_CAUSES, _SHOWN_CAUSES = 1_000, 10
+
+
+def causes(results: pa.Table) -> pa.Table:
+    """Messages that differ only in their line and their numbers, counted together, with the first as an example."""
+    noted = results.select(["status", "message"]).filter(pc.not_equal(results["message"], ""))
+    cause = pc.replace_substring_regex(noted["message"], r"^.*?, line \d+: ", "", max_replacements=1)
+    cause = pc.replace_substring_regex(cause, r"(^|\s)-?\d+(\.\d+)?(e[-+]?\d+)?", r"\1#")
+    counted = noted.append_column("cause", cause).group_by(["cause", "status"], use_threads=False)
+    counted = counted.aggregate([("message", "first"), ([], "count_all")])
+    return counted.select(["cause", "status", "message_first", "count_all"]).rename_columns(
+        ["cause", "status", "message", "rows"]
+    )
+
+
+def positions(results: pa.Table) -> dict[str, Any]:
+    """Each row's value and Greeks times the units held, which are 1 without a `quantity`. Failed rows are NaN."""
+
+    def numbers(name: str) -> Any:
+        return (
+            cells.read_numbers(cells.plain(results[name]))[0]
+            if name in results.column_names
+            else np.ones(results.num_rows)
+        )
+
+    units = numbers("quantity") * np.nan_to_num(numbers("multiplier"), nan=1)
+    return {name.replace("price", "value"): units * numbers(name) for name in result_names(results) if name in TOTALS}
+
+
+def result_names(results: pa.Table) -> list[str]:
+    """A book may have a `delta` of its own, where ours was not asked for."""
+    return list(run_metadata(results.schema)["units"])
+
+
+@dataclass
+class Summary:
+    statuses: Counter[str] = field(default_factory=Counter)
+    causes: Counter[tuple[str, str]] = field(default_factory=Counter)
+    examples: dict[tuple[str, str], str] = field(default_factory=dict)
+    totals: dict[str, Counter[str]] = field(default_factory=dict)
+    backends: set[str] = field(default_factory=set)
+
+    @staticmethod
+    def of(results: pa.Table, *, totals: bool = True) -> "Summary":
+        summary = Summary(backends={run_metadata(results.schema)["backend"]})
+        summary.statuses.update(
+            {entry["values"]: entry["counts"] for entry in pc.value_counts(results["status"]).to_pylist()}
+        )
+        for row in causes(results).sort_by([("rows", "descending")]).slice(0, _KEPT_CAUSES).to_pylist():
+            summary.causes[row["status"], row["cause"]] = row["rows"]
+            summary.examples[row["status"], row["cause"]] = row["message"]
+        if totals and (held := positions(results)):
+            named = "underlying" in results.column_names
+            names = underlying_names(results["underlying"]).fill_null("") if named else pa.repeat("", results.num_rows)
+            encoded = names.dictionary_encode()
+            sums = {name: np.bincount(encoded.indices, np.nan_to_num(values)).tolist() for name, values in held.items()}
+            for place, underlying in enumerate(encoded.dictionary.to_pylist()):
+                summary.totals[underlying] = Counter({name: values[place] for name, values in sums.items()})
+        return summary
+
+    def add(self, other: "Summary") -> None:
+        self.statuses.update(other.statuses)
+        self.causes.update(other.causes)
+        self.causes = Counter(dict(self.causes.most_common(_KEPT_CAUSES)))
+        self.examples = {key: self.examples.get(key) or other.examples[key] for key in self.causes}
+        self.backends |= other.backends
+        for underlying, totals in other.totals.items():
+            self.totals.setdefault(underlying, Counter()).update(totals)
+
+    @property
+    def failed(self) -> int:
+        return sum(self.statuses[status] for status in FAILURES)
+
+    def to_json(self, seconds: float) -> dict[str, Any]:
+        return {
+            "rows": self.statuses.total(),
+            "statuses": dict(self.statuses.most_common()),
+            "messages": [
+                {"status": key[0], "rows": rows, "example": self.examples[key]}
+                for key, rows in self.causes.most_common(_SHOWN_CAUSES)
+            ],
+            "underlyings": {name: dict(totals) for name, totals in sorted(self.totals.items())},
+            "seconds": round(seconds, 3),
+            "backend": ", ".join(sorted(self.backends)),
+        }

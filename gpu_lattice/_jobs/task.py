@@ -1,0 +1,54 @@
+"""The work on one part of a book, which is the same in a thread and on a Dask worker."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from batches import cells
+from batches.reading.clean_file import CleanFile
+from batches.reading.source import Chunk
+from batches.results import beside_book
+from batches.writing import atomically, write_parquet
+from gpu_lattice._jobs.folder import Parts
+from gpu_lattice._jobs.summary import Summary
+from gpu_lattice._price import Pricing
+
+
+@dataclass(frozen=True)
+class Task:
+    book: CleanFile
+    pricing: Pricing
+    part_rows: int
+
+    def price(self, raw: Chunk) -> tuple[pa.Table, Summary]:
+        table, lines = self.book.clean(raw)
+        results, repeats = self.pricing.results(table), self.pricing.repeats
+        if lines is not None and pc.any(noted := pc.not_equal(results["message"], "")).as_py():
+            line = pa.array(np.repeat(lines, repeats)).cast(pa.string())
+            placed = pc.binary_join_element_wise(
+                f"{self.book.source.label}, line ", line, ": ", cells.plain(results["message"]), ""
+            )
+            results = results.set_column(
+                results.column_names.index("message"), "message", pc.if_else(noted, placed, "")
+            )
+        results = beside_book(table, results, repeats)
+        return results, self._summary(results)
+
+    def write(self, parts: Parts, index: int, raw: Chunk | None) -> Summary:
+        """Without `raw`, it reads the rows itself."""
+        results, summary = self.price(raw or self.book.read_part(index * self.part_rows, self.part_rows))
+        with atomically(parts.filesystem, parts.path_of(index)) as file:
+            write_parquet([results], file)
+        return summary
+
+    def recall(self, parts: Parts, index: int) -> Summary:
+        """The summary of a part that an earlier run finished."""
+        with parts.filesystem.open_input_file(parts.path_of(index)) as file:
+            return self._summary(pq.ParquetFile(file).read())
+
+    def _summary(self, results: pa.Table) -> Summary:
+        # A sum over scenarios would mean nothing.
+        return Summary.of(results, totals=not hasattr(self.pricing, "scenarios"))
