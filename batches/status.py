@@ -71,12 +71,21 @@ class Statuses:
         }
 
 
+def _shortened(values: NDArray[Any]) -> NDArray[Any]:
+    """To ten figures, which leaves what a user typed as it is."""
+    if values.dtype != np.float64:
+        return values
+    with np.errstate(all="ignore"):
+        unit = 10 ** np.clip(9 - np.floor(np.log10(np.abs(values))), 0, 22)
+        return np.where(np.abs(values) > 1e-12, np.rint(values * unit) / unit, values)
+
+
 def _fill(template: str, values: tuple[Any, ...], index: Ints) -> Any:
     if not values:
         return template
     texts = template.split("{}")
     parts: list[Any] = [texts[0]]
     for value, text in zip(values, texts[1:], strict=True):
-        cells = value.take(index) if isinstance(value, pa.Array) else pa.array(value[index])
+        cells = value.take(index) if isinstance(value, pa.Array) else pa.array(_shortened(value[index]))
         parts += [pc.utf8_slice_codeunits(to_text(cells), 0, _LONGEST_QUOTE).fill_null("empty"), text]
     return pc.binary_join_element_wise(*parts, "").to_numpy(zero_copy_only=False)

@@ -13,15 +13,17 @@ import gpu_lattice as gl
 Contender = Callable[[], tuple[Any, float]]  # returns prices, and seconds per row
 
 
-def ours(book: pd.DataFrame, **options: Any) -> Contender:
+def ours(
+    book: pd.DataFrame, function: Callable[..., Any] = gl.price, column: str = "price", **options: Any
+) -> Contender:
     """Arrow table in, table out: price only on one native thread, unless the options say otherwise."""
     table = pa.Table.from_pandas(book, preserve_index=False)
     options = {"outputs": ["price"], "backend": "native", "threads": 1, **options}
 
     def contender() -> tuple[Any, float]:
         start = time.perf_counter()
-        results = gl.price(table, **options)
-        return results["price"].to_numpy(), (time.perf_counter() - start) / len(book)
+        results = function(table, **options)
+        return results[column].to_numpy(), (time.perf_counter() - start) / len(book)
 
     return contender
 

@@ -17,12 +17,13 @@ PUT = {
     "volatility": 0.3,
     "rate": 0.05,
 }
+DATA = Path(__file__).parent / "data"
 GREEKS = ["delta", "gamma", "theta", "vega", "rho", "dividend_rho"]
 PRICE_ONLY = {"outputs": ["price"]}
 
 
 def reference(name):
-    return pd.read_csv(Path(__file__).parent / "data" / f"{name}.csv")
+    return pd.read_csv(DATA / f"{name}.csv")
 
 
 def book_of(*changes):

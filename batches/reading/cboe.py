@@ -19,7 +19,7 @@ class CboeChain(Source):
     """One row for the call and one for the put."""
 
     def __init__(self, lines: Source) -> None:
-        super().__init__(lines.label, lines.filesystem, lines.files, titles=lines.titles)
+        super().__init__(lines.label, lines.filesystem, lines.files, titles=lines.titles, notes=lines.notes)
         self._lines, words = lines, list(map(plain_words, lines.headers))
         puts = words.index("puts")
         # Each column as its places on the call's side and on the put's.

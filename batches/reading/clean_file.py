@@ -48,7 +48,7 @@ class CleanFile:
             first = next(source.chunks(_SAMPLE_ROWS)).table
             sample = [cells.plain(column) for column in first.columns]
             self._claims = claims(source.label, source.headers, sample, what, hints)
-            values, self.notes = dict(hints.values), self._header_notes()
+            values, self.notes = dict(hints.values), source.notes + self._header_notes()
             if isinstance(source, CboeChain):
                 hints = replace(hints, decimal=hints.decimal or "point", date_order=hints.date_order or "month-first")
                 self._claims = {
@@ -160,12 +160,14 @@ class CleanFile:
         raise BookError(f"{where}, and nothing tells decimals from thousands. Add --decimal point, or --decimal comma.")
 
     def _misscaled(self, names: list[str]) -> BookError:
-        units = {name: "days" if name == "maturity" else "percent" for name in names}
-        headers = {name: self.source.headers[self._claims[name].place] for name in names}
-        causes = [f"{headers[name]!r} is large for a {name}, and looks like {unit}" for name, unit in units.items()]
-        flags = " ".join(f"--unit {flag_name(self._what, name)}={unit}" for name, unit in units.items())
+        causes, flags = [], []
+        for name in names:
+            unit, header = "days" if name == "maturity" else "percent", self.source.headers[self._claims[name].place]
+            causes.append(f"{header!r} ({name}) looks like {unit}")
+            flags.append(f"--unit {flag_name(self._what, name)}={unit}")
         return BookError(
-            f"{self.source.label}: the median of {'; that of '.join(causes)}. If so, add {flags}. If not, give the unit decimal."
+            f"{self.source.label}: by its median, {', and '.join(causes)}. If so, add {' '.join(flags)}. "
+            "If not, give the unit decimal."
         )
 
     def chunks(self, rows: int) -> Iterator[Chunk]:

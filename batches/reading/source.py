@@ -29,6 +29,7 @@ class Source:
     files: list[str]
     headers: list[str] = field(default_factory=list)
     titles: list[list[str]] = field(default_factory=list)  # rows above the header
+    notes: list[str] = field(default_factory=list)  # what was taken for what
     typed: bool = False  # if not, every cell is text
 
     def chunks(self, rows: int, columns: Sequence[int] | None = None) -> Iterator[Chunk]:

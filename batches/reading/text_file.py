@@ -36,6 +36,7 @@ class TextFile(Source):
         super().__init__(found.label, found.filesystem, found.files)
         self._gzipped = gzipped
         self._encoding = self._find_encoding()
+        self.notes += ["the text as Windows-1252"] * (self._encoding == "cp1252")
         with self._open() as text:
             head = list(islice(text, MOST_TITLE_ROWS))
         # The header is the row, under any delimiter, with the most names that we know.
@@ -94,17 +95,14 @@ class TextFile(Source):
                 unfinished = len(block) - 1 - block.rfind("\n") if "\n" in block else unfinished + len(block)
 
     def chunks(self, rows: int, columns: Sequence[int] | None = None) -> Iterator[Chunk]:
-        width, line, any_yet = len(self.headers), self._skipped + 1, False
+        width, line = len(self.headers), self._skipped + 1
         for frame in self._frames(rows, width + _SPARE_CELLS):
             found = [cells.plain(pa.array(column, pa.string())).fill_null("") for _, column in frame.items()]
             heights = 1 + sum(pc.count_substring(column, "\n").to_numpy() for column in found)
             lines, line = line + np.cumsum(heights) - heights, line + np.sum(heights)
             if len(slipped := np.flatnonzero(np.any([cells.filled(column) for column in found[width:]], axis=0))):
                 raise self._too_many_cells(lines[slipped[0]])
-            any_yet = True
             yield text_chunk(found[:width], lines, self.headers)
-        if not any_yet:
-            yield text_chunk([pa.array([], pa.string())] * width, np.empty(0, int), self.headers)
 
     def _frames(self, rows: int, width: int) -> Iterator[pd.DataFrame]:
         with self._open() as text:
@@ -115,14 +113,9 @@ class TextFile(Source):
             options = {"dtype": str, "na_filter": False, "skip_blank_lines": False, "skipinitialspace": True}
             try:
                 with pd.read_csv(
-                    widened,
-                    sep=self._delimiter,
-                    header=0,
-                    names=range(width),
-                    index_col=False,
-                    chunksize=rows,
-                    **options,
+                    widened, sep=self._delimiter, header=None, names=range(width), chunksize=rows, **options
                 ) as reader:
+                    yield reader.get_chunk(rows + 1)[1:]
                     yield from reader
             except pd.errors.ParserError as error:
                 if counted := re.search(r"fields in line (\d+)", str(error)):

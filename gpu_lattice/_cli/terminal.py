@@ -67,7 +67,9 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], *, stder
 
 def show_summary(summary: dict[str, Any]) -> None:
     counts = ", ".join(f"{count:,} {status}" for status, count in summary["statuses"].items())
-    say(f"{summary['rows']:,} rows in {summary['seconds']:.1f} s on {summary['backend']}: {counts or 'none'}.")
+    say(
+        f"{summary['rows']:,} row{'s' * (summary['rows'] != 1)} in {summary['seconds']:.1f} s on {summary['backend']}: {counts or 'none'}."
+    )
     for message in summary["messages"]:
         say(f"  {message['rows']:,} {message['status']}, such as: {message['example']}")
     if totals := sorted(summary["underlyings"].items(), key=lambda item: -abs(item[1].get("value", 0))):
