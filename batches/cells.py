@@ -1,6 +1,8 @@
 """Arrow cells of any sensible type as NumPy values. Each reader also says which cells it could not read."""
 
+import re
 from enum import IntEnum
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -21,7 +23,7 @@ def plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
         cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
     if pa.types.is_dictionary(cells.type):
         return plain(cells.dictionary).take(cells.indices)
-    return cells.cast(pa.string()) if is_text(cells.type) else cells
+    return cells.cast(pa.string()) if is_text(cells.type) and not pa.types.is_string(cells.type) else cells
 
 
 def take_rows(table: pa.Table, rows: Ints) -> pa.Table:
@@ -43,7 +45,7 @@ def is_list(kind: pa.DataType) -> bool:
 
 
 def to_mask(flags: pa.Array) -> Mask:
-    return flags.fill_null(False).to_numpy(zero_copy_only=False)
+    return (flags.fill_null(False) if flags.null_count else flags).to_numpy(zero_copy_only=False)
 
 
 def to_text(cells: pa.Array) -> pa.Array:
@@ -72,6 +74,8 @@ def filled(cells: pa.Array) -> Mask:
 
 def read_numbers(cells: pa.Array) -> tuple[Floats, Mask]:
     """NaN stands for an empty cell."""
+    if pa.types.is_float64(cells.type):
+        return cells.to_numpy(zero_copy_only=False), np.zeros(len(cells), bool)
     if is_number(cells.type):
         # Arrow's own cast of a decimal is not always the nearest float.
         exact = cells.cast(pa.string()) if pa.types.is_decimal(cells.type) else cells
@@ -102,12 +106,25 @@ def read_choices(cells: pa.Array, choices: type[IntEnum]) -> tuple[Floats, Mask]
     """The value of the choice that each cell names, in any letter case; NaN if the cell is empty."""
     if not is_text(cells.type):
         return np.full(len(cells), np.nan), filled(cells)
+    # Most books spell every cell the one way, which comparisons find faster than hashing does.
+    values, unmatched = np.zeros(len(cells)), len(cells)
+    for choice in choices:
+        named = to_mask(pc.equal(cells, _spelling(choice.name)))
+        values += named * float(choice)
+        if not (unmatched := unmatched - int(np.count_nonzero(named))):
+            return values, np.zeros(len(cells), bool)
     encoded = cells.dictionary_encode(null_encoding="encode")
-    words = pc.replace_substring_regex(pc.utf8_upper(pc.utf8_trim_whitespace(encoded.dictionary)), "[ -]", "_")
-    found = pc.index_in(words, pa.array(list(choices.__members__)))
-    values, _ = read_numbers(pa.array([float(choice) for choice in choices.__members__.values()]).take(found))
-    index = encoded.indices.to_numpy()
-    return values.take(index), (np.isnan(values) & filled(words)).take(index)
+    words = [re.sub("[ -]", "_", (word or "").strip().upper()) for word in encoded.dictionary.to_pylist()]
+    found, index = (
+        np.array([choices.__members__.get(word, np.nan) for word in words], float),
+        encoded.indices.to_numpy(),
+    )
+    return found.take(index), (np.isnan(found) & np.array([word != "" for word in words])).take(index)
+
+
+@cache
+def _spelling(name: str) -> pa.Scalar:
+    return pa.scalar(name.lower())
 
 
 def read_lists(cells: pa.Array, *, of_dates: bool = False) -> tuple[Lists, Mask]:

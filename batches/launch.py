@@ -19,6 +19,11 @@ class Launch:
     steps: int
     nodes: int  # scratch values per contract
     margin: int  # each kernel says what it means
+    float32: bool = False  # whether the roll-back may be; fields and results never are
+
+    @property
+    def entry_point(self) -> str:
+        return f"{self.kernel}_float32" if self.float32 else self.kernel
 
     @property
     def contracts(self) -> int:

@@ -21,7 +21,7 @@ class Status(IntEnum):
     NO_SOLUTION = 5
 
 
-NAMES = [status.name.lower() for status in Status]
+_NAMES = pa.array([status.name.lower() for status in Status])
 FAILURES = ("invalid", "unsupported", "inaccurate")
 _LONGEST_QUOTE = 60
 
@@ -66,7 +66,7 @@ class Statuses:
     def to_arrow(self) -> dict[str, pa.Array]:
         empty = self._messages is None
         return {
-            "status": pa.array(NAMES).take(self.codes),
+            "status": _NAMES.take(self.codes),
             "message": pa.repeat("", len(self.codes)) if empty else pa.array(self._messages, pa.string()),
         }
 

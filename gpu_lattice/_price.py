@@ -28,6 +28,7 @@ def price(book: Any, **options: Unpack[Options]) -> Any:
         outputs: Any of price, delta, gamma, theta, vega, rho and boundary (the default), dividend_rho and
             early_exercise_premium.
         backend: `auto` (the first that works), `cuda`, `native` or `numpy`.
+        precision: `float64`, or `float32` for the roll-back of plain options and named trees on `cuda` and `native`.
         threads: CPU threads; all cores by default.
         valuation_date: What dates are counted from.
         market: Spot, rate, dividend_yield and volatility by `underlying`. It and the next three are tables or

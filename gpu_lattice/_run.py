@@ -35,6 +35,7 @@ class Options(TypedDict, total=False):
     tolerance: float | None
     outputs: Iterable[str] | None
     backend: str
+    precision: str
     threads: int | None
     valuation_date: object
     market: Any
@@ -61,6 +62,7 @@ class Run:
         tolerance: float | None = None,
         outputs: str | Iterable[str] | None = None,
         backend: str = "auto",
+        precision: str = "float64",
         threads: int | None = None,
         **market: Any,
     ) -> "Run":
@@ -70,6 +72,7 @@ class Run:
             )
         one_of("method", method, ["auto", *FAMILIES])
         one_of("backend", backend, ["auto", *_backends.BACKENDS])
+        one_of("precision", precision, ["float64", "float32"])
         if method == "auto" and (steps is not None or averages is not None):
             raise BookError("steps and averages are for a named tree, such as crr. Method auto follows tolerance.")
         if method != "auto" and steps is None:
@@ -78,6 +81,7 @@ class Run:
             raise BookError(f"tolerance is {tolerance!r}. It is a share of the spot or strike, above 0 and below 1.")
         settings = {
             "method": method,
+            "precision": precision,
             "steps": whole_number("steps", steps, MOST_STEPS),
             "averages": whole_number("averages", averages, MOST_AVERAGES, least=4),
             "tolerance": tolerance and float(tolerance),
@@ -115,6 +119,7 @@ class Run:
             package_version=__version__,
             backend=job.backend.name,
             method=job.method,
+            precision=job.precision,
             steps=job.steps,
             tolerance=job.accuracy if job.method == "auto" else job.tolerance,
             valuation_date=moment,

@@ -105,7 +105,10 @@ class Sweeping(Pricing):
         held = None if (units := units_held(contracts)) is None else units.repeat(self.repeats)
         changes: dict[str, Floats] = {}
         if job.wants("price"):
-            base = contracts.volatility if no_base else evaluate(contracts, job.only("price"), statuses)["price"]
+            if len(unmoved := self.scenarios.unmoved):
+                base = valuation["price"][unmoved[0] :: self.repeats]
+            else:
+                base = contracts.volatility if no_base else evaluate(contracts, job.only("price"), statuses)["price"]
             changes["price_change"] = change = valuation["price"] - base.repeat(self.repeats)
             changes |= {} if held is None else {"position_change": np.where(change == 0, 0, change * held)}
         results = result_columns(job.outputs, valuation.numbers, valuation.lists, valuation.statuses, held, changes)

@@ -51,6 +51,7 @@ def use_device(monkeypatch):
 
     def use(**limits):
         monkeypatch.setitem(sys.modules, "cupy", device := Device(**limits))
+        monkeypatch.setitem(sys.modules, "cupyx", device)
         _backends.load.cache_clear()
         return device
 

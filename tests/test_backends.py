@@ -67,6 +67,27 @@ def test_a_row_does_not_depend_on_the_others(price, options):
         np.testing.assert_allclose(other / scale(book)[rows], (together / scale(book))[rows], rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("options", [{"tolerance": 1e-4}, {}, {"tolerance": 1e-7}, {"method": "crr", "steps": 512}])
+def test_float32_keeps_to_its_error_estimate(compiled, options):
+    book = wide_book(200, seed=2)
+    single, limit = (
+        compiled(book, precision="float32", **options, **PRICE_ONLY),
+        gl.price(book, tolerance=2e-8, **PRICE_ONLY),
+    )
+    error = (single["price"] - limit["price"]).abs()
+    assert set(single["status"]) == {"ok"}
+    assert (single["error_estimate"] + limit["error_estimate"] >= error).mean() >= 0.95
+    apart = (single["price"] - compiled(book, **options, **PRICE_ONLY)["price"]).abs() / scale(book)
+    assert apart.max() < max(options.get("tolerance", 0), 1e-5)
+    assert (apart.max() == 0) == (options.get("tolerance") == 1e-7)  # so many steps take float64
+
+
+def test_float32_greeks():
+    single, double = (gl.price(standard_book(500), precision=precision) for precision in ("float32", "float64"))
+    for greek, within in {"delta": 2e-4, "gamma": 2e-4, "theta": 0.02, "vega": 0.1, "rho": 0.5}.items():
+        assert (single[greek] - double[greek]).abs().quantile(0.99) < within, greek
+
+
 def test_a_named_back_end_never_falls_back(monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     gl._backends.load.cache_clear()

@@ -2,8 +2,10 @@
 
 import re
 import threading
+from collections import deque
 from importlib.resources import files
-from typing import Any
+from itertools import cycle
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +15,8 @@ from batches.launch import Launch
 
 COMPILE_OPTIONS = ("--std=c++17",)
 THREADS_PER_BLOCK = 128
-_WARP = 32
+_WARP, _STREAMS = 32, 2
+_MOST_CONTRACTS_AT_ONCE = 2**17  # about the threads that a large device holds
 _SHARE_OF_FREE_MEMORY = 0.8
 
 
@@ -31,14 +34,22 @@ def kernel_source() -> str:
     return joined("cuda.cu")
 
 
-def _import_cupy() -> Any:
+def _import_cupy() -> tuple[Any, Any]:
     try:
         import cupy
+        import cupyx
     except ModuleNotFoundError as error:
         raise BackendError("CuPy is not installed. Install gpu-lattice with the extra cuda12 or cuda13.") from error
     except (ImportError, OSError) as error:
         raise BackendError(f"CuPy does not import ({error}).") from error
-    return cupy
+    return cupy, cupyx
+
+
+class _InFlight(NamedTuple):
+    chunk: slice
+    stream: Any
+    results: Floats  # pinned, and not to be read before the stream is done
+    held: tuple[Any, ...]  # memory that the stream may still be using
 
 
 class CudaBackend:
@@ -46,7 +57,7 @@ class CudaBackend:
     on_cpu = False
 
     def __init__(self) -> None:
-        self._cupy = cupy = _import_cupy()
+        self._cupy, self._cupyx = cupy, _ = _import_cupy()
         try:
             devices = cupy.cuda.runtime.getDeviceCount()
         except RuntimeError as error:
@@ -54,47 +65,70 @@ class CudaBackend:
         if devices == 0:
             raise BackendError("the CUDA driver sees no device.")
         try:
+            # The current device belongs to a thread, and launches may come from others.
+            self._device = cupy.cuda.runtime.getDevice()
             self._module = cupy.RawModule(code=kernel_source(), options=COMPILE_OPTIONS)
             self._module.compile()
-            device = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.runtime.getDevice())
+            self._streams = [cupy.cuda.Stream(non_blocking=True) for _ in range(_STREAMS)]
+            name = cupy.cuda.runtime.getDeviceProperties(self._device)["name"].decode()
         except Exception as error:  # CuPy's compile, driver and loader errors share no narrower base
             raise BackendError(f"the kernels do not compile or load ({error}).") from error
-        self.description = f"{device['name'].decode()}, CuPy {cupy.__version__}"
+        self.description = f"{name}, CuPy {cupy.__version__}"
         self._one_launch_at_a_time = threading.Lock()
 
     def run(self, launch: Launch) -> Floats:
-        results = np.empty((launch.results, launch.contracts))
-        with self._one_launch_at_a_time:
-            done, width = 0, self._contracts_that_fit(launch)
-            while done < launch.contracts:
-                chunk = slice(done, min(done + width, launch.contracts))
-                if self._try_chunk(launch, chunk, results):
-                    done = chunk.stop
-                    continue
-                # Another process may have taken memory since it was measured.
-                self._cupy.get_default_memory_pool().free_all_blocks()
-                width = (chunk.stop - done) // 2
-                if width == 0:
-                    raise MemoryError(f"The GPU has no room for one contract of {launch.steps} steps.")
+        """Chunks take turns on two streams, so that one's transfers overlap the other's kernel."""
+        results, flying = np.empty((launch.results, launch.contracts)), deque[_InFlight]()
+
+        def land(keep: int) -> None:
+            while len(flying) > keep:
+                flying[0].stream.synchronize()
+                results[:, flying[0].chunk] = flying[0].results
+                flying.popleft()
+
+        with self._one_launch_at_a_time, self._cupy.cuda.Device(self._device):
+            done, width, streams = 0, self._chunk_width(launch), cycle(self._streams)
+            try:
+                while done < launch.contracts:
+                    land(keep=_STREAMS - 1)
+                    chunk = slice(done, min(done + width, launch.contracts))
+                    if self._start(launch, chunk, next(streams), flying):
+                        done = chunk.stop
+                        continue
+                    # Another process may have taken memory since it was measured.
+                    if chunk.stop - done == 1 and not flying:
+                        raise MemoryError(f"The GPU has no room for one contract of {launch.steps} steps.")
+                    land(keep=0)
+                    self._cupy.get_default_memory_pool().free_all_blocks()
+                    width = max((chunk.stop - done) // 2, 1)
+            finally:
+                land(keep=0)
         return results
 
-    def _contracts_that_fit(self, launch: Launch) -> int:
+    def _chunk_width(self, launch: Launch) -> int:
         free = self._cupy.cuda.runtime.memGetInfo()[0] + self._cupy.get_default_memory_pool().free_bytes()
-        fit = int(free * _SHARE_OF_FREE_MEMORY) // (8 * (len(launch.fields) + launch.results + launch.nodes))
+        each = 8 * (len(launch.fields) + launch.results) + (4 if launch.float32 else 8) * launch.nodes
+        width = min(int(free * _SHARE_OF_FREE_MEMORY) // (_STREAMS * each), _MOST_CONTRACTS_AT_ONCE)
         # Whole warps keep each node's row of the scratch aligned.
-        return fit - fit % _WARP or max(fit, 1)
+        return width - width % _WARP or max(width, 1)
 
-    def _try_chunk(self, launch: Launch, chunk: slice, results: Floats) -> bool:
+    def _start(self, launch: Launch, chunk: slice, stream: Any, flying: deque[_InFlight]) -> bool:
+        """False if the device has no room."""
         cupy, contracts = self._cupy, chunk.stop - chunk.start
-        try:
-            fields = cupy.asarray(np.ascontiguousarray(launch.fields[:, chunk], np.float64))
-            values = cupy.empty((launch.results, contracts), np.float64)
-            scratch = cupy.empty((launch.nodes, contracts), np.float64)
-        except MemoryError:
-            return False
-        # CuPy would pass a Python int as eight bytes.
-        sizes = map(np.int32, (contracts, len(launch.fields), launch.steps, launch.nodes, launch.margin))
-        blocks = -(-contracts // THREADS_PER_BLOCK)
-        self._module.get_function(launch.kernel)((blocks,), (THREADS_PER_BLOCK,), (fields, values, scratch, *sizes))
-        results[:, chunk] = values.get()
+        with stream:
+            try:
+                fields = cupy.empty((len(launch.fields), contracts), np.float64)
+                values = cupy.empty((launch.results, contracts), np.float64)
+                scratch = cupy.empty((launch.nodes, contracts), np.float32 if launch.float32 else np.float64)
+            except MemoryError:
+                return False
+            going, coming = (self._cupyx.empty_pinned(array.shape, np.float64) for array in (fields, values))
+            going[...] = launch.fields[:, chunk]
+            flying.append(_InFlight(chunk, stream, coming, (going, fields, values, scratch)))
+            fields.set(going, stream=stream)
+            # CuPy would pass a Python int as eight bytes.
+            sizes = map(np.int32, (contracts, len(launch.fields), launch.steps, launch.nodes, launch.margin))
+            kernel, blocks = self._module.get_function(launch.entry_point), -(-contracts // THREADS_PER_BLOCK)
+            kernel((blocks,), (THREADS_PER_BLOCK,), (fields, values, scratch, *sizes))
+            values.get(stream=stream, out=coming, blocking=False)
         return True

@@ -44,5 +44,5 @@ class NativeBackend:
         aligned = scratch.ctypes.data + -scratch.ctypes.data % _REGISTER_BYTES
         addresses = map(ctypes.c_void_p, (fields.ctypes.data, results.ctypes.data, aligned))
         sizes = map(ctypes.c_int, (launch.contracts, len(fields), launch.steps, launch.nodes, launch.margin))
-        getattr(self._library, launch.kernel)(*addresses, *sizes)
+        getattr(self._library, launch.entry_point)(*addresses, *sizes)
         return results

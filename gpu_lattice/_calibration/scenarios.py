@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from batches import cells
-from batches.arrays import Floats, Lists
+from batches.arrays import Floats, Ints, Lists
 from batches.columns import DAYS_A_YEAR, SAME_TIME, Payoff
 from batches.contracts import Contracts
 from batches.errors import BookError
@@ -70,6 +70,15 @@ class Scenarios(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.names)
+
+    @property
+    def unmoved(self) -> Ints:
+        """The scenarios that leave everything as it is."""
+        still = [
+            np.isnan(values) if name == "volatility" else ~(np.abs(values) > 1e-15)
+            for name, values in self.axes.items()
+        ]
+        return np.flatnonzero(np.all(still, axis=0))
 
     def moves(self, name: str) -> Floats:
         return np.nan_to_num(self.axes.get(name, np.zeros(self.size)))

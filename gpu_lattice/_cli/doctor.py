@@ -69,6 +69,7 @@ def examine() -> bool:
             continue
         try:
             faults = _faults(expected if name == "numpy" else _run_cases(name), expected)
+            faults += [] if name == "numpy" else _single_precision_faults(name, expected)
         except Exception as error:  # whatever a device throws is the finding
             faults = [f"{type(error).__name__}: {error}"]
         against = "known values" if name == "numpy" else "known values and NumPy"
@@ -82,13 +83,15 @@ def examine() -> bool:
     return healthy
 
 
-def _run_cases(backend: str) -> list[pd.DataFrame]:
+def _run_cases(backend: str, precision: str = "float64") -> list[pd.DataFrame]:
     """Each known contract first, then neighbours enough to fill more than one warp."""
     results = []
     for options, terms, _, _ in _KNOWN:
         book = pd.DataFrame([_PUT | terms] * 37)
         book["spot"] *= 1 + 0.004 * np.arange(len(book))
-        results.append(price(book, backend=backend, outputs=["price", "delta", "boundary"], **options))
+        results.append(
+            price(book, backend=backend, precision=precision, outputs=["price", "delta", "boundary"], **options)
+        )
     return results
 
 
@@ -102,6 +105,14 @@ def _faults(results: list[pd.DataFrame], expected: list[pd.DataFrame]) -> list[s
         if not np.allclose(_shape(result), _shape(peer), rtol=1e-6, atol=1e-7, equal_nan=True):
             faults.append(f"deltas or boundaries near {known} differ from NumPy's")
     return faults
+
+
+def _single_precision_faults(backend: str, expected: list[pd.DataFrame]) -> list[str]:
+    pairs = zip(_run_cases(backend, "float32"), expected, strict=True)
+    apart = np.max(
+        [np.max(np.abs(result["price"] - peer["price"]).to_numpy() / peer["spot"].to_numpy()) for result, peer in pairs]
+    )
+    return [] if apart <= 2e-5 else [f"float32 prices differ from NumPy's by {apart:.1e} of the spot"]
 
 
 def _shape(result: pd.DataFrame) -> Any:

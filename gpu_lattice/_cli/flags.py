@@ -24,6 +24,7 @@ pricing = _together(
     click.option("--tolerance", type=float, help="Wanted price error, as a share of spot or strike.  [default: 1e-5]"),
     click.option("--outputs", metavar="NAMES", help="Such as price,delta.  [default: price, five Greeks, boundary]"),
     click.option("--backend", default="auto", show_default=True, help="auto, cuda, native or numpy."),
+    click.option("--precision", help="float64 or float32.  [default: float64]"),
     click.option("--threads", type=int, help="CPU threads.  [default: all cores]"),
     click.option("--valuation-date", metavar="DATE", help="What dates are counted from, such as 2026-03-20."),
     click.option("--market", metavar="FILE", help="Spot, rate, dividend_yield and volatility by underlying."),

@@ -53,7 +53,9 @@ class Session:
     def __init__(self, command: str, path: str, flags: dict[str, Any]) -> None:
         self._started, self.command, self.path, self.flags = time.monotonic(), command, path, flags
         self.hints = hints_from(flags, ["volatility"] if command in ("implied", "calibrate") else QUOTES)
-        self.run = Run.of(hints=self.hints, **{name: flags[name] for name in Options.__annotations__ if name in flags})
+        self.run = Run.of(
+            hints=self.hints, **{name: flags[name] for name in Options.__annotations__ if flags.get(name) is not None}
+        )
         self.inputs = [path, *(flags[name] for name in (*TABLE_FLAGS, "scenarios") if flags.get(name))]
         output, summary = flags.get("output"), flags.get("summary")
         self.destination = None if output in (None, "-") else Destination.of(output, self.inputs)

@@ -67,13 +67,12 @@ def show_table(header: Sequence[str], rows: Iterable[Sequence[object]], *, stder
 
 def show_summary(summary: dict[str, Any]) -> None:
     counts = ", ".join(f"{count:,} {status}" for status, count in summary["statuses"].items())
-    say(
-        f"{summary['rows']:,} row{'s' * (summary['rows'] != 1)} in {summary['seconds']:.1f} s on {summary['backend']}: {counts or 'none'}."
-    )
+    rows = f"{summary['rows']:,} row{'s' * (summary['rows'] != 1)}"
+    say(f"{rows} in {summary['seconds']:.1f} s on {summary['backend']}: {counts or 'none'}.")
     for message in summary["messages"]:
         say(f"  {message['rows']:,} {message['status']}, such as: {message['example']}")
     if totals := sorted(summary["underlyings"].items(), key=lambda item: -abs(item[1].get("value", 0))):
-        rows = [[name or "(all)", *sums.values()] for name, sums in totals[:_UNDERLYINGS_SHOWN]]
-        show_table(["underlying", *totals[0][1]], rows, stderr=True)
+        lines = [[name or "(all)", *sums.values()] for name, sums in totals[:_UNDERLYINGS_SHOWN]]
+        show_table(["underlying", *totals[0][1]], lines, stderr=True)
         if len(totals) > _UNDERLYINGS_SHOWN:
             say(f"and {len(totals) - _UNDERLYINGS_SHOWN:,} more underlyings, which --summary FILE lists.")

@@ -23,10 +23,15 @@ class Job:
     steps: int | None = None
     tolerance: float | None = None
     averages: int | None = None
+    precision: str = "float64"
     ladder: int = 1  # if more, the rows are plain options, in runs of this many that differ only in their spot
 
     def only(self, *outputs: str) -> "Job":
         return replace(self, outputs=frozenset(outputs))
+
+    @property
+    def float32(self) -> bool:
+        return self.precision == "float32"
 
     def wants(self, *outputs: str) -> bool:
         return not self.outputs.isdisjoint(outputs)
@@ -67,5 +72,8 @@ def groups(keys: Ints) -> Iterator[tuple[int, Ints]]:
     if len(keys) and keys.min() == keys.max():
         yield int(keys[0]), np.arange(len(keys))
         return
-    for key in np.unique(keys):
-        yield int(key), np.flatnonzero(keys == key)
+    # NumPy sorts small integers by radix, in linear time.
+    small = len(keys) and keys.max() - keys.min() < 2**16
+    order = np.argsort((keys - keys.min()).astype(np.uint16) if small else keys, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else ():
+        yield int(keys[rows[0]]), rows

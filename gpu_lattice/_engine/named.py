@@ -12,7 +12,7 @@ from gpu_lattice._engine.sensitivities import add_sensitivities
 from gpu_lattice._engine.trees import FAMILIES, Moves, Step
 from gpu_lattice._engine.valuation import Valuation
 
-_BAND = 6.0  # deviations; paths beyond it move a price by less than 1e-10 of its scale
+_BAND = 5.8  # deviations; paths beyond it move a price by less than 1e-10 of its scale
 _STRIKES_AT_ONCE = 2_000_000
 _NOTHING = 1e-15  # a gain over one step that is only rounding
 
@@ -57,8 +57,10 @@ def price(contracts: Contracts, job: Job) -> Valuation:
         valuation["delta"] = (slope_before * after - slope_after * before) / (after - before)
         valuation["gamma"] = 2 * (slope_after - slope_before) / (after - before)
         valuation["theta"] = dynamics.theta(contracts, valuation)
-    add_sensitivities(valuation, contracts, job, lambda moved: _roll_back(moved, job)[0][1], size=1e-3)
-    payoffs.exercise_today(valuation, contracts, values[1])
+    add_sensitivities(
+        valuation, contracts, job, lambda moved: _roll_back(moved, job)[0][1], size=1e-2 if job.float32 else 1e-3
+    )
+    payoffs.exercise_today(valuation, contracts, values[1] - job.float32 * 2e-6 * contracts.scale)
     return valuation
 
 
@@ -107,7 +109,7 @@ def _roll_back(contracts: Contracts, job: Job) -> tuple[Floats, Floats]:
 
     def launch(margin: int, rows: Ints) -> Launch:
         kernel, nodes = "binomial" if branches == 2 else "trinomial", (branches - 1) * steps + 2 * TREE_PAD
-        return Launch(kernel, fields[:, order[rows]], 3, steps, nodes, margin)
+        return Launch(kernel, fields[:, order[rows]], 3, steps, nodes, margin, job.float32)
 
     values = np.empty((3, contracts.size))
     values[:, order] = job.run_by_size(_half_band(tree, branches, steps)[order], launch)

@@ -15,6 +15,7 @@ from gpu_lattice._engine.valuation import Valuation
 
 ORDER = 1.35  # measured; the terms of order 3/2 carry logarithms
 DEFAULT_STEPS, FEWEST_STEPS, MOST_STEPS = 128, 32, 32_768
+_MOST_STEPS_IN_FLOAT32 = 512  # beyond, rounding would outgrow the error that more steps remove
 _TODAY_HALF_BAND = 7  # nodes; the read-out reaches this far
 _TIME_VALUE, _BESIDE = 0, 3
 
@@ -38,7 +39,9 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     allowed, errors = job.allowed_error(contracts).reshape(shape), np.empty(shape)
 
     def excess(rows: Ints, steps: Ints, fine: Floats, coarse: Floats) -> Floats:
-        errors[:, rows] = error = _error(ladders.take(rows), european.reshape(shape)[:, rows], steps, fine, coarse)
+        some = ladders.take(rows)
+        error = _error(some, european.reshape(shape)[:, rows], steps, fine, coarse)
+        errors[:, rows] = error = error + _rounding(some, steps, fine) if job.float32 else error
         return (error / allowed[:, rows]).max(axis=0)
 
     (fine, coarse), steps, _ = refine(
@@ -64,7 +67,10 @@ def price(contracts: Contracts, job: Job) -> Valuation:
         fine, coarse = (_run(job, moved_fields, count, width) for count in (steps, steps // 2))
         return put.strike * _limit(fine, coarse)[_TIME_VALUE].ravel()
 
-    add_sensitivities(result, contracts, job, reprice, size=1e-4, base=put.strike * time_value)
+    if job.float32:  # a small move would drown in the rounding
+        add_sensitivities(result, contracts, job, reprice, size=5e-3)
+    else:
+        add_sensitivities(result, contracts, job, reprice, size=1e-4, base=put.strike * time_value)
     valuation = Valuation(contracts.size)
     valuation.put(order, result)
     return valuation
@@ -106,7 +112,10 @@ def _run(job: Job, fields: Floats, steps: Ints, width: Ints) -> Floats:
         half = max(int((3.5 + 0.2 * np.log2(count)) * nodes_per_deviation), _TODAY_HALF_BAND + 4)
         more = int(np.ceil(span / 2 * nodes_per_deviation))
         nodes = 2 * (half + more + VANILLA_PAD) + 1
-        return Launch("vanilla_value", fields.take(rows, axis=1), 4 * job.ladder, count, nodes, _TODAY_HALF_BAND + more)
+        float32 = job.float32 and count <= _MOST_STEPS_IN_FLOAT32
+        return Launch(
+            "vanilla_value", fields.take(rows, axis=1), 4 * job.ladder, count, nodes, _TODAY_HALF_BAND + more, float32
+        )
 
     return job.run_by_size(width * 2 * MOST_STEPS + steps, launch).reshape(4, job.ladder, -1)
 
@@ -117,6 +126,12 @@ def _limit(fine: Floats, coarse: Floats) -> Floats:
     return np.where(
         (fine[_TIME_VALUE] > 0) & (coarse[_TIME_VALUE] > 0) & (limit[_TIME_VALUE] > 0), limit, fine[:_BESIDE]
     )
+
+
+def _rounding(put: Put, steps: Ints, fine: Floats) -> Floats:
+    """What float32 adds: the weights' rounding compounds with the steps, and that of the sums as their root."""
+    size = put.strike * fine[_TIME_VALUE] * (1 + put.deviation**2)
+    return size * (3e-8 * steps + 1e-7 * np.sqrt(steps)) * (steps <= 2 * _MOST_STEPS_IN_FLOAT32)
 
 
 def _error(put: Put, european: Floats, steps: Ints, fine: Floats, coarse: Floats) -> Floats:

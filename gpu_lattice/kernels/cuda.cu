@@ -2,6 +2,7 @@
 #include "catalogue.h"
 
 typedef double Doubles;
+typedef float Floats;
 
 #define KERNEL(name, Real, function)                                                                      \
     extern "C" __global__ void name(const double* field_rows, double* result_rows, Real* scratch,         \

@@ -32,6 +32,9 @@ struct Lanes {
 template <class T>
 INLINE T larger(T a, T b) { return a > b ? a : b; }
 
+// In float32 it is the other way round.
+INLINE float larger(float a, float b) { return ON_GPU ? fmaxf(a, b) : a > b ? a : b; }
+
 template <class T>
 INLINE T smaller(T a, T b) { return a < b ? a : b; }
 

@@ -17,7 +17,6 @@ struct Tree {
     using L = Lanes<Real>;
     using Scalar = typename L::Scalar;
     static constexpr int PASS = (ON_GPU ? 8 : 4) / (Branches - 1);
-
     static constexpr Scalar ROUNDING = sizeof(Scalar) == 8 ? 1e-14 : 1e-6;
 
     const Pack& pack;
@@ -28,6 +27,7 @@ struct Tree {
     int step, low, high;
     double paying_today = -FAR, paying_at_expiry = -FAR;  // above these nodes no lane gains by exercise
     int exercised_to = -PAD;                              // up to this node every lane is exercised
+    double worthless_from = 1;                            // from this node on, no path ends in the money
     bool one_sided = true;
 
     // The layer is widened by a node at each end, so that today's holds three spots.
@@ -41,28 +41,38 @@ struct Tree {
 
     INLINE Tree(const Pack& pack, Strip<Real> scratch) : pack(pack), values(scratch.from(PAD)), step(pack.shape.steps) {
         band(step, low, high);
-        price.node = low;
+        anchor();
         for (int lane = 0; lane < L::count; ++lane) {
             const Strip<const double> field = pack.fields(lane);
-            const double log_discount = step * field[LOG_DISCOUNT], log_first = step * field[LOG_FIRST];
+            const double shift = step * field[LOG_FIRST] / field[LOG_GAP];
             L::set(p_first, lane, field[P_FIRST]);
             L::set(p_last, lane, field[P_LAST]);
             L::set(sign, lane, field[SIGN]);
             L::set(strike, lane, field[STRIKE]);
             L::set(early_strike, lane, field[EARLY_STRIKE]);
-            L::set(discount, lane, exp(log_discount));
             L::set(undiscount, lane, exp(-field[LOG_DISCOUNT]));
             L::set(retreat, lane, exp(-field[LOG_DISCOUNT] - field[LOG_FIRST]));
-            L::set(price.value, lane, field[SIGN] * field[SPOT] * exp(log_discount + log_first + low * field[LOG_GAP]));
             L::set(price.up, lane, exp(field[LOG_GAP]));
             L::set(price.down, lane, exp(-field[LOG_GAP]));
             paying_today = larger(paying_today, field[LAST_PAYING]);
-            paying_at_expiry = larger(paying_at_expiry, field[LAST_PAYING] - log_first / field[LOG_GAP]);
+            paying_at_expiry = larger(paying_at_expiry, field[LAST_PAYING] - shift);
+            worthless_from = larger(worthless_from, scheduled() ? FAR : log(field[STRIKE] / field[SPOT]) / field[LOG_GAP] - shift + 1);
             one_sided &= field[ONE_SIDED] > 0;
         }
         paying_today = clamp(paying_today, -1e9, 1e9);
         paying_at_expiry = clamp(paying_at_expiry, -1e9, 1e9);
         pay_off(low, high);
+    }
+
+    // Sets the two running products afresh.
+    INLINE void anchor() {
+        price.node = low;
+        for (int lane = 0; lane < L::count; ++lane) {
+            const Strip<const double> field = pack.fields(lane);
+            const double log_discount = step * field[LOG_DISCOUNT];
+            L::set(discount, lane, exp(log_discount));
+            L::set(price.value, lane, field[SIGN] * field[SPOT] * exp(log_discount + step * field[LOG_FIRST] + low * field[LOG_GAP]));
+        }
     }
 
     INLINE void pay_off(int first, int last) {
@@ -82,14 +92,16 @@ struct Tree {
         using Pass = Pipeline<Real, Branches, Steps>;
         int first, last;
         band(step - Steps, first, last);
+        if (sizeof(Scalar) == 4 && step % 64 == 0) anchor();  // before their rounding adds up
+        const double paying_slope = (paying_at_expiry - paying_today) / pack.shape.steps;
+        const double paying = paying_today + larger(paying_slope * step, paying_slope * (step - Steps));
+        last = int(clamp(larger(worthless_from, larger(paying_today, paying_at_expiry) + Pass::lag + 2), double(first), double(last)));
         // A node whose children are all exercised is too.
         first = clamp(exercised_to - Pass::lag, first, last);
         // Children that were skipped so are worth their payoff. Those beyond the band hardly matter.
         pay_off(first, low - 1);
         for (int node = high + 1; node <= last + Pass::lag; ++node) values[node] = values[high];
 
-        const double paying_slope = (paying_at_expiry - paying_today) / pack.shape.steps;
-        const double paying = paying_today + larger(paying_slope * step, paying_slope * (step - Steps));
         const int last_paying = int(smaller(double(last), paying + 1));
 
         BlockPrices<Real> prices(price.at(first), price.up);

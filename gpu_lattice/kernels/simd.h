@@ -15,6 +15,7 @@ constexpr int REGISTER_BYTES = 16;
 #endif
 
 typedef double Doubles __attribute__((vector_size(REGISTER_BYTES)));
+typedef float Floats __attribute__((vector_size(REGISTER_BYTES)));
 
 template <class Vector, class Element>
 struct VectorLanes {
@@ -57,3 +58,6 @@ struct VectorLanes {
 
 template <>
 struct Lanes<Doubles> : VectorLanes<Doubles, double> {};
+
+template <>
+struct Lanes<Floats> : VectorLanes<Floats, float> {};

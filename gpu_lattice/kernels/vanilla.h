@@ -22,19 +22,19 @@ constexpr int SWEEP = ON_GPU ? PASS : 1;
 
 // One contract's grid. Node 0 is the middle of the band.
 struct Grid {
-    double spacing, drift, strike_node, discount, interest, dividend;
+    double spacing, drift, strike_node, rise, interest, dividend;
     int steps;
 
+    INLINE Grid() {}
     INLINE Grid(Strip<const double> field, int steps) : steps(steps) {
         const double nodes_per_deviation = sqrt(steps / 3.0);
         spacing = field[VOLATILITY] / nodes_per_deviation;
         strike_node = -floor(field[CENTRE] * nodes_per_deviation + 0.5);
-        const double rise = expm1(spacing);
+        rise = expm1(spacing);
         // With probabilities 1/6, 2/3, 1/6 this drift matches the forward exactly.
         drift = (field[RATE] - field[YIELD]) / steps - log1p(rise * rise / (6 * (1 + rise)));
         interest = -expm1(-field[RATE] / steps);
         dividend = -expm1(-field[YIELD] / steps);
-        discount = 1 - interest;
     }
 
     INLINE double log_price(double node, int step) const {
@@ -45,9 +45,9 @@ struct Grid {
     }
 
     // Below this node waiting costs something, so a node whose children are exercised is too.
-    INLINE double costly_below(int step) const {
+    INLINE double costly_at_expiry() const {
         if (interest < 0 || (interest == 0 && dividend > 0)) return -FAR;
-        return dividend > 0 ? node_of(log(interest / dividend), step) : FAR;
+        return dividend > 0 ? node_of(log(interest / dividend), steps) : FAR;
     }
 };
 
@@ -63,6 +63,7 @@ struct Lattice {
 
     Strip<Real> time_value;
     Shape shape;
+    Grid grids[L::count];
     Real side{}, middle{}, interest{}, dividend{}, retreat{};
     NodePrice<Real> price{}, top_price{};  // in the current layer
     int step, held_from;                   // below `held_from` every lane is exercised
@@ -74,18 +75,19 @@ struct Lattice {
         const int half = half_band(shape, step);
         held_from = -half;
         for (int lane = 0; lane < L::count; ++lane) {
-            const Grid grid(pack.fields(lane), step);
-            const double up = exp(grid.spacing);
-            L::set(side, lane, grid.discount / 6);
-            L::set(middle, lane, grid.discount * 2 / 3);
+            const Grid grid = grids[lane] = Grid(pack.fields(lane), step);
+            const double up = 1 + grid.rise, discount = 1 - grid.interest, costly = grid.costly_at_expiry();
+            // The smaller weight takes up the larger one's rounding, which would compound with every step.
+            L::set(middle, lane, discount * 2 / 3);
+            L::set(side, lane, (discount - L::get(middle, lane)) / 2);
             L::set(interest, lane, grid.interest);
             L::set(retreat, lane, exp(-grid.drift));
             L::set(dividend, lane, grid.dividend);
             L::set(price.value, lane, exp(grid.log_price(0, step)));
             L::set(price.up, lane, up);
             L::set(price.down, lane, 1 / up);
-            costly_today = smaller(costly_today, grid.costly_below(0));
-            costly_at_expiry = smaller(costly_at_expiry, grid.costly_below(step));
+            costly_today = smaller(costly_today, costly + step * grid.drift / grid.spacing);
+            costly_at_expiry = smaller(costly_at_expiry, costly);
             two_sided |= grid.interest < 0;
             set_payoff(lane_of(time_value, lane), grid, up, half);
         }
@@ -173,7 +175,7 @@ INLINE void value(const Pack& pack, Strip<Real> scratch) {
     Lattice<Real> lattice(pack, scratch);
     lattice.roll_back_to(0);
     for (int lane = 0; lane < Lanes<Real>::count; ++lane) {
-        const Grid grid(pack.fields(lane), pack.shape.steps);
+        const Grid& grid = lattice.grids[lane];
         const int half = pack.shape.margin, spots = pack.shape.fields - LOG_SPOT;
         for (int spot = 0; spot < spots; ++spot) {
             bool beside;
@@ -193,12 +195,6 @@ template <class Real>
 INLINE void boundary(const Pack& pack, Strip<Real> scratch) {
     using L = Lanes<Real>;
     Lattice<Real> lattice(pack, scratch);
-    // The grid's log prices are linear in the node and the step: three numbers a lane keep it.
-    double origin[L::count], spacing[L::count], drift[L::count];
-    for (int lane = 0; lane < L::count; ++lane) {
-        const Grid grid(pack.fields(lane), pack.shape.steps);
-        origin[lane] = grid.log_price(0, 0), spacing[lane] = grid.spacing, drift[lane] = grid.drift;
-    }
     for (int snapshot = FIRST_SNAPSHOT; snapshot <= SNAPSHOTS; ++snapshot) {
         lattice.roll_back_to(pack.shape.steps / SNAPSHOTS * (SNAPSHOTS - snapshot));
         const int half = half_band(pack.shape, lattice.step);
@@ -211,15 +207,15 @@ INLINE void boundary(const Pack& pack, Strip<Real> scratch) {
             const int node = edge[lane] == NO_NODE ? 0 : edge[lane];
             L::set(second, lane, layer[node + 2 * side]);
             L::set(third, lane, layer[node + 3 * side]);
-            L::set(to_second, lane, exp((node + 2 * side) * spacing[lane]));
-            L::set(outward, lane, side * spacing[lane]);
+            L::set(to_second, lane, exp((node + 2 * side) * lattice.grids[lane].spacing));
+            L::set(outward, lane, side * lattice.grids[lane].spacing);
         }
         const Real paid = lattice.dividend * lattice.price.at(0) * to_second;
         const Real distance = distance_to_boundary(second, third, lattice.interest - paid, paid * outward);
         for (int lane = 0; lane < L::count; ++lane) {
             const double node = edge[lane] + (2 - L::get(distance, lane)) * pack.fields(lane)[SIDE];
             pack.results(lane)[snapshot - FIRST_SNAPSHOT] =
-                edge[lane] == NO_NODE ? FAR : origin[lane] + node * spacing[lane] + lattice.step * drift[lane];
+                edge[lane] == NO_NODE ? FAR : lattice.grids[lane].log_price(node, lattice.step);
         }
     }
 }

@@ -7,6 +7,7 @@ import struct
 import subprocess
 import tempfile
 import weakref
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
@@ -38,6 +39,30 @@ class OutOfMemoryError(MemoryError):
     pass
 
 
+class Pinned(np.ndarray):
+    pass
+
+
+class Stream:
+    """Nothing happens until it is synchronised, so whatever is read too early is wrong."""
+
+    def __init__(self, device):
+        self.device, self.queue = device, []
+
+    def __enter__(self):
+        self.device.stream = self
+
+    def __exit__(self, *failure):
+        self.device.stream = None
+
+    def synchronize(self):
+        self.device.most_streams_busy = max(
+            self.device.most_streams_busy, sum(bool(s.queue) for s in self.device.streams)
+        )
+        while self.queue:
+            self.queue.pop(0)()
+
+
 class DeviceArray:
     def __init__(self, device, host):
         if device.used + host.nbytes > device.capacity:
@@ -45,17 +70,27 @@ class DeviceArray:
             raise OutOfMemoryError
         device.used += host.nbytes
         weakref.finalize(self, device.release, host.nbytes)
-        self.memory = host
+        self.memory, self.shape = host, host.shape
 
-    def get(self):
-        return self.memory.copy()
+    def set(self, host, stream):
+        self._copy(stream, host, lambda: np.copyto(self.memory, host))
+
+    def get(self, *, stream, out, blocking):
+        self._copy(stream, out, lambda: np.copyto(out, self.memory))
+        if blocking:
+            stream.synchronize()
+
+    def _copy(self, stream, host, work):
+        if not isinstance(host, Pinned) or (host.shape, host.dtype) != (self.shape, self.memory.dtype):
+            raise TypeError("an asynchronous copy needs pinned memory of the same shape and dtype")
+        stream.queue.append(work)
 
     def __array__(self, *args, **kwargs):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
 
 
 class Device:
-    """Takes the place of the `cupy` module. `reported` is the free memory it claims, if not the truth."""
+    """Takes the place of the modules `cupy` and `cupyx`. `reported` is the free memory it claims, if not the truth."""
 
     __version__ = "stand-in"
 
@@ -67,7 +102,15 @@ class Device:
             getDeviceProperties=lambda _: {"name": b"no device"},
             memGetInfo=lambda: (reported or self.capacity - self.used, self.capacity),
         )
-        self.cuda = SimpleNamespace(runtime=runtime)
+        self.stream, self.streams, self.most_streams_busy = None, [], 0
+        self.cuda = SimpleNamespace(runtime=runtime, Device=lambda _: nullcontext(), Stream=self._new_stream)
+
+    def _new_stream(self, *, non_blocking):
+        self.streams.append(Stream(self))
+        return self.streams[-1]
+
+    def empty_pinned(self, shape, dtype):
+        return np.full(shape, np.nan, dtype).view(Pinned)
 
     def release(self, size):
         self.used -= size
@@ -95,14 +138,19 @@ class Device:
             raise ValueError(f"no such launch: {grid}, {block}")
         if len(arguments) != len(signature):
             raise TypeError(f"{name} takes {len(signature)} arguments, not {len(arguments)}")
-        sent = b"".join(map(_encode, signature, arguments))
-        received = _execute([program, name, str(blocks), str(threads)], sent)
-        for parameter, argument in zip(signature, arguments, strict=True):
-            if parameter.startswith("out:"):
-                memory = argument.memory
-                memory[...] = np.frombuffer(received, memory.dtype, memory.size).reshape(memory.shape)
-                received = received[memory.nbytes :]
-        self.launches.append(name)
+        list(map(_encode, signature, arguments))
+
+        def work():
+            sent = b"".join(map(_encode, signature, arguments))
+            received = _execute([program, name, str(blocks), str(threads)], sent)
+            for parameter, argument in zip(signature, arguments, strict=True):
+                if parameter.startswith("out:"):
+                    memory = argument.memory
+                    memory[...] = np.frombuffer(received, memory.dtype, memory.size).reshape(memory.shape)
+                    received = received[memory.nbytes :]
+            self.launches.append(name)
+
+        return self.stream.queue.append(work) if self.stream else work()
 
 
 def _encode(parameter, argument):

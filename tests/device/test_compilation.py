@@ -11,7 +11,7 @@ from tests.device.machine_code import ARCHITECTURES, compile_for
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_every_kernel_compiles_with_its_inner_loops_in_registers(architecture):
     kernels = compile_for(architecture)
-    assert set(kernels) == set(KERNELS)
+    assert {name.removesuffix("_float32") for name in kernels} == set(KERNELS)
     for name, kernel in kernels.items():
         rolling = [
             loop

@@ -22,6 +22,7 @@ def test_a_book_larger_than_memory_goes_in_chunks(use_device, reported):
     device, book = use_device(capacity=60_000, reported=reported), standard_book(300)
     assert_same_results(gl.price(book, backend="cuda", **PRICE_ONLY), gl.price(book, backend="numpy", **PRICE_ONLY))
     assert len(device.launches) > 8
+    assert device.most_streams_busy == 2
     assert (device.refusals > 0) == (reported is not None)
 
 
@@ -38,7 +39,7 @@ def test_the_stand_in_refuses_what_a_device_would_misread(use_device):
     arrays = [device.asarray(fields), device.empty((4, 2), float), device.empty((41, 2), float)]
     good = [*arrays, *map(np.int32, (2, 5, 8, 41, 7))]
     kernel((1,), (32,), good)
-    assert (arrays[1].get()[0] > 0).all()
+    assert (arrays[1].memory[0] > 0).all()
 
     wrong = [
         (0, fields),
