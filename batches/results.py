@@ -41,7 +41,7 @@ UNITS = {
 
 def numbers_to_arrow(values: Floats) -> pa.Array:
     """NaN becomes null, and a negative zero plain zero."""
-    return pa.array(values + 0.0, from_pandas=True)
+    return pa.array(values + 0.0, pa.float64(), from_pandas=bool(np.isnan(values).any()))
 
 
 def result_columns(

@@ -44,6 +44,8 @@ def _process(c: Contracts, statuses: Statuses) -> Contracts:
 def _required(c: Contracts, statuses: Statuses) -> Contracts:
     invalid = partial(_invalid, statuses)
     for name in ("type", "exercise", "spot", "maturity", "volatility", "rate"):
+        if not np.isnan(getattr(c, name).sum()):
+            continue
         cure = f"Use one of: {', '.join(COLUMNS[name].words)}." if COLUMNS[name].choices else "It needs a number."
         invalid(np.isnan(getattr(c, name)), f"{name} is empty or NaN. {cure}")
     if c.has("quantity"):

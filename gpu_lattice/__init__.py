@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from batches.reading import read_book as read_book
     from gpu_lattice import analytic as analytic
     from gpu_lattice._calibrate import calibrate as calibrate
+    from gpu_lattice._explain.state_prices import state_prices as state_prices
+    from gpu_lattice._explain.tree import Tree as Tree
     from gpu_lattice._history import historical_volatility as historical_volatility
     from gpu_lattice._implied import implied as implied
     from gpu_lattice._price import price as price
@@ -21,12 +23,14 @@ __version__ = "0.1.0"
 _HOMES = {
     "BackendError": "batches.errors",
     "BookError": "batches.errors",
+    "Tree": "gpu_lattice._explain.tree",
     "calibrate": "gpu_lattice._calibrate",
     "historical_volatility": "gpu_lattice._history",
     "implied": "gpu_lattice._implied",
     "price": "gpu_lattice._price",
     "read_book": "batches.reading",
     "simulate": "gpu_lattice._simulate",
+    "state_prices": "gpu_lattice._explain.state_prices",
     "sweep": "gpu_lattice._sweep",
 }
 __all__ = ["analytic"]

@@ -50,6 +50,5 @@ class Implying(Pricing):
         implied = {
             name: numbers_to_arrow(values) for name, values in {"implied_volatility": volatility, **sides}.items()
         }
-        return implied | result_columns(
-            job.outputs, valuation.numbers, valuation.lists, valuation.statuses, units_held(contracts)
-        )
+        held, used = units_held(contracts), self.market_used(contracts, unused=["volatility"])
+        return implied | result_columns(job.outputs, valuation.numbers, valuation.lists, valuation.statuses, held, used)

@@ -1,8 +1,10 @@
 """`gpu_lattice.price`."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Unpack
 
+import numpy as np
 import pyarrow as pa
 
 from batches.arrays import Floats
@@ -66,9 +68,18 @@ class Pricing:
     def work(self, rows: pa.Table) -> dict[str, pa.Array]:
         contracts, statuses = read_contracts(rows, self.run.market)
         valuation = evaluate(contracts, job := self.run.job, statuses)
+        numbers, held = valuation.numbers, units_held(contracts)
         return result_columns(
-            job.outputs, valuation.numbers, valuation.lists, valuation.statuses, units_held(contracts)
+            job.outputs, numbers, valuation.lists, valuation.statuses, held, self.market_used(contracts)
         )
+
+    def market_used(self, contracts: Contracts, unused: Collection[str] = ()) -> dict[str, Floats]:
+        """What each row was priced on, for the columns that a market table may have filled."""
+        used = {name: getattr(contracts, name) for name in sorted(self.run.market.supplies.difference(unused))}
+        if contracts.curve is not None:
+            years = np.maximum(contracts.maturity, 1e-9)
+            used["rate"] = np.where(contracts.on_curve, contracts.accrual(years) / years, contracts.rate)
+        return {f"used_{name}": values for name, values in used.items()}
 
     def results(self, table: pa.Table) -> pa.Table:
         """The result columns alone."""

@@ -98,6 +98,8 @@ class Run:
 
         Checks and set-up belong in `work` too, so that little is left for one thread alone.
         """
+        # Freeing one large block teaches glibc to keep its memory, and not fault it in afresh for every array.
+        np.empty(30_000_000, np.uint8)
         on_cpu = self.job.backend.on_cpu
         threads = max(min(self.threads, rows * repeats // _FEWEST_ROWS, rows), 1) if on_cpu else 1
         rounds = max(-(-rows * repeats // (threads * (ROWS_ON_CPU if on_cpu else ROWS_ON_GPU))), 1)

@@ -29,7 +29,7 @@ _ANY_NUMBER = Column("", Kind.NUMBER, "")
 
 
 @contextmanager
-def _as_book_error(label: str) -> Iterator[None]:
+def as_book_error(label: str) -> Iterator[None]:
     try:
         yield
     except (OSError, EOFError, pa.ArrowException, zlib.error, zipfile.BadZipFile) as error:
@@ -43,7 +43,7 @@ class CleanFile:
 
     def __init__(self, path: str, what: str, hints: Hints) -> None:
         self._what, self._columns = what, TABLES[what]
-        with _as_book_error(path):
+        with as_book_error(path):
             self.source = source = open_source(path, what, hints)
             first = next(source.chunks(_SAMPLE_ROWS)).table
             sample = [cells.plain(column) for column in first.columns]
@@ -174,13 +174,13 @@ class CleanFile:
         return map(self.clean, self.raw_chunks(rows))
 
     def raw_chunks(self, rows: int) -> Iterator[Chunk]:
-        with _as_book_error(self.source.label):
+        with as_book_error(self.source.label):
             yield from self.source.chunks(rows)
 
     def read_part(self, start: int, rows: int) -> Chunk:
         """Raw rows of a Parquet or Arrow book, for a worker that reads its own."""
         assert isinstance(self.source, ArrowFiles)
-        with _as_book_error(self.source.label):
+        with as_book_error(self.source.label):
             return next(self.source.chunks(rows, start=start))
 
     def clean(self, chunk: Chunk) -> Chunk:

@@ -41,7 +41,7 @@ class NativeBackend:
         fields = np.ascontiguousarray(launch.fields, np.float64)
         results = np.empty((launch.results, launch.contracts))
         scratch = np.empty((launch.nodes + 1) * _REGISTER_BYTES, np.uint8)
-        aligned = scratch.ctypes.data + -scratch.ctypes.data % _REGISTER_BYTES
+        aligned = -(-scratch.ctypes.data // _REGISTER_BYTES) * _REGISTER_BYTES
         addresses = map(ctypes.c_void_p, (fields.ctypes.data, results.ctypes.data, aligned))
         sizes = map(ctypes.c_int, (launch.contracts, len(fields), launch.steps, launch.nodes, launch.margin))
         getattr(self._library, launch.entry_point)(*addresses, *sizes)

@@ -91,6 +91,30 @@ def volatility(prices: str, **given: Any) -> None:
 
 
 @command.command()
+@click.option("--id", "identifier", metavar="ID", help="The row's id.")
+@click.option("--row", type=int, help="Or its number, from 1.")
+@click.option("--plot", metavar="FILE", help="Draw the tree, the boundary and the convergence: .png, .svg or .pdf.")
+@flags.book
+def explain(book: str, **given: Any) -> None:
+    """How one row of BOOK was understood and priced."""
+    from gpu_lattice._cli.explain import explain_row
+
+    sys.exit(explain_row(book, given))
+
+
+@command.command()
+@click.argument("results")
+@click.option("-o", "--output", metavar="FILE", default="report.html", show_default=True)
+def report(results: str, output: str) -> None:
+    """One self-contained page about the RESULTS of a run."""
+    from gpu_lattice._explain.report import render
+    from gpu_lattice._jobs.destination import Destination
+
+    Destination.of(output, [results], file=True).write_bytes(render(results).encode())
+    say(f"Wrote {output}.")
+
+
+@command.command()
 def doctor() -> None:
     """List the back ends, and check each one that is available."""
     from gpu_lattice._cli.doctor import examine

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from batches.arrays import Floats, Ints, Mask
 from batches.contracts import Contracts
@@ -52,6 +53,12 @@ class Put(NamedTuple):
     def last_boundary(self) -> Floats:
         """The boundary at expiry, as a share of the strike."""
         return np.where(self.dividend_yield > self.rate, self.rate / self.dividend_yield, 1)
+
+    def european(self) -> Floats:
+        """Its value without early exercise, for a deviation above zero."""
+        d2 = self.log_spot / self.deviation + self.drift
+        share = self.spot * np.exp(-self.dividend_yield) * ndtr(-d2 - self.deviation)
+        return self.strike * np.exp(-self.rate) * ndtr(-d2) - share
 
     def powers(self) -> tuple[Floats, Floats]:
         """The two n, lesser first, for which spot^n keeps its value as time passes."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Lists
+from batches.arrays import Floats, Ints, Lists, Mask
 from batches.contracts import Contracts
 from batches.launch import FAR
 from batches.status import Status
@@ -32,6 +32,11 @@ def strikes(contracts: Contracts, steps: int) -> Floats:
     features = Features(contracts)
     if not (features.bermudan | features.dividends).any():
         return np.empty((0, contracts.size))
+    return np.where(exercisable(contracts, steps), contracts.strike - escrows(contracts, steps), contracts.type * FAR)
+
+
+def escrows(contracts: Contracts, steps: int) -> Floats:
+    """The value at each step of the dividends still to come."""
     dividends, owners = contracts.dividend_times, contracts.dividend_times.owners
     # An American call is exercised just before a dividend that falls on a step; anything else just after.
     before = (contracts.american & (contracts.type > 0))[owners]
@@ -40,13 +45,15 @@ def strikes(contracts: Contracts, steps: int) -> Floats:
     amounts = contracts.dividend_amounts.values * np.exp(-contracts.rate[owners] * dividends.values)
     np.add.at(present, (np.maximum(last_step, 0), owners), amounts)
     growth = np.exp(np.outer(np.arange(steps + 1) / steps, contracts.rate * contracts.maturity))
-    escrow = np.cumsum(present[::-1], axis=0)[::-1] * growth
+    return np.cumsum(present[::-1], axis=0)[::-1] * growth
 
+
+def exercisable(contracts: Contracts, steps: int) -> Mask:
     allowed = np.repeat(contracts.american[None], steps + 1, axis=0)
     allowed[nearest_steps(contracts.exercise_times, contracts, steps), contracts.exercise_times.owners] = allowed[
         -1
     ] = True
-    return np.where(allowed, contracts.strike - escrow, contracts.type * FAR)
+    return allowed
 
 
 def note_moved_dates(valuation: Valuation, contracts: Contracts, steps: int) -> None:

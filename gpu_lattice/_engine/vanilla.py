@@ -5,7 +5,6 @@ import numpy as np
 from batches.arrays import Floats, Ints
 from batches.contracts import Contracts
 from batches.launch import VANILLA_PAD, Launch, VanillaFields
-from gpu_lattice._engine.black_scholes import black_scholes
 from gpu_lattice._engine.dynamics import theta
 from gpu_lattice._engine.job import DEFAULT_TOLERANCE, Job
 from gpu_lattice._engine.put import PERPETUAL_DRIFT, Put, greeks_from_put
@@ -35,8 +34,8 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     order, shape = (lattices * job.ladder + rungs).ravel(), (job.ladder, len(lattices))
     put, contracts = put.take(order), contracts[order]
     ladders, fields = Put(*(column.reshape(shape) for column in put)), _fields(put, centre)
-    intrinsic, european = put.strike - put.spot, black_scholes(contracts, greeks=False)["price"]
-    allowed, errors = job.allowed_error(contracts).reshape(shape), np.empty(shape)
+    intrinsic, european = put.strike - put.spot, put.european()
+    allowed, errors = job.accuracy * np.maximum(ladders.spot, ladders.strike), np.empty(shape)
 
     def excess(rows: Ints, steps: Ints, fine: Floats, coarse: Floats) -> Floats:
         some = ladders.take(rows)

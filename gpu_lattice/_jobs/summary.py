@@ -57,14 +57,20 @@ class Summary:
     backends: set[str] = field(default_factory=set)
 
     @staticmethod
-    def of(results: pa.Table, *, totals: bool = True) -> "Summary":
-        summary = Summary(backends={run_metadata(results.schema)["backend"]})
+    def of_statuses(results: pa.Table) -> "Summary":
+        summary = Summary()
         summary.statuses.update(
             {entry["values"]: entry["counts"] for entry in pc.value_counts(results["status"]).to_pylist()}
         )
         for row in causes(results).sort_by([("rows", "descending")]).slice(0, _KEPT_CAUSES).to_pylist():
             summary.causes[row["status"], row["cause"]] = row["rows"]
             summary.examples[row["status"], row["cause"]] = row["message"]
+        return summary
+
+    @staticmethod
+    def of(results: pa.Table, *, totals: bool = True) -> "Summary":
+        summary = Summary.of_statuses(results)
+        summary.backends.add(run_metadata(results.schema)["backend"])
         if totals and (held := positions(results)):
             named = "underlying" in results.column_names
             names = underlying_names(results["underlying"]).fill_null("") if named else pa.repeat("", results.num_rows)

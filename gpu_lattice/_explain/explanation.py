@@ -1,0 +1,105 @@
+"""What there is to say about one contract's price."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from batches.arrays import Lists
+from batches.columns import COLUMNS, QUOTES
+from batches.contracts import Contracts
+from batches.errors import BookError
+from batches.results import OUTPUTS
+from batches.status import Status, Statuses
+from gpu_lattice._engine.evaluate import evaluate
+from gpu_lattice._engine.features import Features
+from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.trees import FAMILIES
+from gpu_lattice._engine.valuation import Valuation
+from gpu_lattice._explain.tree import BINOMIAL, Tree
+from gpu_lattice._run import Run
+
+_TREE_STEPS = [8, 16, 32, 64, 128, 256, 512, 1024]
+
+
+class Trial(NamedTuple):
+    method: str
+    steps: int
+    price: float
+    error_estimate: float
+
+
+@dataclass
+class Explanation:
+    contract: Contracts
+    run: Run
+    valuation: Valuation
+
+    @staticmethod
+    def of(contract: Contracts, statuses: Statuses, run: Run) -> "Explanation":
+        return Explanation(contract, run, evaluate(contract, run.job.only(*OUTPUTS), statuses))
+
+    @property
+    def status(self) -> Status:
+        return Status(int(self.valuation.statuses.codes[0]))
+
+    def number(self, name: str) -> float:
+        return float(self.valuation[name][0]) + 0.0
+
+    def terms(self) -> dict[str, Any]:
+        """After dates have become years and market tables have filled the gaps. Defaults are left out."""
+        c = self.contract
+        found: dict[str, Any] = {}
+        for name, column in COLUMNS.items():
+            values = getattr(c, name, None) if c.has(name) and name not in QUOTES else None
+            if isinstance(values, Lists):
+                found |= {name: values.values} if len(values.values) else {}
+            elif values is not None and not np.isnan(values[0]) and values[0] != column.default:
+                found[name] = column.choices(int(values[0])).name.lower() if column.choices else float(values[0])
+        if Features(c).curve[0]:
+            found["rate"] = f"the curve, {c.accrual(c.maturity)[0] / max(c.maturity[0], 1e-9):.6g} to maturity"
+        return found
+
+    def method(self) -> str:
+        has, job, steps = Features(self.contract), self.run.job, int(self.number("steps"))
+        if steps == 0:
+            return "a closed form"
+        if job.method != "auto":
+            return f"the {job.method} tree, at exactly {steps} steps"
+        kind = "the default lattice" if has.plain[0] else "the path lattice" if has.path[0] else "the dated lattice"
+        return f"{kind}, refined to {steps} steps and extrapolated"
+
+    def trials(self, *, dense: bool = False) -> list[Trial]:
+        """Method auto at several tolerances, and a named tree at several steps, as far as each can price it."""
+        job, path = self.run.job.only("price"), Features(self.contract).path[0]
+        tolerances = [3e-3, 1e-3, 3e-4, 1e-4, 3e-5] if path else [1e-3, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7]
+        tree = (
+            job.method
+            if job.method in FAMILIES
+            else "trinomial"
+            if path
+            else "moment_matched"
+            if Features(self.contract).not_lognormal[0]
+            else "crr"
+        )
+        counts = _TREE_STEPS[: 5 if path else None]
+        counts = (
+            np.unique(np.geomspace(counts[0], counts[-1], 12 if path else 120).astype(int)).tolist()
+            if dense
+            else counts
+        )
+        jobs = [Job(job.backend, job.outputs, tolerance=tolerance) for tolerance in tolerances]
+        jobs += [replace(job, method=tree, steps=steps, tolerance=None) for steps in counts]
+        found = {}
+        for one in jobs:
+            if (valued := evaluate(self.contract, one)).statuses.priced[0] and (steps := int(valued["steps"][0])):
+                found[one.method, steps] = Trial(one.method, steps, valued["price"][0], valued["error_estimate"][0])
+        return list(found.values())
+
+    def tree(self, steps: int) -> Tree | None:
+        """None for a contract that no binomial tree holds at these steps."""
+        method = self.run.job.method if self.run.job.method in BINOMIAL else "crr"
+        with suppress(BookError):
+            return Tree._of(self.contract, replace(self.run.job.only("price"), method=method, steps=steps))
+        return None
