@@ -44,7 +44,7 @@ def _encoded(figure: Any, kind: str) -> bytes:
 
 def _plain_ticks(axis: Any) -> None:
     axis.set_major_formatter(lambda value, _: f"{value:g}")
-    axis.set_minor_formatter(lambda *_: "")
+    axis.set_ticks([], minor=True)
 
 
 def explanation_picture(explanation: Explanation, title: str, kind: str) -> bytes:
@@ -95,12 +95,14 @@ def _boundary(axes: Any, lists: dict[str, Any], explanation: Explanation) -> Non
 
 
 def _convergence(axes: Any, trials: list[Trial], explanation: Explanation) -> None:
+    dots = {"color": GREY, "marker": ".", "markersize": 4, "linestyle": ""}
     for method, runs in pd.DataFrame(trials).groupby("method"):
-        style = {"color": BLUE, "marker": "o", "zorder": 3} if method == "auto" else {"color": GREY, "linewidth": 1}
+        style = {"color": BLUE, "marker": "o", "zorder": 3} if method == "auto" else dots
         axes.plot(runs["steps"], runs["price"], label=method, **style)
     axes.axhline(explanation.number("price"), color=BLUE, linestyle=":", linewidth=1)
-    axes.set(title="Convergence", xlabel="steps", ylabel="price", xscale="log")
+    axes.set(title="Convergence", xlabel="steps", ylabel="price")
     axes.ticklabel_format(axis="y", useOffset=False)
+    axes.set_xscale("log", base=2)
     _plain_ticks(axes.xaxis)
     axes.legend()
 

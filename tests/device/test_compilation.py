@@ -3,8 +3,8 @@ import sys
 
 import pytest
 
+from bench.machine_code import ARCHITECTURES, compile_for
 from cpu_fallback import KERNELS
-from tests.device.machine_code import ARCHITECTURES, compile_for
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="NVRTC is installed on Linux only")

@@ -1,0 +1,84 @@
+"""The manual and the examples, and the package as a user installs it."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from math import inf, isnan
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from batches.columns import COLUMNS
+from tests.books import book_of
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def column_table():
+    lines = ["| column | holds | default | meaning |", "|---|---|---|---|"]
+    for name, column in COLUMNS.items():
+        holds = ", ".join(f"`{word}`" for word in column.words) or column.kind.value
+        holds += f", {column.range}" if (column.low, column.high) != (-inf, inf) else ""
+        default = (
+            "" if isnan(column.default) else f"`{column.default.name.lower()}`" if column.choices else column.default
+        )
+        lines.append(f"| `{name}` | {holds} | {default} | {column.meaning} |")
+    return "\n".join(lines)
+
+
+def test_the_table_of_columns_follows_their_declaration():
+    assert column_table() in (ROOT / "docs" / "columns.md").read_text(), f"It should read:\n{column_table()}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, capsys):
+    for example in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(example, {})
+        assert not re.search("invalid|unsupported|^$", capsys.readouterr().out.strip())
+    for link in re.findall(r"\]\(([^)#]+)", page.read_text()):
+        assert (page.parent / link).exists(), link
+
+
+def test_quotes_to_revaluation(capsys):
+    names = {}
+    exec((ROOT / "examples" / "quotes_to_revaluation.py").read_text(), names)
+    assert list(names["results"]["status"]) == ["ok", "ok"]
+    assert names["surface"]["fit_error"].max() < 1e-3
+
+
+def test_help_imports_no_heavy_library():
+    program = (
+        "import sys; from gpu_lattice._cli import command; sys.exit(bool({'numpy', 'pyarrow'} & set(sys.modules)))"
+    )
+    assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0
+
+
+@pytest.mark.parametrize(
+    ("compiler", "backend"), [({}, "native"), ({"CC": "no-compiler", "CXX": "no-compiler"}, "numpy")]
+)
+def test_a_built_wheel_works_outside_the_checkout(tmp_path, compiler, backend):
+    leftovers = shutil.ignore_patterns(".*", "build", "dist", "*.so", "*.egg-info", "__pycache__")
+    shutil.copytree(ROOT, tmp_path / "source", ignore=leftovers)
+    # The wheel is built from the source archive, so that a file missing from either shows.
+    subprocess.run(
+        [sys.executable, "-m", "build", "--no-isolation", tmp_path / "source"],
+        env=os.environ | compiler,
+        check=True,
+        capture_output=True,
+    )
+    shutil.unpack_archive(next(tmp_path.glob("source/dist/*.whl")), tmp_path / "site", "zip")
+    book_of().to_parquet(tmp_path / "book.parquet")
+    # Without `site`, an editable install of the checkout cannot stand in for what the wheel lacks.
+    paths = [tmp_path / "site", *(path for path in sys.path if path.endswith("-packages"))]
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, paths)), "CUDA_VISIBLE_DEVICES": ""}
+    for arguments in ("price book.parquet -o results.parquet", "report results.parquet"):
+        subprocess.run(
+            [sys.executable, "-S", "-m", "gpu_lattice", *arguments.split()], cwd=tmp_path, env=environment, check=True
+        )
+    assert pd.read_parquet(tmp_path / "results.parquet")["price"][0] == pytest.approx(12.570331, abs=1e-3)
+    assert f"back end {backend}" in (tmp_path / "report.html").read_text()
+    assert (tmp_path / "site" / "gpu_lattice" / "kernels" / "cuda.cu").exists()
