@@ -24,7 +24,8 @@ def main() -> None:
         figures = []
         for loop in kernel.inner_loops():
             nodes = _bytes_moved(loop, "ST") // size * steps
-            if nodes and sum("FMA" in text for text in loop) >= nodes:
+            reads_out = any("MUFU.RCP" in text for text in loop)  # no pass divides
+            if nodes and sum("FMA" in text for text in loop) >= nodes and not reads_out:
                 figures.append((len(loop) / nodes, _bytes_moved(loop, "LD|ST") / nodes))
         fewest, most = min(figures), max(figures)
         rows.append(

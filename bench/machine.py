@@ -85,15 +85,13 @@ def main() -> None:
     print_table(
         ["build", "method", "microseconds a row", "of them, the host's", "billion nodes a second", "of the peak"], rows
     )
-    print(
-        f"The peak is {peak / 1e9:.1f} billion float64 multiply-adds a second. The host takes 1/{rows[0][2] / rows[0][3]:.1f} of auto."
-    )
+    row, host = rows[0][2:4]
+    print(f"The peak is {peak / 1e9:.1f} billion float64 multiply-adds a second.")
+    print(f"The host takes 1/{row / host:.1f} of auto's time.")
 
     one = pa.table(standard_book(1).assign(type="put"))
     call = min(timeit.repeat(lambda: gl.price(one, outputs=["price"], backend="native"), number=50, repeat=5)) / 50
-    print(
-        f"A call with one contract takes {call * 1e3:.1f} ms, as much as {call * 1e6 / rows[0][2]:.0f} rows of a large book."
-    )
+    print(f"One contract takes {call * 1e3:.1f} ms, as much as {call * 1e6 / row:.0f} rows of a large book.")
     helping, importing = (
         min(timeit.repeat(partial(subprocess.check_output, [sys.executable, *arguments]), number=1, repeat=5))
         for arguments in (["-m", "gpu_lattice", "--help"], ["-c", "import pandas"])

@@ -1,10 +1,7 @@
 """The standard book: the default lattice and the textbook tree beside their peers."""
 
 import ctypes
-import subprocess
-import tempfile
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +10,7 @@ import pandas as pd
 import gpu_lattice as gl
 from bench import quantlib
 from bench.books import standard_book
-from bench.timing import Contender, ours, print_table, race, rms
+from bench.timing import Contender, compiled, ours, print_table, race, rms
 
 ROWS = 100_000
 JUDGED_ROWS = 2_000  # the reference takes 15 ms a row
@@ -21,14 +18,7 @@ STEPS = 512
 
 
 def plain_c_loop(book: pd.DataFrame) -> Contender:
-    with tempfile.TemporaryDirectory() as folder:
-        source, library = Path(__file__).with_name("plain_crr.c"), f"{folder}/plain_crr.so"
-        # Linking with -ffast-math would switch the whole process to flushing subnormals.
-        subprocess.run(
-            ["cc", "-O3", "-march=native", "-ffast-math", "-fPIC", "-c", source, "-o", f"{library}.o"], check=True
-        )
-        subprocess.run(["cc", "-shared", f"{library}.o", "-o", library, "-lm"], check=True)
-        function = ctypes.CDLL(library).price_americans
+    function = compiled("plain_crr.c").price_americans
     columns = ["spot", "strike", "maturity", "volatility", "rate", "dividend_yield"]
     arrays = [
         np.where(book["type"] == "call", 1.0, -1.0),
@@ -61,6 +51,10 @@ def main() -> None:
         "auto": ours(book),
         "auto, two threads": ours(book, threads=2),
         "auto, all default outputs": ours(book, outputs=None),
+        "auto, tolerance 1e-4": ours(book, tolerance=1e-4),
+        "auto, tolerance 1e-4, float32": ours(book, tolerance=1e-4, precision="float32"),
+        "QuantLib accurate scheme": lambda: quantlib.timed_prices(sample, quantlib.fixed_point("accurate")),
+        "auto, tolerance 1e-6": ours(book, tolerance=1e-6),
         "plain C loop": plain_c_loop(book),
         "crr": ours(book, **crr),
         "QuantLib CRR": lambda: quantlib.timed_prices(book[:300], quantlib.binomial("crr", STEPS)),
@@ -71,6 +65,8 @@ def main() -> None:
         "auto": "QuantLib fast scheme",
         "auto, two threads": "auto",
         "auto, all default outputs": "auto",
+        "auto, tolerance 1e-4, float32": "auto, tolerance 1e-4",
+        "auto, tolerance 1e-6": "QuantLib accurate scheme",
         "crr": "plain C loop",
         "crr, numpy": "QuantLib CRR",
     }
@@ -82,8 +78,18 @@ def main() -> None:
 
     def line(name: str) -> list[Any]:
         judged = prices[name][:JUDGED_ROWS]
-        speed = f"{seconds[peers[name]] / seconds[name]:.2f}x {peers[name]}" if name in peers else ""
+        speed = ""
+        if peer := peers.get(name):
+            ratio = seconds[peer] / seconds[name]
+            speed = f"{ratio:.2f}x as fast as {peer}" if ratio > 1 else f"{1 / ratio:.2f}x the time of {peer}"
         return [name, f"{seconds[name] * 1e6:.1f}", f"{rms(judged - truth[: len(judged)]):.1e}", speed]
 
     print_table(["pricer", "microseconds a row", "RMS error", "speed"], [line(name) for name in contenders])
+    results = gl.price(sample, backend="native", outputs=["price"])
+    error = np.abs(results["price"] - truth)
+    worst, covered = (
+        (error / np.maximum(sample["strike"], 100) / 1e-5).max(),
+        (results["error_estimate"] >= error).mean(),
+    )
+    print(f"auto's worst error is {worst:.2f} of its tolerance, and its estimate covers {covered:.1%} of rows.")
     print(f"crr differs from the plain C loop by at most {np.abs(prices['crr'] - prices['plain C loop']).max():.1e}.\n")

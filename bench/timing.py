@@ -1,7 +1,11 @@
 """Timing on a machine whose speed drifts: contenders take turns, and each keeps its best round."""
 
+import ctypes
+import subprocess
+import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,6 +30,16 @@ def ours(
         return results[column].to_numpy(), (time.perf_counter() - start) / len(book)
 
     return contender
+
+
+def compiled(source: str) -> ctypes.CDLL:
+    """A C file of this folder, built as fast as the compiler can make it for this machine."""
+    with tempfile.TemporaryDirectory() as folder:
+        flags = ["-O3", "-march=native", "-ffast-math", "-fPIC"]
+        subprocess.run(["cc", *flags, "-c", Path(__file__).with_name(source), "-o", "peer.o"], cwd=folder, check=True)
+        # Linking with -ffast-math would switch the whole process to flushing subnormals.
+        subprocess.run(["cc", "-shared", "peer.o", "-o", "peer.so", "-lm"], cwd=folder, check=True)
+        return ctypes.CDLL(f"{folder}/peer.so")
 
 
 def race(contenders: dict[str, Contender], rounds: int = 5) -> tuple[dict[str, Any], dict[str, float]]:

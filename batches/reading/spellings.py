@@ -1,7 +1,6 @@
 """Numbers and dates as people write them. Each is read under a stated convention, and is NaN if it does not fit."""
 
 import re
-import warnings
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 
@@ -97,10 +96,9 @@ def _moment(text: str, order: str) -> datetime:
         raise ValueError
     if figures:
         text = f"{datetime(int(year), int(month), int(day)):%Y-%m-%d} {rest}"
-    with warnings.catch_warnings(action="ignore"):  # a zone's name, such as EST, is ignored
-        one, other = (
-            _PARSER.parse(text, default=datetime(2000 + 4 * n, 1 + 2 * n, 1 + n), dayfirst=not figures) for n in (0, 1)
-        )
+    # A zone counts by its offset, and a bare name such as EST not at all.
+    options = {"dayfirst": not figures, "tzinfos": lambda name, offset: offset}
+    one, other = (_PARSER.parse(text, default=datetime(2000 + 4 * n, 1 + 2 * n, 1 + n), **options) for n in (0, 1))
     if one != other:  # the year, the month or the day is missing
         raise ValueError
     return one

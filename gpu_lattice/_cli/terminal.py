@@ -47,7 +47,7 @@ def progress(total: int) -> Iterator[Callable[[int], None]]:
 
 def cell(value: object) -> str:
     if isinstance(value, float):
-        return f"{value:,.0f}" if 1e6 <= abs(value) < 1e15 else f"{value:.6g}"
+        return f"{value:,.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:,.6g}"
     return "" if value is None else printable(value)
 
 

@@ -84,11 +84,9 @@ class Explanation:
             else "crr"
         )
         counts = _TREE_STEPS[: 5 if path else None]
-        counts = (
-            np.unique(np.geomspace(counts[0], counts[-1], 12 if path else 120).astype(int)).tolist()
-            if dense
-            else counts
-        )
+        if dense:  # in pairs, because odd and even steps err on opposite sides
+            spread = np.geomspace(counts[0], counts[-1], 6 if path else 70).astype(int)
+            counts = np.union1d(spread, spread + 1).tolist()
         jobs = [Job(job.backend, job.outputs, tolerance=tolerance) for tolerance in tolerances]
         jobs += [replace(job, method=tree, steps=steps, tolerance=None) for steps in counts]
         found = {}

@@ -17,12 +17,12 @@ def _text(value: object) -> str:
 
 
 def amounts(values: Iterable[float]) -> list[str]:
-    """With as many decimals as the largest needs for four figures, and none for whole numbers."""
+    """With as many decimals as the largest needs for four figures, less those that are zero throughout."""
     numbers = np.array(list(values), float)
-    largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
-    decimals = (
-        int(np.clip(3 - np.floor(np.log10(largest)), 0, 6)) if largest and np.nan_to_num(numbers % 1).any() else 0
-    )
+    finite = numbers[np.isfinite(numbers)]
+    decimals = int(np.clip(3 - np.floor(np.log10(np.abs(finite).max(initial=1e-6))), 0, 6))
+    while decimals and (finite.round(decimals) == finite.round(decimals - 1)).all():
+        decimals -= 1
     return ["" if np.isnan(number) else f"{number:z,.{decimals}f}" for number in numbers]
 
 

@@ -27,7 +27,8 @@ struct TimeValue {
 
 template <class Nodes>
 INLINE TimeValue time_value_of(const Steps<Nodes>& steps, const Layer& live) {
-    return {live.values, steps.prices, steps.payoff(), live.on_barrier[0] ? live.end[0] : -1, live.on_barrier[1] ? live.end[1] : -1};
+    return {live.values, steps.prices, steps.payoff(), live.on_barrier[0] ? live.end[0] : -1,
+            live.on_barrier[1] ? live.end[1] : -1};
 }
 
 // The boundary between the exercised `node` and the held one `away` from it.
@@ -88,7 +89,8 @@ INLINE void set_prices(const Terms& terms, const Stretch& stretch, Strip<double>
     double price = terms.move(stretch.origin)(terms[SPOT]);
     for (int lane = 0; lane < L::count; ++lane, price = up(price), stride = {stride.slope * up.slope, up(stride.level)})
         L::set(block, lane, price);
-    for (int node = 0; node <= stretch.nodes + L::count; node += L::count, block = stride(block)) L::store(prices[node], block);
+    for (int node = 0; node <= stretch.nodes + L::count; node += L::count, block = stride(block))
+        L::store(prices[node], block);
 }
 
 template <class Nodes>
@@ -107,7 +109,8 @@ INLINE void value(const Pack& pack, Strip<double> scratch) {
         Region region;
         if (stretch.steps > 0) {
             set_prices<Nodes>(terms, stretch, prices);
-            region = Date<Nodes>{terms, stretch, prices}.apply(live, waiting, at_expiry ? nullptr : &later, branches.middle);
+            region =
+                Date<Nodes>{terms, stretch, prices}.apply(live, waiting, at_expiry ? nullptr : &later, branches.middle);
 
             Steps<Nodes> steps(terms, stretch, prices, branches);
             steps.roll_back(live, waiting);

@@ -35,7 +35,8 @@ struct Date {
     INLINE double knocked_out(int node) const {
         if (!terms.is(AMERICAN)) return terms[REBATE];
         const double kink = node_after((terms[REBATE] - terms[CASH]) / terms[SHARES]);
-        return terms[REBATE] + terms.share_above(terms[SIGN] * (node - kink)) * (terms.payoff(after(node)) - terms[REBATE]);
+        return terms[REBATE] +
+               terms.share_above(terms[SIGN] * (node - kink)) * (terms.payoff(after(node)) - terms[REBATE]);
     }
 
     // Each node's place on the grid of the `later` stretch.
@@ -60,7 +61,8 @@ struct Date {
         Nodes result = sum * z;
         if (L::any(whole < 5 * part))
             for (int lane = 0; lane < L::count; ++lane)
-                if (const double rest = 1 - part / L::get(whole, lane); rest < 0.8) L::set(result, lane, rest > 0 ? log(rest) : -FAR);
+                if (const double rest = 1 - part / L::get(whole, lane); rest < 0.8)
+                    L::set(result, lane, rest > 0 ? log(rest) : -FAR);
         return result;
     }
 
@@ -83,7 +85,8 @@ struct Date {
         // The share cannot drop below zero, which is a kink of its own.
         const double ruin = smaller(node_after(0), double(stretch.nodes + 2));
         for (int node = larger(int(ruin) - 1, 0); node <= smaller(int(ruin) + 2, stretch.nodes - 1); ++node)
-            layer.values[node] += (share_above(node - ruin) - (node > ruin)) * layer.end_slope[0] * (prices[node] - stretch.dividend);
+            layer.values[node] +=
+                (share_above(node - ruin) - (node > ruin)) * layer.end_slope[0] * (prices[node] - stretch.dividend);
     }
 
     // Below `lower` and above `upper`, values give way to `outside(node, side)`.
@@ -94,7 +97,8 @@ struct Date {
         for (int node = 0; node < stretch.nodes; ++node) {
             const double below = 1 - terms.share_above(node - low), above = terms.share_above(node - high);
             if (below != 0 || above != 0)
-                values[node] = (1 - below - above) * values[node] + below * outside(node, -1) + above * outside(node, 1);
+                values[node] =
+                    (1 - below - above) * values[node] + below * outside(node, -1) + above * outside(node, 1);
         }
     }
 
@@ -112,7 +116,8 @@ struct Date {
             const double untouched = terms.is(TOUCH) ? 0 : payoff;
             live.values[node] = untouched * paid;
             if (!watched && !terms.is(KNOCK_IN)) continue;
-            const double safe = between(node, low, high), paid_safe = between(node, larger(low, from), smaller(high, to));
+            const double safe = between(node, low, high),
+                         paid_safe = between(node, larger(low, from), smaller(high, to));
             if (terms.is(KNOCK_IN))
                 waiting.values[node] = payoff * (paid - paid_safe) + terms[REBATE] * safe;
             else if (!terms.is(AMERICAN) || terms.is(REBATE))
@@ -129,7 +134,8 @@ struct Date {
         if (terms.is(DIGITAL)) {
             const double strike = node_after(terms[PAYS_FROM]);
             for (int node = 0; node <= last; ++node)
-                values[node] += larger(terms.payoff(price(node)) - values[node], 0.0) * terms.share_above(side * (node - strike));
+                values[node] +=
+                    larger(terms.payoff(price(node)) - values[node], 0.0) * terms.share_above(side * (node - strike));
             return region;
         }
         for (int node = 0; node <= last; node += L::count) {
@@ -144,7 +150,8 @@ struct Date {
             if (was == is) continue;
             // The straight line's root, moved for the curvature.
             const double fall = gain[node] - gain[node + side], straight = clamp(gain[node] / fall, 0.0, 1.0);
-            const double bend = gain[clamp(node - side, 0, last)] + gain[clamp(node + 2 * side, 0, last)] - gain[node] - gain[node + side];
+            const double bend = gain[clamp(node - side, 0, last)] + gain[clamp(node + 2 * side, 0, last)] - gain[node] -
+                                gain[node + side];
             const double part = clamp(straight - straight * (1 - straight) * bend / (4 * fall), 0.0, 1.0);
             for (int offset = -1; offset <= 2; ++offset) {
                 const int beside = node + side * offset;
@@ -183,7 +190,8 @@ struct Date {
         if (drops && knock_in) cut(waiting.values, terms[WAITING_LOWER], terms[WAITING_UPPER], becomes_live);
         if (watched && knock_in) cut(waiting.values, terms[WATCHED_LOWER], terms[WATCHED_UPPER], becomes_live);
         if (watched && !knock_in)
-            cut(live.values, terms[WATCHED_LOWER], terms[WATCHED_UPPER], [&](int node, int) { return knocked_out(node); });
+            cut(live.values, terms[WATCHED_LOWER], terms[WATCHED_UPPER],
+                [&](int node, int) { return knocked_out(node); });
         if (later && drops && terms.is(AMERICAN) && terms[SIGN] > 0) exercise(live, false);
         return region;
     }

@@ -36,15 +36,16 @@ struct Steps {
     Strip<double> prices;  // at the end of the stretch, without the escrow
     Branches branches;
     double discount, retreat, p_down, p_up;
-    Line expected;                // a price's mean one step on
-    double frame = 1, escrow;     // a node's price is now prices[node] * frame + escrow
+    Line expected;             // a price's mean one step on
+    double frame = 1, escrow;  // a node's price is now prices[node] * frame + escrow
 
     INLINE Steps(const Terms& terms, const Stretch& stretch, Strip<double> prices, Branches branches)
         : terms(terms), stretch(stretch), prices(prices), branches(branches), escrow(stretch.escrow) {
         const double volatility = terms[VOLATILITY], dt = stretch.dt;
         discount = exp(-stretch.rate * dt);
         retreat = exp(-volatility * stretch.velocity * dt);
-        expected = {exp(stretch.slope * dt), terms.is(INTERCEPT) ? terms[INTERCEPT] * accumulated(stretch.slope, dt) : 0};
+        expected = {exp(stretch.slope * dt),
+                    terms.is(INTERCEPT) ? terms[INTERCEPT] * accumulated(stretch.slope, dt) : 0};
         if (!terms.lognormal()) {
             match_moments();
             return;
@@ -68,7 +69,8 @@ struct Steps {
         const double constant = 2 * source * source * exp_difference({slope, 2 * slope, own});
         const int last = stretch.nodes - 1;
         for (int node = 1, middle = 1; node < last; ++node) {
-            const double noise = terms.noise(prices[node]), mean = clamp(expected(prices[node]), prices[0], prices[last]);
+            const double noise = terms.noise(prices[node]),
+                         mean = clamp(expected(prices[node]), prices[0], prices[last]);
             while (middle < last - 1 && 2 * mean > prices[middle] + prices[middle + 1]) ++middle;
             const double up = prices[middle + 1] - prices[middle], down = prices[middle] - prices[middle - 1];
             const double offset = mean - prices[middle];
@@ -109,10 +111,12 @@ struct Steps {
         for (int side = 0; side < 2; ++side) {
             const int end = layer.end[side], inner = end + 1 - 2 * side;
             const double steepest = 4 * fabs(terms[SHARES]);
-            layer.end_slope[side] = clamp((layer.values[inner] - layer.values[end]) / (prices[inner] - prices[end]), -steepest, steepest);
+            layer.end_slope[side] =
+                clamp((layer.values[inner] - layer.values[end]) / (prices[inner] - prices[end]), -steepest, steepest);
             if (!layer.on_barrier[side]) continue;
             // Sampling a jump at the barrier loses a twelfth of its weight, which the drift tilts.
-            const double price = prices[end], drift = (terms[INTERCEPT] + stretch.slope * price) / terms.noise(price) - terms[VOLATILITY] / 2;
+            const double price = prices[end], drift = (terms[INTERCEPT] + stretch.slope * price) / terms.noise(price) -
+                                                      terms[VOLATILITY] / 2;
             const double tilt = exp(clamp((end - inner) * stretch.spacing * drift, -1.0, 1.0));
             const double value = barrier(end);
             layer.values[inner] += (layer.values[end] - value) * tilt / 12;
@@ -125,13 +129,16 @@ struct Steps {
         if (terms.lognormal()) {
             const double down = discount * p_down, up = discount * p_up, middle = discount - down - up;
             for (int node = layer.end[0] + 1; node < layer.end[1]; node += L::count)
-                L::store(to[node], down * L::load(from[node - 1]) + middle * L::load(from[node]) + up * L::load(from[node + 1]));
+                L::store(to[node],
+                         down * L::load(from[node - 1]) + middle * L::load(from[node]) + up * L::load(from[node + 1]));
         } else {
             for (int node = layer.end[0] + 1; node < layer.end[1]; ++node) {
                 const int middle = int(branches.middle[node]);
                 const double stay = from[clamp(middle, layer.end[0], layer.end[1])];
-                to[node] = discount * (stay + branches.p_down[node] * (from[clamp(middle - 1, layer.end[0], layer.end[1])] - stay) +
-                                       branches.p_up[node] * (from[clamp(middle + 1, layer.end[0], layer.end[1])] - stay));
+                to[node] =
+                    discount *
+                    (stay + branches.p_down[node] * (from[clamp(middle - 1, layer.end[0], layer.end[1])] - stay) +
+                     branches.p_up[node] * (from[clamp(middle + 1, layer.end[0], layer.end[1])] - stay));
             }
         }
         layer.swap();
@@ -166,7 +173,9 @@ struct Steps {
             const double gap = expected(prices[end] * frame) - prices[end] * later_frame;
             const double held = discount * (layer.spare[end] + layer.end_slope[side] * gap);
             layer.end_slope[side] *= discount * expected.slope;
-            layer.values[end] = layer.on_barrier[side] ? barrier(end) : exercised ? larger(held, terms.payoff(price(end))) : held;
+            layer.values[end] = layer.on_barrier[side] ? barrier(end)
+                                : exercised            ? larger(held, terms.payoff(price(end)))
+                                                       : held;
         }
     }
 

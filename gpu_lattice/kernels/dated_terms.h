@@ -4,10 +4,44 @@
 
 namespace dated {
 
-enum Field { SPOT, VOLATILITY, NORMAL_VOLATILITY, INTERCEPT, SIGN, PAYS_FROM, SHARES, CASH, AMERICAN, DIGITAL, TOUCH,
-             KNOCK_IN, REBATE, LIVE_LOWER, LIVE_UPPER, WAITING_LOWER, WAITING_UPPER, WATCHED_LOWER, WATCHED_UPPER,
-             DROPS, SMOOTH, STRETCHES };
-enum StretchField { STEPS, DT, RATE, SLOPE, ORIGIN, SPACING, NODES, VELOCITY, DIVIDEND, ESCROW, EVENTS, STRETCH_FIELDS };
+enum Field {
+    SPOT,
+    VOLATILITY,
+    NORMAL_VOLATILITY,
+    INTERCEPT,
+    SIGN,
+    PAYS_FROM,
+    SHARES,
+    CASH,
+    AMERICAN,
+    DIGITAL,
+    TOUCH,
+    KNOCK_IN,
+    REBATE,
+    LIVE_LOWER,
+    LIVE_UPPER,
+    WAITING_LOWER,
+    WAITING_UPPER,
+    WATCHED_LOWER,
+    WATCHED_UPPER,
+    DROPS,
+    SMOOTH,
+    STRETCHES
+};
+enum StretchField {
+    STEPS,
+    DT,
+    RATE,
+    SLOPE,
+    ORIGIN,
+    SPACING,
+    NODES,
+    VELOCITY,
+    DIVIDEND,
+    ESCROW,
+    EVENTS,
+    STRETCH_FIELDS
+};
 enum Event { EXERCISE_DATE = 1, WATCH_DATE = 2, EXERCISE_THROUGHOUT = 4 };
 
 // (e^(rate t) - 1) / rate
@@ -17,7 +51,9 @@ struct Line {
     double slope, level;
 
     template <class Real>
-    INLINE Real operator()(Real x) const { return slope * x + level; }
+    INLINE Real operator()(Real x) const {
+        return slope * x + level;
+    }
 };
 
 // The price follows dS = (a + bS) dt + (c + volatility S) dW. Nodes are even in its coordinate, which has
@@ -36,7 +72,9 @@ struct Terms {
     INLINE bool lognormal() const { return !is(NORMAL_VOLATILITY) && !is(INTERCEPT); }
     INLINE double noise(double price) const { return at(NORMAL_VOLATILITY) + at(VOLATILITY) * price; }
     template <class Real>
-    INLINE Real payoff(Real price) const { return at(SHARES) * price + at(CASH); }
+    INLINE Real payoff(Real price) const {
+        return at(SHARES) * price + at(CASH);
+    }
 
     // Takes a price to the one `distance` further along the coordinate.
     INLINE Line move(double distance) const {

@@ -4,13 +4,11 @@
 
 #ifdef __CUDACC__
 #define INLINE __device__ __forceinline__
-#define OUTLINE __device__ __noinline__
 #define UNROLL _Pragma("unroll")
 constexpr bool ON_GPU = true;
 #else
 #include <math.h>
 #define INLINE inline __attribute__((always_inline))
-#define OUTLINE static __attribute__((noinline, unused))
 #define UNROLL _Pragma("GCC unroll 16")
 constexpr bool ON_GPU = false;
 #endif

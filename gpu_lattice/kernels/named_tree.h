@@ -7,8 +7,20 @@ namespace named_tree {
 
 // batches/launch.py: TreeFields. A step moves the log price by LOG_FIRST + branch * LOG_GAP.
 // A schedule may follow: the strike at each step before the last, and FAR out of reach where exercise is barred.
-enum Field { SPOT, STRIKE, EARLY_STRIKE, SIGN, LOG_FIRST, LOG_GAP, P_FIRST, P_LAST, LOG_DISCOUNT,
-             LAST_PAYING, ONE_SIDED, SCHEDULE };
+enum Field {
+    SPOT,
+    STRIKE,
+    EARLY_STRIKE,
+    SIGN,
+    LOG_FIRST,
+    LOG_GAP,
+    P_FIRST,
+    P_LAST,
+    LOG_DISCOUNT,
+    LAST_PAYING,
+    ONE_SIDED,
+    SCHEDULE
+};
 
 constexpr int PAD = 16;  // spare nodes at each end of the scratch
 
@@ -56,7 +68,8 @@ struct Tree {
             L::set(price.down, lane, exp(-field[LOG_GAP]));
             paying_today = larger(paying_today, field[LAST_PAYING]);
             paying_at_expiry = larger(paying_at_expiry, field[LAST_PAYING] - shift);
-            worthless_from = larger(worthless_from, scheduled() ? FAR : log(field[STRIKE] / field[SPOT]) / field[LOG_GAP] - shift + 1);
+            worthless_from = larger(worthless_from,
+                                    scheduled() ? FAR : log(field[STRIKE] / field[SPOT]) / field[LOG_GAP] - shift + 1);
             one_sided &= field[ONE_SIDED] > 0;
         }
         paying_today = clamp(paying_today, -1e9, 1e9);
@@ -71,7 +84,8 @@ struct Tree {
             const Strip<const double> field = pack.fields(lane);
             const double log_discount = step * field[LOG_DISCOUNT];
             L::set(discount, lane, exp(log_discount));
-            L::set(price.value, lane, field[SIGN] * field[SPOT] * exp(log_discount + step * field[LOG_FIRST] + low * field[LOG_GAP]));
+            L::set(price.value, lane,
+                   field[SIGN] * field[SPOT] * exp(log_discount + step * field[LOG_FIRST] + low * field[LOG_GAP]));
         }
     }
 
@@ -95,7 +109,8 @@ struct Tree {
         if (sizeof(Scalar) == 4 && step % 64 == 0) anchor();  // before their rounding adds up
         const double paying_slope = (paying_at_expiry - paying_today) / pack.shape.steps;
         const double paying = paying_today + larger(paying_slope * step, paying_slope * (step - Steps));
-        last = int(clamp(larger(worthless_from, larger(paying_today, paying_at_expiry) + Pass::lag + 2), double(first), double(last)));
+        last = int(clamp(larger(worthless_from, larger(paying_today, paying_at_expiry) + Pass::lag + 2), double(first),
+                         double(last)));
         // A node whose children are all exercised is too.
         first = clamp(exercised_to - Pass::lag, first, last);
         // Children that were skipped so are worth their payoff. Those beyond the band hardly matter.
@@ -110,7 +125,8 @@ struct Tree {
         for (int level = 0; level < Steps; ++level) {
             --step;
             if (scheduled())
-                for (int lane = 0; lane < L::count; ++lane) L::set(early_strike, lane, pack.fields(lane)[SCHEDULE + step]);
+                for (int lane = 0; lane < L::count; ++lane)
+                    L::set(early_strike, lane, pack.fields(lane)[SCHEDULE + step]);
             discount *= undiscount;
             price.value *= retreat;
             factor *= retreat * price.down;
@@ -132,7 +148,8 @@ struct Tree {
 
         if (!one_sided) return;
         Real at_node = price.at(low) * (Scalar(1) + sign * ROUNDING);
-        for (node = low; node <= last_paying && !L::any(values[node] > at_node - cost[Steps - 1]); ++node) at_node *= price.up;
+        for (node = low; node <= last_paying && !L::any(values[node] > at_node - cost[Steps - 1]); ++node)
+            at_node *= price.up;
         exercised_to = node > low ? node - 1 : larger(exercised_to - Pass::lag, -PAD);
     }
 };

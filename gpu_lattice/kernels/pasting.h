@@ -43,8 +43,7 @@ INLINE Jet read_time_value(Layer time_value, double position, int low, int high,
     beside = true;
     double roots[5];
     UNROLL
-    for (int node = 0; node < 5; ++node)
-        roots[node] = sqrt(larger(double(time_value[start + node * away]), 0.0));
+    for (int node = 0; node < 5; ++node) roots[node] = sqrt(larger(double(time_value[start + node * away]), 0.0));
     const Jet root = interpolate(roots, (position - start) * away);
     if (root.value <= 0) return {0, 0, 0};
     return {root.value * root.value, 2 * root.value * root.slope * away,

@@ -7,8 +7,20 @@ namespace path {
 
 // batches/path.py
 enum Field { KIND, POWER, SIGN, STRIKE, FLOATING, SMOOTH, GAP, STATES, PAST, LEAST, TODAY, SLICES };
-enum SliceField { P_UP, P_DOWN, DISCOUNT, ORIGIN, LOW, HIGH, STATE_ORIGIN, STATE_GAP, WEIGHT, PAID_WEIGHT, EVENTS,
-                  SLICE_FIELDS };
+enum SliceField {
+    P_UP,
+    P_DOWN,
+    DISCOUNT,
+    ORIGIN,
+    LOW,
+    HIGH,
+    STATE_ORIGIN,
+    STATE_GAP,
+    WEIGHT,
+    PAID_WEIGHT,
+    EVENTS,
+    SLICE_FIELDS
+};
 enum Kind { AVERAGE, EXTREME_ON_DATES, EXTREME_THROUGHOUT };
 enum Event { EXERCISE = 1, EXERCISE_BEFORE = 2, EXPIRY = 4, PADDING = 8, KINK = 16 };
 
@@ -58,7 +70,9 @@ struct Lattice {
     INLINE double position_of(double term) const { return power == 0 ? term : power * log(term); }
     INLINE double price_of(double term) const { return power == 0 ? exp(term) : power > 0 ? term : 1 / term; }
     template <class Real>
-    INLINE Real gain(Real state, double price) const { return sign * (floating ? price - state : state - strike); }
+    INLINE Real gain(Real state, double price) const {
+        return sign * (floating ? price - state : state - strike);
+    }
 
     // What exercise gains over holding, on the states whose prices `terms` holds. At expiry nothing can be held.
     INLINE void offer(bool expiry) const {
@@ -81,7 +95,8 @@ struct Lattice {
             const Strip<double> same = row(values, clamp(node, later_low, later_high));
             const Strip<double> above = row(values, clamp(node + 1, later_low, later_high));
             for (int state = 0; state < states; state += L::count)
-                L::store(to[state], down * L::load(below[state]) + middle * L::load(same[state]) + up * L::load(above[state]));
+                L::store(to[state],
+                         down * L::load(below[state]) + middle * L::load(same[state]) + up * L::load(above[state]));
         }
         swap();
     }
@@ -102,7 +117,8 @@ struct Lattice {
                 const int left = larger(state - 1, 0), right = smaller(state + 1, states - 1);
                 const double across = fabs(row(gains, over)[state] - row(gains, under)[state]) / (over - under);
                 const double along = fabs(here[right] - here[left]) / (right - left);
-                row(values, node)[state] += here[state] * share_above(here[state] / larger(larger(across, along), 1e-300));
+                row(values, node)[state] +=
+                    here[state] * share_above(here[state] / larger(larger(across, along), 1e-300));
             }
         }
     }
@@ -111,8 +127,10 @@ struct Lattice {
         const bool fixes = slice[WEIGHT] > 0;
         if (!fixes && !events) return;
         for (int state = 0; state < states; ++state) terms[state] = fixes ? term_of(before(state)) : exp(before(state));
-        if (fixes) take_in_price(events);
-        else offer(events & EXPIRY);
+        if (fixes)
+            take_in_price(events);
+        else
+            offer(events & EXPIRY);
         if (events) choose(events);
     }
 
@@ -123,7 +141,10 @@ struct Lattice {
             const Strip<double> from = row(values, node), to = row(spare, node), offered = row(gains, node);
             for (int state = 0; state < states; ++state) {
                 const double old = terms[state];
-                const double held = events & EXPIRY ? 0 : cubic(from, states, (position_of(old + weight * (term - old)) - after.origin) * density);
+                const double held =
+                    events & EXPIRY
+                        ? 0
+                        : cubic(from, states, (position_of(old + weight * (term - old)) - after.origin) * density);
                 to[state] = held;
                 if (!events) continue;
                 const double paid = gain(price_of(old + paid_weight * (term - old)), price);
@@ -141,8 +162,10 @@ struct Lattice {
                 terms[state] = exp((after(state) - field[LEAST]) * after.gap > 0 ? after(state) : field[LEAST]);
             offer(events & EXPIRY);
             // Mostly the extreme keeps the last payoff above zero, and it then goes on smoothly beyond.
-            if ((events & EXPIRY) && (!floating || throughout || fixes)) take(-FAR);
-            else choose(events);
+            if ((events & EXPIRY) && (!floating || throughout || fixes))
+                take(-FAR);
+            else
+                choose(events);
         }
         if (throughout) reflect(events & EXPIRY ? 0.5 : 1);
         if (throughout || !fixes) return;
@@ -150,7 +173,8 @@ struct Lattice {
             const Strip<double> from = row(values, node), to = row(spare, node);
             const double renewed = cubic(from, states, after.index_of(nodes(node)));
             for (int state = 0; state < states; ++state) {
-                const double beyond = node - nodes.index_of(before(state)), kept = cubic(from, states, after.index_of(before(state)));
+                const double beyond = node - nodes.index_of(before(state)),
+                             kept = cubic(from, states, after.index_of(before(state)));
                 to[state] = kept + (field[SMOOTH] != 0 ? share_above(beyond) : beyond > 0) * (renewed - kept);
             }
         }
@@ -203,12 +227,15 @@ INLINE void value(const Pack& pack, Strip<double> scratch) {
         lattice.before = {earlier[STATE_ORIGIN], earlier[STATE_GAP]};
         lattice.after = {slice[STATE_ORIGIN], slice[STATE_GAP]};
         if (!(events & EXPIRY)) lattice.step_back(later_low, later_high);
-        if (lattice.field[KIND] == AVERAGE) lattice.fix_average(events);
-        else lattice.fix_extreme(events);
+        if (lattice.field[KIND] == AVERAGE)
+            lattice.fix_average(events);
+        else
+            lattice.fix_extreme(events);
     }
     const Jet total = lattice.read_out(true), held = lattice.read_out(false);
     const Strip<double> result = pack.results(0);
-    result[0] = held.value, result[1] = total.slope, result[2] = total.curvature, result[3] = held.slope, result[4] = held.curvature;
+    result[0] = held.value, result[1] = total.slope, result[2] = total.curvature, result[3] = held.slope,
+    result[4] = held.curvature;
 }
 
 }  // namespace path

@@ -11,9 +11,9 @@ namespace vanilla {
 enum Field { RATE, YIELD, VOLATILITY, CENTRE, LOG_SPOT, SIDE = LOG_SPOT };
 enum Result { TIME_VALUE, SLOPE, CURVATURE, BESIDE };
 
-constexpr int PASS = 4;         // steps between changes of the band
-constexpr int PAD = 2 * PASS;   // spare nodes at each end of the scratch
-constexpr int SNAPSHOTS = 16;   // even times to expiry; the boundary is read at all but the first few
+constexpr int PASS = 4;        // steps between changes of the band
+constexpr int PAD = 2 * PASS;  // spare nodes at each end of the scratch
+constexpr int SNAPSHOTS = 16;  // even times to expiry; the boundary is read at all but the first few
 constexpr int FIRST_SNAPSHOT = 4;
 
 // A GPU would wait on memory without several steps a sweep. A CPU holds the layer in its first cache,
