@@ -1,6 +1,7 @@
 """Arrow cells of any sensible type as NumPy values. Each reader also says which cells it could not read."""
 
 import re
+from contextlib import suppress
 from enum import IntEnum
 from functools import cache
 
@@ -18,18 +19,39 @@ _ISO_DATE = r"^\d{4}-\d\d-\d\d([T ].*)?$"
 
 
 def plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """One contiguous array, with dictionaries decoded and every kind of string as `string`."""
+    """One contiguous array, with dictionaries decoded and every kind of string, bytes included, as `string`."""
     if isinstance(cells, pa.ChunkedArray):
         cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
     if pa.types.is_dictionary(cells.type):
         return plain(cells.dictionary).take(cells.indices)
+    if cells.type in (pa.binary(), pa.large_binary(), pa.binary_view()):
+        return to_text(cells)
     return cells.cast(pa.string()) if is_text(cells.type) and not pa.types.is_string(cells.type) else cells
 
 
+def without_views(schema: pa.Schema) -> pa.Schema:
+    """Arrow cannot take from views, which Polars makes of all its strings, also in dictionaries."""
+    usual = {pa.string_view(): pa.string(), pa.binary_view(): pa.binary()}
+    fields = [
+        field.with_type(
+            usual.get(field.type.value_type if pa.types.is_dictionary(field.type) else field.type, field.type)
+        )
+        for field in schema
+    ]
+    return pa.schema(fields, schema.metadata)
+
+
+def converted(column: pa.Array | pa.ChunkedArray, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:
+    if column.type == kind:
+        return column
+    if column.null_count == len(column):
+        return pa.nulls(len(column), kind)
+    return (plain(column) if pa.types.is_dictionary(column.type) else column).cast(kind)
+
+
 def take_rows(table: pa.Table, rows: Ints) -> pa.Table:
-    """Arrow cannot take from string views, so those become strings."""
-    fields = [field.with_type(pa.string()) if pa.types.is_string_view(field.type) else field for field in table.schema]
-    return table.cast(pa.schema(fields, table.schema.metadata)).take(rows)
+    schema = without_views(table.schema)
+    return pa.table(list(map(converted, table.columns, schema.types)), schema=schema).take(rows)
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -49,10 +71,15 @@ def to_mask(flags: pa.Array) -> Mask:
 
 
 def to_text(cells: pa.Array) -> pa.Array:
-    try:
-        return cells.cast(pa.string())
-    except pa.ArrowException:
-        return pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], pa.string())
+    # Arrow would cast these to their raw bytes or ticks.
+    if not (
+        pa.types.is_interval(cells.type)
+        or pa.types.is_duration(cells.type)
+        or pa.types.is_fixed_size_binary(cells.type)
+    ):
+        with suppress(pa.ArrowException):
+            return cells.cast(pa.string())
+    return pa.array([None if cell is None else str(cell) for cell in cells.to_pylist()], pa.string())
 
 
 def as_text(column: pa.Array) -> pa.Array:

@@ -67,6 +67,9 @@ def _quotes(c: Contracts, statuses: Statuses) -> Contracts:
         return c
     quote, given = np.where(np.isnan(c.market_price), (c.bid + c.ask) / 2, c.market_price), ~np.isnan(c.market_price)
     _invalid(statuses, np.isnan(quote), "There is no quote: market_price is empty, and so is bid or ask.")
+    statuses.mark(
+        ~given & (c.ask == 0) & (c.bid > 0), Status.NO_SOLUTION, "ask is 0: there is no offer, and so no mid."
+    )
     _invalid(
         statuses, ~given & (c.bid > c.ask), "bid is {} and ask is {}. The bid cannot be above the ask.", c.bid, c.ask
     )

@@ -1,10 +1,12 @@
 """An Arrow table as contracts, with a status for each row that cannot be priced."""
 
 from collections.abc import Collection
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from batches import cells, rules
 from batches.arrays import Floats, Lists
@@ -78,6 +80,8 @@ def checked_contracts(book: Any, market: Market | None = None) -> Contracts:
 
 
 def _numbers(column: Column, array: pa.Array, statuses: Statuses) -> Floats:
+    if column.name == "maturity" and pa.types.is_duration(array.type):
+        array = pc.divide(array, pa.scalar(timedelta(days=DAYS_A_YEAR)))
     values, unreadable = cells.read_numbers(array)
     statuses.mark(unreadable, Status.INVALID, f"{column.name} is '{{}}', which is not a number.", array)
     lowest, highest = values.min(initial=np.inf), values.max(initial=-np.inf)

@@ -62,7 +62,7 @@ def write_csv(tables: Iterable[pa.Table], file: BinaryIO) -> None:
 
 
 def _for_csv(column: pa.Array) -> pa.Array:
-    if cells.is_number(column.type) or pa.types.is_temporal(column.type):
+    if cells.is_number(column.type) or pa.types.is_date(column.type) or pa.types.is_timestamp(column.type):
         return column
     return _inert(cells.as_text(column))
 

@@ -58,6 +58,21 @@ def test_a_smile_comes_back_from_noisy_quotes_and_revalues_a_book(command):
     assert not fit[["butterfly_arbitrage", "calendar_arbitrage"]].any(axis=None)
 
 
+def test_a_surface_fitted_by_expiry_is_taken_as_it_is(command):
+    chain(on_smile, maturities=[1.0]).drop(columns="maturity").assign(expiry="2027-01-01").to_csv(
+        "quotes.csv", index=False
+    )
+    assert (
+        command(
+            "calibrate quotes.csv --valuation-date 2026-01-01 --model svi --by underlying,expiry -o surface.csv"
+        ).code
+        == 0
+    )
+    assert command("price quotes.csv --valuation-date 2026-01-01 --surface surface.csv -o results.parquet").code == 0
+    results = pd.read_parquet("results.parquet")
+    np.testing.assert_allclose(results["used_volatility"], results["truth"], atol=1e-4)
+
+
 def test_exact_quotes_give_back_the_parameters():
     fit = gl.calibrate(chain(on_smile, maturities=[1.0]), model="svi").iloc[0]
     assert [fit[f"svi_{name}"] for name in Smile._fields] == pytest.approx(SMILE, abs=2e-3)

@@ -147,6 +147,8 @@ def test_a_folder_of_format_1_still_resumes(command):
         "out --summary book.parquet",
         "out --summary out/s.json",
         "no/x.csv",
+        "x.xlsx",
+        "/dev/null",
         "x.csv --resume",
     ],
 )

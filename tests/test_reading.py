@@ -6,6 +6,7 @@ from datetime import date, datetime
 
 import openpyxl
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet as pq
@@ -87,7 +88,7 @@ SHEET = [["My book"], [], list(ROWS[0]), *(list(row.values()) for row in ROWS)]
         CLEAN.replace("2027-03-19", "20270319").replace("2027-06-01", "46539"),
         gzip.compress(CLEAN.encode()),
         SPANISH.encode("cp1252"),
-        VENDOR.replace("Fri Mar 19 2027", "3/19/2027").replace("(0.5%)", "-0.5%"),
+        VENDOR.replace("Fri Mar 19 2027", "3/19/2027"),
         as_workbook([["notes"]], SHEET),
     ],
     ids=range(15),
@@ -234,6 +235,45 @@ def test_messages_give_the_line_and_the_run_says_what_it_took(command, tmp_path)
     assert messages[4].startswith("book.csv, line 9: volatility is empty")
 
 
+def test_a_cell_shown_in_percent_is_divided_once(read):
+    book = openpyxl.Workbook()
+    for row in (["Rate (%)", "Volatility (%)"], [0.05125, 20]):
+        book.active.append(row)
+    book.active["A2"].number_format = "0.00%"
+    book.save(file := io.BytesIO())
+    assert read(file.getvalue()).to_pylist() == [{"rate": 0.05125, "volatility": 0.2}]
+
+
+def test_one_cell_does_not_overrule_a_flag(read):
+    book = read("type,expiry\nput,03/04/2027\nput,13/04/2027\n", date_order="month-first")
+    assert book["expiry"].to_pylist() == ["2027-03-04", "13/04/2027"]
+
+
+def test_results_can_be_read_back_as_a_book(command, tmp_path):
+    (tmp_path / "book.csv").write_text(VENDOR.replace("IV (%)", "Vol (%)"))
+    (tmp_path / "market.csv").write_text("underlying,volatility\nA,0.9\n")
+    flags = "--valuation-date 2027-01-01 --set underlying=A --market market.csv --date-order month-first"
+    assert (
+        command(f"price book.csv {flags} -o one.csv").code,
+        command(f"price one.csv {flags} -o two.parquet").code,
+    ) == (0, 0)
+    twice = pd.read_parquet("two.parquet")
+    assert (list(twice["price"]), list(twice["used_volatility"])) == (list(twice["input_price"]), [0.25, 0.315])
+
+
+def test_types_that_other_libraries_write(command):
+    book = pl.DataFrame(ROWS, strict=False).with_columns(
+        pl.col("type").cast(pl.Categorical), pl.col("exercise").cast(pl.Binary)
+    )
+    book.with_columns(
+        maturity=pl.col("expiry") - date(2027, 1, 1), expiry=pl.Series([20270319.0, None]), desk=pl.lit("x")
+    ).write_ipc("book.arrow")
+    done = command("price book.arrow -o out.parquet --outputs price")
+    assert (done.code, "not read: 'desk'" in done.err) == (0, True)
+    expected = gl.price(pa.Table.from_pylist(ROWS), valuation_date="2027-01-01")["price"].to_pylist()
+    assert list(pd.read_parquet("out.parquet")["price"]) == pytest.approx(expected)
+
+
 def test_a_formula_with_no_value_is_not_an_empty_cell(read):
     book = read(as_workbook([[*ROWS[0], "dividend_yield"], [*ROWS[0].values(), "=1/50"]]), "book.xlsx")
     assert "dividend_yield is '=1/50'" in gl.price(book, valuation_date="2027-01-01")["message"][0].as_py()
@@ -243,6 +283,10 @@ def test_a_formula_with_no_value_is_not_an_empty_cell(read):
     ("content", "hints", "words"),
     [
         (b"", {}, "empty"),
+        ("type,Dividend\nput,$0.04\n", {}, "holds money"),
+        ("type,Dividend\nput,0.24\n", {}, "dividend_amounts"),
+        ('type,spot,strike,note\nput,1,1,"5 inch\nput,1,1,x\nput,1,1,"y\n', {}, "line 2: a quote is left open"),
+        (CLEAN, {"set": {"dividend_yield": 2}}, "looks like percent"),
         (bytes(range(256)), {}, "cannot be read"),
         (gzip.compress(CLEAN.encode())[:-12], {}, "cannot be read"),
         (b"PK\x03\x04 not a zip", {}, "cannot be read"),
@@ -257,7 +301,7 @@ def test_a_formula_with_no_value_is_not_an_empty_cell(read):
         (CLEAN, {"column": {"spot": "Last"}}, "0 such headers"),
         (CLEAN, {"unit": {"rate": "furlongs"}}, "furlongs"),
     ],
-    ids=range(14),
+    ids=range(18),
 )
 def test_a_file_that_is_refused(read, monkeypatch, content, hints, words):
     monkeypatch.setattr(text_file, "LONGEST_LINE", 2000)

@@ -115,6 +115,7 @@ def test_a_scenario_can_fail_a_row():
         ({"volatility": "0.1:0.6:0"}, "step above 0"),
         ({"volatility": "0:1:1e-12"}, "limit is 100,000"),
         ({"volatility": "0:1:0.001", "days": range(1000)}, "limit is 100,000"),
+        ({"volatility": "10:30:10"}, "looks like percent"),
         ({"volatility": "low"}, "Give numbers"),
         ({"spot_shift": [-1]}, "spot_shift holds -1"),
         ({"days": [np.nan]}, "days holds nan"),

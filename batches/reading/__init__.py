@@ -9,6 +9,8 @@ import pyarrow as pa
 from batches.reading.clean_file import CleanFile
 from batches.reading.hints import Hints
 
+_log = logging.getLogger("gpu_lattice")
+
 
 def read_book(
     path: str | os.PathLike[str],
@@ -47,5 +49,9 @@ def open_table(path: str | os.PathLike[str], what: str, hints: Hints) -> CleanFi
     """`what` is a key of `vocabulary.TABLES`."""
     file = CleanFile(os.fspath(path), what, hints.about(what))
     if file.notes:
-        logging.getLogger("gpu_lattice").info("%s: took %s.", file.source.label, ", ".join(file.notes))
+        _log.info("%s: took %s.", file.source.label, ", ".join(file.notes))
+    if what == "book" and file.unread:
+        _log.info("%s: kept, but not read: %s.", file.source.label, file.unread)
+    if what == "book" and "valuation_date" in hints.elsewhere and file.gives("valuation_date"):
+        _log.warning("%s has valuation dates of its own. --valuation-date only fills their gaps.", file.source.label)
     return file

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from batches import cells
 from batches.errors import BookError
 from batches.reading.source import Chunk, Source, evenly
 
@@ -29,7 +30,7 @@ class ArrowFiles(Source):
         # Partition values stay text, so that a name such as 007 survives.
         for key in dict.fromkeys(key for path in self.files for key in self._partition(path)):
             schema = schema if key in schema.names else schema.append(pa.field(key, pa.string()))
-        self.schema, self.headers = schema, schema.names
+        self.schema, self.headers = cells.without_views(schema), schema.names
 
     def _partition(self, path: str) -> dict[str, str | None]:
         pairs = (folder.split("=", 1) for folder in path[len(self._root) :].split("/")[:-1] if "=" in folder)
@@ -74,24 +75,12 @@ class ArrowFiles(Source):
                     else pa.repeat(pa.scalar(partition.get(name)), batch.num_rows)
                     for name in names
                 ]
-                yield pa.table(
-                    [_as(column, field.type) for column, field in zip(columns, schema, strict=True)], schema=schema
-                )
+                yield pa.table(list(map(cells.converted, columns, schema.types)), schema=schema)
 
     def chunks(self, rows: int, columns: Sequence[int] | None = None, start: int = 0) -> Iterator[Chunk]:
         places = range(len(self.headers)) if columns is None else columns
         schema = pa.schema([(str(place), self.schema.field(place).type) for place in places])
         return map(Chunk, evenly(self._tables(schema, start), rows, schema))
-
-
-def _as(column: pa.Array, kind: pa.DataType) -> pa.Array:
-    return (
-        column
-        if column.type == kind
-        else pa.nulls(len(column), kind)
-        if column.null_count == len(column)
-        else column.cast(kind)
-    )
 
 
 def _ipc(file: pa.NativeFile) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:

@@ -22,9 +22,12 @@ def claims(label: str, headers: list[str], sample: list[pa.Array], what: str, hi
     """By column. `sample` holds the first cells under each header."""
     chosen = {name: _named(label, headers, name, header, what) for name, header in hints.headers.items()}
     taken = {claim.place for claim in chosen.values()}
+    of_ours = {"status", "message"} <= set(headers) and not {"error_estimate", "fit_error"}.isdisjoint(headers)
     offers: dict[str, list[tuple[int, Claim]]] = {}
     for place, header in enumerate(headers):
         possible = [] if place in taken else meanings(header, what)
+        if of_ours:  # each column stands beside the header that it came from
+            possible = [meaning for meaning in possible if meaning.column == header or meaning.column not in headers]
         doubt = len(possible) > 1 or any(meaning.rank == DOUBTFUL for meaning in possible)
         fitting = [meaning for meaning in possible if not doubt or _fits(sample[place], TABLES[what][meaning.column])]
         for name, rank, unit in (fitting or [meaning for meaning in possible if meaning.rank != DOUBTFUL])[:1]:

@@ -21,10 +21,12 @@ from batches.reading.convert import Reading, constant, filled_with
 from batches.reading.hints import UNITS, Hints, flag_name
 from batches.reading.locate import open_source
 from batches.reading.source import Chunk
-from batches.reading.survey import DATE_KINDS, USUAL_MOST, Survey
+from batches.reading.survey import DATE_KINDS, USUAL_MOST, Survey, larger_unit
 from batches.reading.vocabulary import TABLES, plain_words
 
 _SAMPLE_ROWS, _SURVEY_ROWS = 200, 100_000
+_CASH_CURE = "If it is something else, rename it: cash dividends go in dividend_amounts, or in --dividends."
+_UNREAD_SHOWN = 12
 _ANY_NUMBER = Column("", Kind.NUMBER, "")
 
 
@@ -59,13 +61,27 @@ class CleanFile:
                 }
                 self.notes += [f"{name} {text} from the title" for name, text in stated.items()]
                 values |= stated
+            # A unit belongs to the file's column if there is one, and otherwise to the value that stands in for it.
+            units = {name: "decimal" if name in self._claims else unit for name, unit in hints.units.items()}
             self._constants = {
-                name: constant(self._columns[name], text, flag_name(what, name)) for name, text in values.items()
+                name: constant(self._columns[name], text, flag_name(what, name), units.get(name))
+                for name, text in values.items()
             }
             self._find_symbols(sample)
-            if spare := hints.units.keys() - self._claims.keys() - hints.unused:
+            if spare := hints.units.keys() - self._claims.keys() - values.keys() - hints.unused:
                 raise BookError(f"--unit names {flag_name(what, min(spare))}, but {source.label} has no such column.")
             self._settle(self._survey(sample), sample, hints)
+
+    @property
+    def unread(self) -> str:
+        """The headers that stand for nothing, which a misspelt optional column would be among."""
+        places = {self._symbols, *(claim.place for claim in self._claims.values())}
+        headers = [header for place, header in enumerate(self.source.headers) if header and place not in places]
+        more = len(headers) - _UNREAD_SHOWN
+        return ", ".join(map(repr, headers[:_UNREAD_SHOWN])) + f" and {more} more" * (more > 0)
+
+    def gives(self, name: str) -> bool:
+        return name in self._claims
 
     def _header_notes(self) -> list[str]:
         return [
@@ -86,7 +102,7 @@ class CleanFile:
             self.notes.append(f"{', '.join(lacking)} from the symbols in {self.source.headers[self._symbols]!r}")
 
     def _is_text(self, column: pa.Array, kind: Kind) -> bool:
-        return cells.is_text(column.type) or (kind is Kind.DATE and pa.types.is_integer(column.type))
+        return cells.is_text(column.type) or (kind is Kind.DATE and cells.is_number(column.type))
 
     def _survey(self, sample: list[pa.Array]) -> dict[int, Survey]:
         surveys = {} if self.source.typed else {place: Survey(Kind.NUMBER, None) for place in range(len(sample))}
@@ -94,7 +110,7 @@ class CleanFile:
             kind = self._columns[name].kind
             surveys.pop(place, None)
             if kind not in (Kind.TEXT, Kind.CHOICE) and (self._is_text(sample[place], kind) or name in USUAL_MOST):
-                surveys[place] = Survey(kind, name)
+                surveys[place] = Survey(kind, name, self.source.headers[place])
         self.rows = 0
         for table, lines in self.source.chunks(_SURVEY_ROWS, list(surveys) or [0][: len(sample)]):
             self.rows += table.num_rows
@@ -123,8 +139,11 @@ class CleanFile:
                     counts["unreadable"] > 0,
                     counts["fractions"] > 0,
                 )
+                if survey.in_money:
+                    header = self.source.headers[place]
+                    raise BookError(f"{self.source.label}: {header!r} holds money, so it is no {name}. {_CASH_CURE}")
                 if unit is None and survey.looks_misscaled(convention, whole_days=self._what == "book"):
-                    misscaled.append(name)
+                    misscaled.append(survey)
             self._readings[name] = reading
         if misscaled:
             raise self._misscaled(misscaled)
@@ -136,16 +155,15 @@ class CleanFile:
                 self._others[place] = Reading(_ANY_NUMBER, mark), not survey.counts["point"]["marked"]
 
     def _decided(self, survey: Survey, surveys: dict[int, Survey], hints: Hints) -> str | None:
-        """By the column's own cells; failing that by the user; failing that by the other columns."""
-        if survey.ambiguous is None or len(survey.proven) == 1:
+        """Cells that read both ways go by the user's word; failing that by their column; or else by the others."""
+        told = hints.date_order if survey.kind in DATE_KINDS else hints.decimal
+        if survey.ambiguous is None or (len(survey.proven) == 1 and told is None):
             return [*survey.proven, *survey.conventions][0]
         alike = [other for other in surveys.values() if other.conventions == survey.conventions and not other.textual]
         proven = {name for other in alike if other.name for name in other.proven} or {
             name for other in alike for name in other.proven
         }
-        return (hints.date_order if survey.kind in DATE_KINDS else hints.decimal) or (
-            proven.pop() if len(proven) == 1 else None
-        )
+        return told or (proven.pop() if len(proven) == 1 else None)
 
     def _convention(self, survey: Survey, surveys: dict[int, Survey], hints: Hints, header: str) -> str:
         if convention := self._decided(survey, surveys, hints):
@@ -159,15 +177,15 @@ class CleanFile:
             )
         raise BookError(f"{where}, and nothing tells decimals from thousands. Add --decimal point, or --decimal comma.")
 
-    def _misscaled(self, names: list[str]) -> BookError:
+    def _misscaled(self, surveys: list[Survey]) -> BookError:
         causes, flags = [], []
-        for name in names:
-            unit, header = "days" if name == "maturity" else "percent", self.source.headers[self._claims[name].place]
+        for name in (str(survey.name) for survey in surveys):
+            unit, header = larger_unit(name), self.source.headers[self._claims[name].place]
             causes.append(f"{header!r} ({name}) looks like {unit}")
             flags.append(f"--unit {flag_name(self._what, name)}={unit}")
         return BookError(
             f"{self.source.label}: by its median, {', and '.join(causes)}. If so, add {' '.join(flags)}. "
-            "If not, give the unit decimal."
+            "If not, give the unit decimal." + f" {_CASH_CURE}" * any(survey.may_be_cash for survey in surveys)
         )
 
     def chunks(self, rows: int) -> Iterator[Chunk]:

@@ -11,8 +11,8 @@ from batches.arrays import Floats, Lists
 from batches.columns import Column, Kind
 from batches.errors import BookError
 from batches.reading import spellings
-from batches.reading.hints import DATE_ORDERS
-from batches.reading.survey import DATE_KINDS, LIST_KINDS, Items
+from batches.reading.hints import DATE_ORDERS, UNITS
+from batches.reading.survey import DATE_KINDS, LIST_KINDS, USUAL_MOST, Items, larger_unit
 
 
 class Reading(NamedTuple):
@@ -72,7 +72,7 @@ class Reading(NamedTuple):
         return pc.coalesce(pa.array(self.column.words).take(known), text)
 
 
-def constant(column: Column, text: str, flag: str) -> pa.Array:
+def constant(column: Column, text: str, flag: str, unit: str | None) -> pa.Array:
     """A value given on the command line, as an array of one. It is written with a decimal point."""
     raw = pa.array([text])
     if column.kind in (Kind.TEXT, Kind.CHOICE):
@@ -86,15 +86,18 @@ def constant(column: Column, text: str, flag: str) -> pa.Array:
     readings = np.array(
         [items.read(convention) for convention in (DATE_ORDERS if column.kind in DATE_KINDS else ["point"])]
     )
-    values, shown = readings[0], readings[0] / np.where(items.percent, 100, 1)
+    values, shown = readings[0], readings[0] / np.where(items.percent, 100, UNITS[unit or "decimal"])
     if not len(values) or not (readings == values).all() or ("," in text and column.kind not in DATE_KINDS):
         raise BookError(
             f"--set {flag}={text}: it needs a {column.kind.value}, written like 2026-03-20, 0.25 or 0.25;0.5."
         )
+    if unit is None and not items.percent.any() and np.abs(values).max() > USUAL_MOST.get(column.name, np.inf):
+        likely = larger_unit(column.name)
+        raise BookError(f"--set {flag}={text} looks like {likely}. Add --unit {flag}={likely}, or else {flag}=decimal.")
     if not ((shown >= column.low) & (shown <= column.high)).all():
         raise BookError(f"--set {flag}={text}: it must be {column.range}.")
     convention = DATE_ORDERS[0] if column.kind in DATE_KINDS else "point"
-    return Reading(column, convention, has_times=bool((values % 1).any())).apply(raw)
+    return Reading(column, convention, UNITS[unit or "decimal"], has_times=bool((values % 1).any())).apply(raw)
 
 
 def filled_with(column: pa.Array, value: pa.Array, kind: Kind) -> pa.Array:

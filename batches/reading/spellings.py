@@ -15,7 +15,7 @@ from batches.arrays import Floats, Mask
 _MISSING = pa.array(
     ["", "-", "--", "\u2013", "\u2014", "n/a", "na", "n.a.", "n/d", "#n/a", "null", "none", "nan", "nat", "<na>"]
 )
-_CURRENCY = r"(?i)(?:US|[ACR])?[$€£¥]|\b(?:USD|EUR|GBP|JPY|CHF|CAD|AUD|MXN)\b"
+CURRENCY = r"(?i)(?:US|[ACR])?[$€£¥]|\b(?:USD|EUR|GBP|JPY|CHF|CAD|AUD|MXN)\b"
 _NUMBER = r"^[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:{0}\d{{3}})+)(?:{1}\d*)?|{1}\d+)(?:[eE][+-]?\d+)?$"
 _SEPARATORS = {"point": (",", "."), "comma": (".", ",")}  # of thousands, and of decimals
 _EPOCH, _EXCEL_EPOCH = datetime(1970, 1, 1), datetime(1899, 12, 30)
@@ -31,9 +31,10 @@ def undecorated(text: pa.Array) -> tuple[pa.Array, Mask]:
     """Without currency, percent signs and spaces between thousands; and which cells were in percent."""
     if not pc.any(pc.match_substring_regex(text, r"[^\d.,eE+-]")).as_py():
         return text, np.zeros(len(text), bool)
-    percent = cells.to_mask(pc.ends_with(text, "%"))
+    percent = cells.to_mask(pc.match_substring_regex(text, r"%\)?$"))
     for pattern, replacement in (
-        (_CURRENCY + "|%$", ""),
+        (CURRENCY, ""),
+        (r" ?%(\)?)$", r"\1"),
         (r"[\x{a0}\x{202f}\x{2009}'\x{2019}]", " "),
         (r"[\x{2212}\x{2013}]", "-"),
         (r"^ *\((.*)\) *$", r"-\1"),  # an accountant's negative

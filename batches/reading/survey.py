@@ -1,5 +1,6 @@
 """One look through a whole column, so that how to read it is decided once, and never cell by cell."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from batches.arrays import Floats, Ints, Lists, Mask
 from batches.columns import Kind
 from batches.reading import spellings
 from batches.reading.hints import DATE_ORDERS, DECIMAL_MARKS
+from batches.reading.vocabulary import plain_words
 
 DATE_KINDS, LIST_KINDS = (Kind.DATE, Kind.DATES), (Kind.NUMBERS, Kind.DATES)
 # Sizes that the median of a column of decimals, or of years, does not exceed.
@@ -24,8 +26,15 @@ USUAL_MOST = {
     "dividend_yield": 0.5,
     "spot_shift": 2,
     "maturity": 30,
+    "time": 30,
 }
+_YIELD_OR_CASH_MOST = 0.1
 _WHOLE_YEARS_MOST = 10  # a median above this is days, if every maturity is a whole number
+
+
+def larger_unit(name: str) -> str:
+    """What a column is likely to be in, if its numbers are too large."""
+    return "days" if name in ("maturity", "time") else "percent"
 
 
 class Items(NamedTuple):
@@ -58,11 +67,15 @@ class Items(NamedTuple):
 class Survey:
     """Counts, under each of two conventions, of what the cells turned out to be."""
 
-    def __init__(self, kind: Kind, name: str | None) -> None:
+    def __init__(self, kind: Kind, name: str | None, header: str = "") -> None:
         self.kind, self.name = kind, name
+        # Under a bare "Dividend", 0.24 is likelier cash than a yield of 24%.
+        self.may_be_cash = name == "dividend_yield" and bool(re.fullmatch("div(idend)?o?s?", plain_words(header)))
+        self._usual_most = _YIELD_OR_CASH_MOST if self.may_be_cash else USUAL_MOST.get(name or "", np.inf)
         self.conventions: Sequence[str] = DATE_ORDERS if kind in DATE_KINDS else DECIMAL_MARKS
         self.counts: dict[str, Counter[str]] = {convention: Counter() for convention in self.conventions}
         self.ambiguous: tuple[str, int | None] | None = None  # a cell that reads both ways, and its line
+        self.in_money = False  # a rate or a time has a currency sign
         self.textual = False  # some cell would lose something by becoming a number
 
     def add_text(self, column: pa.Array, lines: Ints | None) -> None:
@@ -79,6 +92,8 @@ class Survey:
         if self.ambiguous is None and len(both := np.flatnonzero(np.abs(one - other) > 0)):
             row = both[0] if items.lengths is None else Lists(items.lengths, one).owners[both[0]]
             self.ambiguous = (items.text[both[0]].as_py(), None if lines is None else int(lines[row]))
+        if self.name in USUAL_MOST and items.bare is not items.text:
+            self.in_money |= bool(pc.any(pc.match_substring_regex(items.text, spellings.CURRENCY)).as_py())
         if self.name is None:
             lossy = pc.match_substring_regex(items.text, r"[^\d.,eE+-]|^[+-]?0\d|^\+|^\d{16}|^\d+[eE]\d")
             self.textual = bool(pc.any(lossy).as_py()) or bool((present & np.isnan(one) & np.isnan(other)).any())
@@ -93,7 +108,7 @@ class Survey:
     def _count(self, convention: str, values: Floats) -> None:
         sizes = np.abs(values[~np.isnan(values)])
         kinds = {"values": sizes >= 0, "nonzero": sizes > 0, "fractions": sizes != np.rint(sizes)}
-        kinds |= {"large": sizes > USUAL_MOST.get(self.name or "", np.inf), "long": sizes > _WHOLE_YEARS_MOST}
+        kinds |= {"large": sizes > self._usual_most, "long": sizes > _WHOLE_YEARS_MOST}
         self.counts[convention].update({kind: int(np.count_nonzero(found)) for kind, found in kinds.items()})
 
     @property

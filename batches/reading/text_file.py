@@ -16,6 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches import cells
+from batches.arrays import Ints
 from batches.errors import BookError
 from batches.reading.hints import Hints
 from batches.reading.source import MOST_TITLE_ROWS, Chunk, Source, header_score, text_chunk
@@ -102,6 +103,8 @@ class TextFile(Source):
             lines, line = line + np.cumsum(heights) - heights, line + np.sum(heights)
             if len(slipped := np.flatnonzero(np.any([cells.filled(column) for column in found[width:]], axis=0))):
                 raise self._too_many_cells(lines[slipped[0]])
+            if np.max(heights, initial=1) > 1:
+                self._refuse_swallowed_rows(found, lines)
             yield text_chunk(found[:width], lines, self.headers)
 
     def _frames(self, rows: int, width: int) -> Iterator[pd.DataFrame]:
@@ -123,6 +126,16 @@ class TextFile(Source):
                 raise BookError(
                     f"{self.label} cannot be read: a quote is opened and never closed, or {error}"
                 ) from error
+
+    def _refuse_swallowed_rows(self, columns: list[pa.Array], lines: Ints) -> None:
+        """Two stray quotes make one cell of all the rows between them."""
+        mark = re.escape(self._delimiter)
+        whole_row = f"\\n([^\\n{mark}]*{mark}){{{min(max(len(self.headers) - 1, 3), 100)}}}"
+        swallows = np.any([cells.to_mask(pc.match_substring_regex(column, whole_row)) for column in columns], axis=0)
+        if swallows.any():
+            raise BookError(
+                f"{self.label}, line {lines[swallows.argmax()]}: a quote is left open, and takes in the rows below."
+            )
 
     def _too_many_cells(self, line: int) -> BookError:
         return BookError(

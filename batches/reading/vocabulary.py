@@ -49,7 +49,7 @@ _USUAL = {
     "expiry": f"expiration_date expiry_date exp_date exdate maturity_date fecha_de_vencimiento "
     f"fecha_vencimiento {_EITHER_TIME}",
     "valuation_date": "quote_date as_of as_of_date pricing_date data_date fecha_de_valoracion fecha_valoracion",
-    "dividend_yield": "q div_yield dividend dividends dividendo dividendos "
+    "dividend_yield": "q div_yield div_yld dividend_yld foreign_rate dividend dividends dividendo dividendos "
     "rentabilidad_por_dividendo tasa_de_dividendos",
     "underlying": "under underlier underlying_symbol subyacente",
     "quantity": "qty cantidad",

@@ -1,10 +1,12 @@
 """An xlsx workbook, as the text of one sheet."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from datetime import date, datetime, time
+from decimal import Decimal
 from itertools import islice
 from typing import Any
 
@@ -63,7 +65,7 @@ class Workbook(Source):
                 # A formula that was never calculated shows as itself, and must not pass for an empty cell.
                 pairs = islice(zip(row, written, strict=True), _MOST_COLUMNS)
                 yield [
-                    _text(formula if cell.value is None and cell.data_type != "str" else cell.value)
+                    _text(formula if cell.value is None and cell.data_type != "str" else cell.value, cell.number_format)
                     for cell, formula in pairs
                 ]
 
@@ -89,11 +91,15 @@ class Workbook(Source):
             yield Chunk(table.slice(start, rows), None if lines is None else lines[start : start + rows])
 
 
-def _text(value: Any) -> str:
+def _text(value: Any, style: str | None) -> str:
     if isinstance(value, datetime) and value.time() == time():
         value = value.date()
     if isinstance(value, date):
         return value.isoformat()
-    text = "" if value is None else str(value)
+    if type(value) not in (int, float):
+        return "" if value is None else str(value)
+    # A cell shown in percent says so itself, and a header's "(%)" must not divide it again.
+    percent = "%" in re.sub(r'"[^"]*"|\\.', "", style or "")
+    text = f"{Decimal(str(value)).scaleb(2):f}" if percent else str(value)
     # With a fourth decimal, a number's point cannot be mistaken for a thousands separator.
-    return text + "0" if isinstance(value, float) and text[-4:-3] == "." and text[-3:].isdigit() else text
+    return text + "0" * (text[-4:-3] == "." and text[-3:].isdigit()) + "%" * percent

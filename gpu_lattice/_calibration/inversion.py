@@ -57,9 +57,10 @@ def _solve(c: Contracts, quotes: Floats, job: Job) -> Valuation:
         quotes,
         lowest,
     )
+    mark(c.maturity == 0, Status.NO_SOLUTION, "It expires now, and is worth {} at any volatility.", lowest)
     flat = "The quote {} is at the lower bound {}, which a whole range of volatilities gives."
     mark(
-        (quotes <= lowest + 1e-12 * c.scale * (lowest > 0)) | (c.maturity == 0),
+        quotes <= lowest + 1e-12 * c.scale * (lowest > 0),
         Status.NO_SOLUTION,
         flat,
         quotes,

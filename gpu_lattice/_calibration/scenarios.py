@@ -15,6 +15,7 @@ from batches.contracts import Contracts
 from batches.errors import BookError
 from batches.market_tables import SideTable
 from batches.reading.hints import Hints
+from batches.reading.survey import USUAL_MOST
 from batches.reading.vocabulary import TABLES
 from gpu_lattice._engine.path_state import PathState, mixed, with_today_past
 
@@ -30,15 +31,17 @@ def read_axis(name: str, given: Any) -> Floats:
             if step <= 0 or last < first:
                 raise BookError(f"{name} is {given}. A range is first:last:step, rising, with a step above 0.")
             _require_size(name, count := int((last - first) / step) + 1)
-            given = [first + index * step for index in range(count)]
-        values = np.array(
-            given.split(",") if isinstance(given, str) and given else [] if isinstance(given, str) else given, float
-        ).ravel()
+            points: Any = [first + index * step for index in range(count)]
+        else:
+            points = given.replace(",", " ").split() if isinstance(given, str) else given
+        values = np.array(points, float).ravel()
     except BookError:
         raise
     except (ValueError, TypeError, InvalidOperation, OverflowError) as error:
         raise BookError(f"{name} is {given!r}. Give numbers, such as 0.1,0.2 or the range 0.1:0.6:0.05.") from error
     _require_size(name, len(values))
+    if isinstance(given, str) and np.median(np.abs(values)) > USUAL_MOST.get(name, np.inf):
+        raise BookError(f"{name} is {given}, which looks like percent. Give decimals: 0.1 is 10%.")
     column = TABLES["scenarios"][name]
     if len(bad := values[~(np.isfinite(values) & (values >= column.low) & (values <= column.high))]):
         raise BookError(f"{name} holds {bad[0]:g}. Each must be {column.range}.")

@@ -37,7 +37,6 @@ def hints_from(flags: dict[str, Any], unused: Iterable[str] = ()) -> Hints:
         return {name.strip(): value.strip() for name, _, value in split}
 
     elsewhere = {"valuation_date"} if flags.get("valuation_date") else set()
-    elsewhere |= {"volatility"} if flags.get("surface") or flags.get("market") else set()
     settings: dict[str, Any] = {name: flags.get(name) for name in ("decimal", "date_order", "sheet")}
     return Hints(
         pairs("set"),

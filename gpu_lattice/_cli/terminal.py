@@ -24,14 +24,20 @@ def say(text: object) -> None:
 @contextmanager
 def progress(total: int) -> Iterator[Callable[[int], None]]:
     """Yields a function that counts rows done: as a bar on a terminal, and otherwise as a line now and then."""
-    if sys.stderr.isatty():
+    if sys.stderr.isatty() and total:
         from rich.console import Console
         from rich.progress import MofNCompleteColumn, Progress
 
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())
         with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
             task = bar.add_task("Pricing", total=total)
-            yield lambda rows: bar.advance(task, rows)
+
+            def move(rows: int) -> None:
+                bar.advance(task, rows)
+                if bar.finished:  # out of the way of a table on the same terminal
+                    bar.stop()
+
+            yield move
         return
     done, last = 0, time.monotonic()
 

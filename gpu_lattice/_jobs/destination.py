@@ -12,6 +12,7 @@ from batches.reading.locate import files_of, resolve
 from batches.writing import atomically, write_csv, write_parquet
 
 _WRITERS = {".parquet": write_parquet, ".csv": write_csv}
+_NOT_WRITTEN = (".xlsx", ".xls", ".tsv", ".txt", ".gz", ".json", ".arrow", ".feather", ".pq", ".html")
 
 
 class Destination(NamedTuple):
@@ -27,6 +28,10 @@ class Destination(NamedTuple):
             whole = resolve(source)[1]
             if filesystem.equals(found.filesystem) and any(found._overlaps(path) for path in (whole, *files)):
                 raise BookError(f"{given} is the book itself, or overlaps the input {source}. Choose another name.")
+        if found.filesystem.get_file_info(found.path).type == FileType.Unknown:
+            raise BookError(f"{given} is neither a file nor a folder. For standard output, give -o -.")
+        if not file and PurePosixPath(found.path).suffix.lower() in _NOT_WRITTEN:
+            raise BookError(f"{given}: results are written as .parquet, as .csv, or to a folder of Parquet parts.")
         if file or not found.is_folder:
             kind, parent = (
                 entry.type
