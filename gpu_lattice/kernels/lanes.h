@@ -23,7 +23,9 @@ struct Lanes {
     static INLINE Real load(const Scalar& first) { return first; }
     static INLINE void store(Scalar& first, Real all) { first = all; }
     static INLINE bool any(bool mask) { return mask; }
+    static INLINE bool any_below(Real a, Real b) { return a < b; }
     static INLINE Real root(Real x) { return sqrt(x); }
+    static INLINE Real quick_root(Real x) { return sqrt(x); }
 };
 
 // In float64 this makes a much shorter GPU loop than fmax.

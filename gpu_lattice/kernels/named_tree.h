@@ -28,12 +28,14 @@ template <class Real, int Branches>
 struct Tree {
     using L = Lanes<Real>;
     using Scalar = typename L::Scalar;
-    static constexpr int PASS = (ON_GPU ? 8 : 4) / (Branches - 1);
-    static constexpr Scalar ROUNDING = sizeof(Scalar) == 8 ? 1e-14 : 1e-6;
+    static constexpr int PASS = 8 / (Branches - 1);
+    static constexpr bool PRECISE = sizeof(Scalar) == 8;
+    static constexpr Scalar ROUNDING = PRECISE ? 1e-14 : 1e-6;
 
     const Pack& pack;
     Strip<Real> values;
-    Real p_first{}, p_last{}, strike{}, early_strike{}, sign{}, undiscount{}, retreat{};
+    Real first_weight{}, last_weight{}, pivot{}, growth{};  // see `sum`
+    Real strike{}, early_strike{}, sign{}, undiscount{}, retreat{};
     Real discount{};          // from the current layer to today
     NodePrice<Real> price{};  // signed, discounted, in the current layer
     int step, low, high;
@@ -57,8 +59,11 @@ struct Tree {
         for (int lane = 0; lane < L::count; ++lane) {
             const Strip<const double> field = pack.fields(lane);
             const double shift = step * field[LOG_FIRST] / field[LOG_GAP];
-            L::set(p_first, lane, field[P_FIRST]);
-            L::set(p_last, lane, field[P_LAST]);
+            const double unit = PRECISE ? larger(1 - field[P_LAST] - (Branches - 2) * field[P_FIRST], 1e-20) : 1;
+            L::set(pivot, lane, unit);
+            L::set(growth, lane, 1 / unit);
+            L::set(first_weight, lane, field[P_FIRST] / unit);
+            L::set(last_weight, lane, field[P_LAST] / unit);
             L::set(sign, lane, field[SIGN]);
             L::set(strike, lane, field[STRIKE]);
             L::set(early_strike, lane, field[EARLY_STRIKE]);
@@ -96,9 +101,12 @@ struct Tree {
             values[node] = larger(at_node - signed_strike, Real{});
     }
 
-    INLINE Real mean(const Real* child) const {
-        if (Branches == 2) return child[0] + p_last * (child[1] - child[0]);
-        return child[1] + p_first * (child[0] - child[1]) + p_last * (child[Branches - 1] - child[1]);
+    // The children's mean times `growth`. In float64 one branch, the pivot, has weight 1, which halves the arithmetic;
+    // a pass scales back once. In float32 the rounding of that scale would compound, and the growth is 1.
+    INLINE Real sum(const Real* child) const {
+        const Real stay = child[Branches - 2], base = PRECISE ? Real{} : stay;
+        const Real most = stay + last_weight * (child[Branches - 1] - base);
+        return Branches == 2 ? most : most + first_weight * (child[0] - base);
     }
 
     template <int Steps>
@@ -106,7 +114,7 @@ struct Tree {
         using Pass = Pipeline<Real, Branches, Steps>;
         int first, last;
         band(step - Steps, first, last);
-        if (sizeof(Scalar) == 4 && step % 64 == 0) anchor();  // before their rounding adds up
+        if (!PRECISE && step % 64 == 0) anchor();  // before their rounding adds up
         const double paying_slope = (paying_at_expiry - paying_today) / pack.shape.steps;
         const double paying = paying_today + larger(paying_slope * step, paying_slope * (step - Steps));
         last = int(clamp(larger(worthless_from, larger(paying_today, paying_at_expiry) + Pass::lag + 2), double(first),
@@ -120,7 +128,7 @@ struct Tree {
         const int last_paying = int(smaller(double(last), paying + 1));
 
         BlockPrices<Real> prices(price.at(first), price.up);
-        Real ahead[Steps], cost[Steps], factor = Real{} + Scalar(1);
+        Real ahead[Steps], cost[Steps], factor = Real{} + Scalar(1), scale = factor, shrink = factor;
         UNROLL
         for (int level = 0; level < Steps; ++level) {
             --step;
@@ -131,24 +139,32 @@ struct Tree {
             price.value *= retreat;
             factor *= retreat * price.down;
             if (Branches == 3) factor *= price.down;
-            ahead[level] = factor;
-            cost[level] = sign * discount * early_strike;
+            scale = level < Steps - 1 ? scale * growth : Real{} + Scalar(1);
+            shrink *= pivot;
+            ahead[level] = scale * factor;
+            cost[level] = scale * sign * discount * early_strike;
         }
+        const auto held = [&](int level, int, const Real* child) {
+            return PRECISE && level == Steps - 1 ? shrink * sum(child) : sum(child);
+        };
 
         Pass pipeline;
+        const Real slack = ROUNDING * sign * cost[Steps - 1];
         int node = first;
-        for (; node <= last_paying + Pass::lag; node += BLOCK, prices.advance()) {
+        for (bool near = true; near && node <= last_paying + Pass::lag; node += BLOCK, prices.advance()) {
             pipeline.push(values, node, [&](int level, int offset, const Real* child) {
-                return larger(mean(child), ahead[level] * prices.at[offset] - cost[level]);
+                const Real value = held(level, offset, child), paid = ahead[level] * prices.at[offset] - cost[level];
+                // Once the node that leaves is held in every lane, so are all that are still to come.
+                if (level == Steps - 1 && offset == BLOCK - 1) near = !one_sided || L::any_below(value, paid + slack);
+                return larger(value, paid);
             });
         }
-        for (; node <= last + Pass::lag; node += BLOCK)
-            pipeline.push(values, node, [&](int, int, const Real* child) { return mean(child); });
+        for (; node <= last + Pass::lag; node += BLOCK) pipeline.push(values, node, held);
         low = first, high = last;
 
         if (!one_sided) return;
         Real at_node = price.at(low) * (Scalar(1) + sign * ROUNDING);
-        for (node = low; node <= last_paying && !L::any(values[node] > at_node - cost[Steps - 1]); ++node)
+        for (node = low; node <= last_paying && !L::any_below(at_node - cost[Steps - 1], values[node]); ++node)
             at_node *= price.up;
         exercised_to = node > low ? node - 1 : larger(exercised_to - Pass::lag, -PAD);
     }

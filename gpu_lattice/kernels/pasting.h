@@ -11,10 +11,10 @@ INLINE Real pasted(Real mean, Real cost) {
     const auto beside = (mean + mean > cost) & (mean < Scalar(4) * cost);
     const Real plain = larger(mean - cost, zero);
     if (ON_GPU && !Lanes<Real>::any(beside)) return plain;  // a branch costs a CPU more than the root
-    // 3 h y^2 with y = (sqrt(10 mean / h - 4) - 1) / 5, multiplied out so as not to divide.
-    const Real spread = Scalar(10) * mean - Scalar(4) * cost;
-    const Real root = Lanes<Real>::root(larger(spread * cost, zero));
-    return beside ? Scalar(0.12) * (spread + cost) - Scalar(0.24) * root : plain;
+    // 3 h y^2 with y = (sqrt(10 mean / h - 4) - 1) / 5, multiplied out so as not to divide. The constant keeps
+    // the root's argument from underflowing.
+    const Real square = (mean - Scalar(0.4) * cost) * (Scalar(0.576) * cost) + Scalar(1e-37);
+    return beside ? Scalar(1.2) * mean - Scalar(0.36) * cost - Lanes<Real>::quick_root(square) : plain;
 }
 
 // The time value at `position`, in a layer of nodes `low` to `high`. Its square root is the smooth

@@ -3,7 +3,7 @@
 #include "lanes.h"
 
 // A CPU needs independent chains of arithmetic within one contract; a GPU has other threads for that.
-constexpr int BLOCK = ON_GPU ? 1 : 3;
+constexpr int BLOCK = ON_GPU ? 1 : 4;
 
 // A parent's number is `Lag` less than its last child's.
 template <class Real, int Branches, int Steps, int Lag = Branches - 1>
@@ -28,8 +28,11 @@ struct Pipeline {
             for (int branch = 0; branch < Branches - 1; ++branch) window[branch] = held[step][branch];
             UNROLL
             for (int branch = 0; branch < Branches - 1; ++branch) held[step][branch] = window[BLOCK + branch];
+            // Upwards, so that a parent can take the register of its first child.
             UNROLL
-            for (int offset = BLOCK - 1; offset >= 0; --offset) block[offset] = parent(step, offset, window + offset);
+            for (int offset = 0; offset < BLOCK; ++offset) window[offset] = parent(step, offset, window + offset);
+            UNROLL
+            for (int offset = BLOCK - 1; offset >= 0; --offset) block[offset] = window[offset];
         }
         UNROLL
         for (int offset = 0; offset < BLOCK; ++offset) layer[node + offset - lag] = block[offset];

@@ -17,6 +17,15 @@ constexpr int REGISTER_BYTES = 16;
 typedef double Doubles __attribute__((vector_size(REGISTER_BYTES)));
 typedef float Floats __attribute__((vector_size(REGISTER_BYTES)));
 
+// Against a constant, GCC makes two instructions of the general `larger`.
+#if defined(__AVX512F__)
+INLINE Doubles larger(Doubles a, Doubles b) { return _mm512_max_pd(a, b); }
+INLINE Floats larger(Floats a, Floats b) { return _mm512_max_ps(a, b); }
+#elif defined(__AVX2__)
+INLINE Doubles larger(Doubles a, Doubles b) { return _mm256_max_pd(a, b); }
+INLINE Floats larger(Floats a, Floats b) { return _mm256_max_ps(a, b); }
+#endif
+
 template <class Vector, class Element>
 struct VectorLanes {
     using Scalar = Element;
@@ -48,11 +57,35 @@ struct VectorLanes {
 #endif
     }
 
+    // `any(a < b)`, without AVX-512's detour from a mask to a vector and back.
+    static INLINE bool any_below(Vector a, Vector b) {
+#if defined(__AVX512F__)
+        if constexpr (sizeof(Element) == 8) return _mm512_cmp_pd_mask(a, b, _CMP_LT_OQ) != 0;
+        if constexpr (sizeof(Element) == 4) return _mm512_cmp_ps_mask(a, b, _CMP_LT_OQ) != 0;
+#endif
+        return any(a < b);
+    }
+
     // Compilers make one vector instruction of this loop.
     static INLINE Vector root(Vector x) {
         Vector result{};
         for (int lane = 0; lane < count; ++lane) result[lane] = sqrt(x[lane]);
         return result;
+    }
+
+    // The root of a positive number, to 1e-12. AVX-512's own takes as long as fifty multiplications.
+    static INLINE Vector quick_root(Vector x) {
+#if defined(__AVX512F__)
+        if constexpr (sizeof(Element) == 8) {
+            const Vector inverse = _mm512_rsqrt14_pd(x), guess = x * inverse, miss = 1 - guess * inverse;
+            return guess + guess * miss * (0.5 + 0.375 * miss);
+        } else {
+            const Vector inverse = _mm512_rsqrt14_ps(x), guess = x * inverse;
+            return guess * (1.5f - 0.5f * guess * inverse);
+        }
+#else
+        return root(x);
+#endif
     }
 };
 

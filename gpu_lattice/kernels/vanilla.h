@@ -139,14 +139,14 @@ struct Lattice {
 
         Pipeline<Real, 3, SWEEP, 1> pipeline;
         for (bool near = true; near && node <= high + SWEEP; node += BLOCK, paid.advance()) {
-            decltype(side < side) unsettled{};
+            bool unsettled = false;
             pipeline.push(time_value, node, [&](int level, int offset, const Real* child) {
                 const Real mean = side * (child[0] + child[2]) + middle * child[1];
                 const Real cost = interest - ahead[level] * paid.at[offset];
-                if (offset == BLOCK - 1) unsettled |= mean < Scalar(4) * cost;
+                if (offset == BLOCK - 1) unsettled |= L::any_below(mean, Scalar(4) * cost);
                 return pasted(mean, cost);
             });
-            near = L::any(unsettled) || two_sided || node + BLOCK <= low + SWEEP;
+            near = unsettled || two_sided || node + BLOCK <= low + SWEEP;
         }
         // Above the boundary of every lane, nothing is exercised.
         for (; node <= high + SWEEP; node += BLOCK, paid.advance()) {
@@ -156,7 +156,7 @@ struct Lattice {
         }
         step -= SWEEP;
         held_from = larger(low, start - SWEEP);
-        while (held_from < high && !L::any(time_value[held_from] > Real{})) ++held_from;
+        while (held_from < high && !L::any_below(Real{}, time_value[held_from])) ++held_from;
     }
 
     INLINE void roll_back_to(int last) {
