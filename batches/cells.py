@@ -22,6 +22,8 @@ def plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
     """One contiguous array, with dictionaries decoded and every kind of string, bytes included, as `string`."""
     if isinstance(cells, pa.ChunkedArray):
         cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+    if pa.types.is_primitive(cells.type):
+        return cells
     if pa.types.is_dictionary(cells.type):
         return plain(cells.dictionary).take(cells.indices)
     if cells.type in (pa.binary(), pa.large_binary(), pa.binary_view()):
@@ -135,7 +137,7 @@ def read_choices(cells: pa.Array, choices: type[IntEnum]) -> tuple[Floats, Mask]
         return np.full(len(cells), np.nan), filled(cells)
     # Most books spell every cell the one way, which comparisons find faster than hashing does.
     values, unmatched = np.zeros(len(cells)), len(cells)
-    for choice in choices:
+    for choice in sorted(choices, key=lambda choice: _spelling(choice.name) != cells[0]) if len(cells) else ():
         named = to_mask(pc.equal(cells, _spelling(choice.name)))
         values += named * float(choice)
         if not (unmatched := unmatched - int(np.count_nonzero(named))):

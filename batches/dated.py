@@ -9,7 +9,7 @@ from batches.arrays import Floats
 
 ARRAYS = 8  # in the scratch
 SPARE_NODES = 17  # at the end of each, for SIMD loads
-RESULTS = 4  # value, delta, gamma, and whether the spot is beside the boundary; two more a stretch for regions
+RESULTS = 4  # value, delta, gamma, and whether the spot is beside the boundary; four more a stretch for regions
 
 EXERCISE_DATE, WATCH_DATE, EXERCISE_THROUGHOUT = 1, 2, 4
 

@@ -1,5 +1,6 @@
 """Market tables, and how they fill what the book leaves empty."""
 
+import unicodedata
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -20,8 +21,19 @@ def underlying_names(column: pa.Array | pa.ChunkedArray) -> pa.Array:
 
 
 def _find(names: pa.Array, among: list[str]) -> Ints:
-    """-1 for a name that is not there."""
-    return pc.index_in(names, pa.array(among, pa.string())).fill_null(-1).to_numpy()
+    """-1 for a name that is not there. Letter case and Unicode form count only where they tell two entries apart."""
+    encoded, places = names.dictionary_encode(), {name: place for place, name in enumerate(among)}
+    wanted = encoded.dictionary.to_pylist()
+    if not places.keys() >= set(wanted):
+        alike: dict[str, int] = {}
+        for name, place in places.items():
+            alike[_folded(name)] = -1 if _folded(name) in alike else place
+        places = {name: places.get(name, alike.get(_folded(name), -1)) for name in wanted}
+    return np.array([*map(places.get, wanted), -1])[encoded.indices.fill_null(-1).to_numpy()]
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKD", name).casefold()
 
 
 class Dividends(NamedTuple):

@@ -1,5 +1,6 @@
 """Reading the market tables. A fault in one refuses the whole run, since it would reach many rows."""
 
+import logging
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -14,20 +15,31 @@ from batches.columns import Kind
 from batches.curve import Curve
 from batches.errors import BookError
 from batches.market import Dividends, Market, underlying_names
-from batches.reading import read_table
-from batches.reading.hints import Hints
+from batches.reading import open_table
+from batches.reading.hints import Hints, flag_name
 from batches.reading.vocabulary import TABLES
 from batches.surface import Surface
 from batches.tables import to_day, to_table
+
+_log = logging.getLogger("gpu_lattice")
 
 
 class SideTable:
     """A table that goes with the book, given as a path or in memory."""
 
     def __init__(self, what: str, source: Any, hints: Hints | None = None) -> None:
-        self.what = what
-        on_disk = isinstance(source, str | os.PathLike)
-        self.table = read_table(source, what, hints or Hints()) if on_disk else to_table(source)
+        self.what, self.label, self._lines = what, f"The {what} table", None
+        if isinstance(source, str | os.PathLike):
+            file = open_table(source, what, hints or Hints())
+            tables, lines = zip(*file.chunks(100_000), strict=True)
+            self.table, self.label = pa.concat_tables(tables), f"{self.label} {file.source.label}"
+            self._lines = None if lines[0] is None else np.concatenate(lines)
+        else:
+            self.table = to_table(source)
+        self._rows = np.arange(self.table.num_rows)
+
+    def keep(self, rows: Ints) -> None:
+        self.table, self._rows = cells.take_rows(self.table, rows), self._rows[rows]
 
     def has(self, name: str) -> bool:
         return name in self.table.column_names
@@ -35,15 +47,16 @@ class SideTable:
     def cells(self, name: str) -> pa.Array:
         if not self.has(name):
             raise BookError(
-                f"The {self.what} table has no column {name}. It has: {', '.join(self.table.column_names)}."
+                f"{self.label} has no column {name}. It has: {', '.join(self.table.column_names)}. "
+                f"Rename one, or add --column {flag_name(self.what, name)}=HEADER."
             )
         return cells.plain(self.table[name])
 
     def refuse(self, rows: Any, name: str, cure: str) -> None:
         if len(bad := np.flatnonzero(rows)):
-            raise BookError(
-                f"The {self.what} table, row {bad[0] + 1}: {name} is {self.table[name][bad[0]].as_py()!r}. {cure}"
-            )
+            row, value = self._rows[bad[0]], self.table[name][bad[0]].as_py()
+            place = f"row {row + 1}" if self._lines is None else f"line {self._lines[row]}"
+            raise BookError(f"{self.label}, {place}: {name} is {'empty' if value is None else repr(value)}. {cure}")
 
     def numbers(self, name: str, *, may_be_empty: bool = False) -> Floats:
         column = TABLES[self.what][name]
@@ -66,7 +79,7 @@ class SideTable:
     def require_distinct(self, keys: Mapping[str, Any]) -> None:
         if len(twice := np.flatnonzero(pd.DataFrame(keys).duplicated())):
             key = ", ".join(f"{name} {self.table[name][twice[0]].as_py()}" for name in keys if self.has(name))
-            raise BookError(f"The {self.what} table has {key} more than once. Keep one.")
+            raise BookError(f"{self.label} has {key} more than once. Keep one.")
 
 
 def load_market(
@@ -87,6 +100,8 @@ def load_market(
     ):
         if source is not None:
             parts |= read(SideTable(what, source, hints))
+    if curve is not None and "rate" in parts.get("levels", ()):
+        _log.warning("The market table has rates of its own. The curve only fills their gaps.")
     return Market(to_day(valuation_date), **parts)
 
 
@@ -120,7 +135,13 @@ def _curve(table: SideTable) -> dict[str, Any]:
 
 
 def _surface(table: SideTable) -> dict[str, Any]:
-    """A row holds one point, or a whole smile as two lists. `calibrate` leaves them empty where it found none."""
+    """A row holds one point, or a whole smile as two lists. `calibrate` leaves them empty where it found none.
+
+    Without strikes, as from a flat fit, each smile is flat.
+    """
+    if not table.has("strike"):
+        anywhere = pa.array(np.zeros(table.table.num_rows), mask=~cells.filled(table.cells("volatility")))
+        table.table = table.table.append_column("strike", anywhere)
     smiles = {name: cells.read_lists(table.cells(name)) for name in ("strike", "volatility")}
     for name, (lists, unreadable) in smiles.items():
         table.refuse(unreadable | (lists.total(lists.values < 0) > 0), name, "It needs numbers of at least 0.")
@@ -128,7 +149,7 @@ def _surface(table: SideTable) -> dict[str, Any]:
     table.refuse(strikes.lengths != volatilities.lengths, "volatility", "It needs one value for each strike.")
     if not len(strikes.values):
         raise BookError("The surface table has no points.")
-    table.table = cells.take_rows(table.table, strikes.owners)
+    table.keep(strikes.owners)
     maturities = table.numbers("maturity")
     table.refuse(maturities == 0, "maturity", "It must be above 0.")
     names, places = table.underlyings() if table.has("underlying") else (None, np.zeros(len(maturities), int))

@@ -64,7 +64,7 @@ def result_columns(
     if "boundary" in outputs:
         columns |= {name: (lists.get(name) or Lists.empty(rows)).to_arrow() for name in BOUNDARY_COLUMNS}
     columns["error_estimate"] = numbers_to_arrow(column("error_estimate"))
-    columns["steps"] = numbers_to_arrow(column("steps")).cast(pa.int64())
+    columns["steps"] = pa.array(column("steps"), pa.int64(), from_pandas=True)
     return columns | statuses.to_arrow()
 
 
@@ -93,8 +93,9 @@ def beside_book(book: pa.Table, results: pa.Table, repeats: int = 1) -> pa.Table
 
 
 def described(results: pa.Table, **run: object) -> pa.Table:
-    units = {name: unit for name, unit in UNITS.items() if name in results.column_names}
-    about = {"format_version": FORMAT_VERSION, **run, "first_result": results.column_names[0], "units": units}
+    names = results.column_names
+    units = {name: unit for name, unit in UNITS.items() if name in names}
+    about = {"format_version": FORMAT_VERSION, **run, "first_result": names[0], "units": units}
     return results.replace_schema_metadata({METADATA_KEY: json.dumps(about)})
 
 

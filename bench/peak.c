@@ -11,9 +11,10 @@ typedef double Doubles __attribute__((vector_size(8 * LANES)));
 
 double multiply_adds(long rounds, double factor, double *sink) {
     Doubles chains[CHAINS];
+    const double term = 1 + *sink;
     for (int chain = 0; chain < CHAINS; ++chain) for (int lane = 0; lane < LANES; ++lane) chains[chain][lane] = chain + lane * factor;
     for (long round = 0; round < rounds; ++round)
-        for (int chain = 0; chain < CHAINS; ++chain) chains[chain] = chains[chain] * factor + factor;
+        _Pragma("GCC unroll 12") for (int chain = 0; chain < CHAINS; ++chain) chains[chain] = chains[chain] * factor + term;
     for (int chain = 0; chain < CHAINS; ++chain)
         for (int lane = 0; lane < LANES; ++lane) *sink += chains[chain][lane] * (lane + 1);
     return (double)rounds * CHAINS * LANES;

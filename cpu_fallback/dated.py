@@ -34,8 +34,8 @@ def value(launch: Launch, fields: Floats) -> Floats:
         steps = Steps(grid)
         layers, later = steps.roll_back(live, waiting), stretch
         if launch.margin:
-            region = np.where(terms.american, _american_region(steps, layers[0]), region)
-            results[RESULTS + 2 * index : RESULTS + 2 * index + 2] = np.where(running, region, FAR)
+            edges = np.vstack([np.where(terms.american, _american_region(steps, layers[0]), FAR), region])
+            results[RESULTS + 4 * index : RESULTS + 4 * index + 4] = np.where(running, edges, FAR)
     results[:RESULTS] = np.where(terms.knock_in, _read_out(steps, layers[1]), _read_out(steps, layers[0]))
     return results
 

@@ -24,12 +24,13 @@ class Date:
         return (lower < upper) * (grid.share_above(grid.nodes - lower) - grid.share_above(grid.nodes - upper))
 
     def _knocked_out(self) -> Floats:
-        """The rebate, or for an American the payoff if that is more, with weights for the kink between."""
+        """The rebate, or for an American the payoff just before if that is more, with weights for the kink between."""
         grid, terms = self.grid, self.terms
         paying = grid.share_above(
-            terms.sign * (grid.nodes - self._node_after((terms.rebate - terms.cash) / terms.shares))
+            terms.sign
+            * (grid.nodes - self._node_after((terms.rebate - terms.cash) / terms.shares - self.stretch.dividend))
         )
-        return terms.rebate + np.where(terms.american, paying * (grid.payoff(self.after) - terms.rebate), 0)
+        return terms.rebate + np.where(terms.american, paying * (grid.payoff(self.before) - terms.rebate), 0)
 
     def pay(self) -> tuple[Floats, Floats]:
         """The live and the waiting values at expiry."""
@@ -44,7 +45,8 @@ class Date:
         paid_safe = self._between(np.maximum(low, start), np.minimum(high, end))
         untouched = np.where(terms.touch, 0, payoff)
         knocked = untouched * paid_safe + self._knocked_out() * (1 - safe)
-        knocks_out = watched & (terms.knock_in == 0) & ((terms.american == 0) | (terms.rebate > 0))
+        differs = (terms.american == 0) | (terms.rebate > 0) | ((self.stretch.dividend > 0) & ~call)
+        knocks_out = watched & (terms.knock_in == 0) & differs
         return np.where(knocks_out, knocked, untouched * paid), payoff * (paid - paid_safe) + terms.rebate * safe
 
     def carry(self, layer: Layer, origin: Floats, spacing: Floats) -> Floats:
@@ -111,10 +113,11 @@ class Date:
         live, region = self._exercise(live, carried & grid.happens(EXERCISE_DATE), self.after)
 
         watched, on_dates = carried & grid.happens(WATCH_DATE), (terms.watched_lower, terms.watched_upper)
-        ended, out = (grid.ended(self.after, -1), grid.ended(self.after, 1)), self._knocked_out()
+        ended = grid.ended(self.before, self.after, -1), grid.ended(self.before, self.after, 1)
+        out = self._knocked_out()
         live = self._cut(live, drops | (watched & knock_in), (terms.live_lower, terms.live_upper), ended)
         waiting = self._cut(waiting, drops & knock_in, (terms.waiting_lower, terms.waiting_upper), (live, live))
         waiting = self._cut(waiting, watched & knock_in, on_dates, (live, live))
         live = self._cut(live, watched & ~knock_in, on_dates, (out, out))
-        live, _ = self._exercise(live, carried & drops & (terms.american > 0) & (terms.sign > 0), self.before)
-        return live, waiting, region
+        live, before = self._exercise(live, carried & drops & (terms.american > 0) & (terms.sign > 0), self.before)
+        return live, waiting, np.where(terms.american, before, region)

@@ -43,8 +43,11 @@ class Grid:
     def payoff(self, price: Floats) -> Floats:
         return self.terms.shares * price + self.terms.cash
 
-    def ended(self, price: Floats, side: int) -> Floats:
-        """The live option's value at or beyond its lower (-1) or upper (1) level. An American exercises just before."""
-        terms, payoff = self.terms, self.payoff(price)
-        knocked_out = np.where(terms.american, np.maximum(terms.rebate, payoff), terms.rebate)
-        return np.where((terms.touch > 0) & (side == terms.sign), payoff, knocked_out)
+    def ended(self, before: Floats, price: Floats, side: int) -> Floats:
+        """The live option's value at or beyond its lower (-1) or upper (1) level.
+
+        An American exercises just `before`, at a price that differs if a dividend took it there.
+        """
+        terms = self.terms
+        knocked_out = np.where(terms.american, np.maximum(terms.rebate, self.payoff(before)), terms.rebate)
+        return np.where((terms.touch > 0) & (side == terms.sign), self.payoff(price), knocked_out)

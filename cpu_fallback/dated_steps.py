@@ -74,11 +74,9 @@ class Steps:
         return self.terms.shares * held + self.terms.cash * (1 - self.discount)
 
     def _on_barrier(self, live: Layer, nodes: Ints) -> Floats:
-        values = gather(live.values, nodes)
+        values, price = gather(live.values, nodes), self.price(nodes)
         for end, on_barrier, side in zip(live.ends, live.on_barrier, (-1, 1), strict=True):
-            values = np.where(
-                on_barrier & (side * (nodes - end) >= 0), self.grid.ended(self.price(nodes), side), values
-            )
+            values = np.where(on_barrier & (side * (nodes - end) >= 0), self.grid.ended(price, price, side), values)
         return values
 
     def _begin(self, values: Floats, levels: list[Floats], live: Layer | None) -> Layer:

@@ -25,7 +25,8 @@ def historical_volatility(closes: ArrayLike, *, window: int | None = None, perio
     except (TypeError, ValueError) as error:
         raise BookError(f"closes must be numbers: {error}") from error
     if prices.ndim != 1 or len(prices) < 3:
-        raise BookError(f"closes must be one series of at least 3 prices. Its shape is {prices.shape}.")
+        found = f"{prices.size} in {prices.ndim} dimensions" if prices.ndim != 1 else len(prices)
+        raise BookError(f"The closes must be one series of at least 3 prices. There are {found}.")
     if len(bad := np.flatnonzero(~(np.isfinite(prices) & (prices > 0)))):
         raise BookError(f"Close {bad[0] + 1} is {prices[bad[0]]}. Each must be a number above 0.")
     if not (isinstance(periods_per_year, Real) and 0 < periods_per_year < np.inf):

@@ -26,7 +26,7 @@ from gpu_lattice._run import Options, Run, names_in
 
 MOST_ROWS_IN_MEMORY = 50_000_000
 _ROWS_SUMMED_AT_ONCE = 500_000
-_SUMS = ("position_value", "position_change", "contracts", "failed")
+_SUMS = ("position_value", "position_change", "contracts", "failed", "expired")
 
 
 def sweep(
@@ -135,8 +135,8 @@ class Totals:
             book = book.append_column("quantity", pa.array(np.ones(book.num_rows)))
         results, (rows, which) = self.sweeping.results(book), np.divmod(np.arange(book.num_rows * repeats), repeats)
         keys = [cells.plain(table[name]).take(rows) for name in self.by]
-        failed = pc.is_in(results["status"], pa.array(FAILURES)).cast(pa.int64())
-        sums = [results["position_value"], results["position_change"], np.ones(len(rows), np.int64), failed]
+        counts = [pc.is_in(results["status"], pa.array(kinds)).cast(pa.int64()) for kinds in (FAILURES, ["expired"])]
+        sums = [results["position_value"], results["position_change"], np.ones(len(rows), np.int64), *counts]
         return self._summed(pa.table([*keys, which, *sums], [*self._keys, *_SUMS]))
 
     def _summed(self, table: pa.Table) -> pa.Table:
@@ -152,6 +152,8 @@ class Totals:
         failed, statuses = total["failed"].to_numpy(), Statuses(total.num_rows)
         message = "{} of the {} contracts failed or missed the tolerance. Sweep without by to see why."
         statuses.mark(failed > 0, Status.INACCURATE, message, failed, total["contracts"].to_numpy())
+        expired = total["expired"].to_numpy()
+        statuses.mark(expired > 0, Status.OK, "{} expired contracts count as 0, whatever they paid at expiry.", expired)
         columns = (
             self.sweeping.labels(total["which"].to_numpy())
             | {name: total[name] for name in _SUMS}

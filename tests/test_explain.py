@@ -163,7 +163,7 @@ def test_a_report_adds_up_and_keeps_text_as_text(command, results):
     assert command(f"report {results} -o report.html").code == 0
     page = Path("report.html").read_text()
     assert f"{gl.price(book)['position_value'].sum():,.0f}" in page
-    assert "1 should be exercised today, and 1 more" in page
+    assert "1 should be exercised by tomorrow, and 1 more" in page
     assert "type is &#x27;&lt;script&gt;" in page
     assert not re.search("<script|http://|https://", page)
 
@@ -188,3 +188,22 @@ def test_a_report_shows_what_the_results_hold(command, run, words):
         assert command("report results.parquet").code == 0
         assert (words in Path("report.html").read_text()) == shown
     assert "not a book" in command("report book.parquet").err
+
+
+def test_a_scenario_that_lost_a_position_is_not_ranked(command):
+    book_of({"volatility": 0.08, "quantity": 1000, "strike": 100.0}, {"quantity": -100}).to_parquet("book.parquet")
+    command("sweep book.parquet --volatility-shift=-0.1,-0.05,0 -o moved.parquet")
+    command("report moved.parquet")
+    page = Path("report.html").read_text()
+    assert "Incomplete scenarios" in page
+    assert "Best scenario<b>0</b>" in page
+
+
+def test_a_call_is_due_for_exercise_the_day_before_its_dividend(command):
+    call = {"type": "call", "spot": 150.0, "dividend_amounts": [5.0]}
+    book_of(call | {"dividend_times": [1 / 365]}, call | {"dividend_times": [0.5]}).assign(
+        rate=0.01, maturity=0.5, volatility=0.2
+    ).to_parquet("book.parquet")
+    command("price book.parquet -o results.parquet")
+    command("report results.parquet")
+    assert "1 should be exercised by tomorrow" in Path("report.html").read_text()

@@ -1,5 +1,7 @@
 """Market tables joined onto a book."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -68,7 +70,7 @@ def test_a_surface_within_and_beyond_its_edges():
         ({"dividends": {"underlying": "A", "time": [0.5, 0.5], "amount": 1}}, "underlying A, time 0.5 more than once"),
         ({"dividends": {"underlying": "A", "time": 0.5, "amount": -1}}, "at least 0"),
         ({"curve": {"maturity": [1, 1], "rate": 0.1}}, "maturity 1 more than once"),
-        ({"curve": {"maturity": [1, 2], "rate": [0.1, None]}}, "row 2: rate is None"),
+        ({"curve": {"maturity": [1, 2], "rate": [0.1, None]}}, "row 2: rate is empty"),
         ({"surface": SURFACE.assign(strike=90)}, "strike 90.0 more than once"),
         ({"surface": SURFACE.drop(columns="maturity")}, "no column maturity"),
     ],
@@ -84,3 +86,38 @@ def test_market_files_are_read_like_books(command, tmp_path):
     assert "--unit market.rate=percent" in command("price book.csv --market market.csv").err
     assert command("price book.csv --market market.csv --unit market.rate=percent -o out.parquet").code == 0
     assert list(pd.read_parquet("out.parquet")["price"]) == prices(book_of())
+
+
+def test_names_match_in_any_case_or_form_unless_that_is_ambiguous():
+    market = {"underlying": ["Nestle\u0301", "acme", "BACpK", "BACPK"], "spot": [1.0, 2.0, 3.0, 4.0]}
+    book = book_of(*({"underlying": name} for name in ["Nestl\u00e9", "ACME", "BACpK", "BACPK", "bacpk", None]))
+    results = gl.price(book.drop(columns="spot"), market=market, **PRICE_ONLY)
+    np.testing.assert_array_equal(results["used_spot"], [1, 2, 3, 4, np.nan, np.nan])
+
+
+def test_a_flat_fit_is_a_surface():
+    book = book_of({"underlying": "A", "volatility": 0.2}, {"underlying": "B", "volatility": 0.4})
+    fits = gl.calibrate(book.assign(market_price=prices(book)), model="flat")
+    assert prices(book.drop(columns="volatility"), surface=fits) == pytest.approx(prices(book), abs=2e-3)
+
+
+def test_the_run_says_what_it_passed_over(command):
+    book_of({"underlying": "A"}).to_csv("book.csv", index=False)
+    Path("market.csv").write_text("underlying,volatility,dividend_yeild\nA,0.5,0.1\n")
+    own = command("price book.csv --market market.csv -o own.parquet")
+    assert "not read: 'dividend_yeild'" in own.err
+    assert "own volatility comes first" in own.err
+    command("price book.csv --market market.csv --column volatility= -o market.parquet")
+    assert [pd.read_parquet(f"{name}.parquet")["used_volatility"][0] for name in ("own", "market")] == [0.3, 0.5]
+
+
+def test_a_bad_cell_in_a_file_is_found_by_its_line(command):
+    book_of({"underlying": "A"}).to_csv("book.csv", index=False)
+    Path("market.csv").write_text("Positions\n\nunderlying,spot\nA,1\n\nB,x\n")
+    assert "market.csv, line 6: spot is 'x'" in command("price book.csv --market market.csv").err
+
+
+def test_monthly_closes_are_not_taken_for_daily_ones(command):
+    Path("closes.csv").write_text("date,close\n2026-01-30,10\n2026-02-27,11\n2026-03-31,10.1\n2026-04-30,10\n")
+    assert "--periods-per-year 12" in command("volatility closes.csv").err
+    assert command("volatility closes.csv --periods-per-year 12").code == 0

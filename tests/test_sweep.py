@@ -127,3 +127,9 @@ def test_a_scenario_can_fail_a_row():
 def test_a_grid_that_is_refused(axes, words):
     with pytest.raises(gl.BookError, match=words):
         gl.sweep(PUT, **axes)
+
+
+def test_a_sum_says_that_contracts_expired():
+    sums = gl.sweep(book_of({"maturity": 0.02}), days=[7, 8], by="type")
+    assert list(sums["expired"]) == [0, 1]
+    assert "count as 0" in sums["message"][1]

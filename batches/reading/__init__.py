@@ -28,7 +28,7 @@ def read_book(
 
     Args:
         set: Values for missing columns and empty cells, by column.
-        column: The header to take, by column.
+        column: The header to take, by column; or "" to read none for it.
         unit: `percent`, `decimal`, `days`, `years` or `thousandths`, by column.
         decimal: `point` or `comma`, where the numbers themselves do not tell.
         date_order: `day-first` or `month-first`, where the dates themselves do not tell.
@@ -38,11 +38,8 @@ def read_book(
         BookError: The file cannot be read, or it is ambiguous.
     """
     values = {name: str(value) for name, value in (set or {}).items()}
-    return read_table(path, "book", Hints(values, dict(column or {}), dict(unit or {}), decimal, date_order, sheet))
-
-
-def read_table(path: str | os.PathLike[str], what: str, hints: Hints) -> pa.Table:
-    return pa.concat_tables(chunk.table for chunk in open_table(path, what, hints).chunks(100_000))
+    hints = Hints(values, dict(column or {}), dict(unit or {}), decimal, date_order, sheet)
+    return pa.concat_tables(chunk.table for chunk in open_table(path, "book", hints).chunks(100_000))
 
 
 def open_table(path: str | os.PathLike[str], what: str, hints: Hints) -> CleanFile:
@@ -50,8 +47,8 @@ def open_table(path: str | os.PathLike[str], what: str, hints: Hints) -> CleanFi
     file = CleanFile(os.fspath(path), what, hints.about(what))
     if file.notes:
         _log.info("%s: took %s.", file.source.label, ", ".join(file.notes))
-    if what == "book" and file.unread:
-        _log.info("%s: kept, but not read: %s.", file.source.label, file.unread)
+    if what in ("book", "market") and file.unread:  # the tables with optional columns
+        _log.info("%s: %snot read: %s.", file.source.label, "kept, but " * (what == "book"), file.unread)
     if what == "book" and "valuation_date" in hints.elsewhere and file.gives("valuation_date"):
         _log.warning("%s has valuation dates of its own. --valuation-date only fills their gaps.", file.source.label)
     return file

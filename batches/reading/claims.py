@@ -20,7 +20,7 @@ class Claim(NamedTuple):
 
 def claims(label: str, headers: list[str], sample: list[pa.Array], what: str, hints: Hints) -> dict[str, Claim]:
     """By column. `sample` holds the first cells under each header."""
-    chosen = {name: _named(label, headers, name, header, what) for name, header in hints.headers.items()}
+    chosen = {name: _named(label, headers, name, header, what) for name, header in hints.headers.items() if header}
     taken = {claim.place for claim in chosen.values()}
     of_ours = {"status", "message"} <= set(headers) and not {"error_estimate", "fit_error"}.isdisjoint(headers)
     offers: dict[str, list[tuple[int, Claim]]] = {}
@@ -32,7 +32,7 @@ def claims(label: str, headers: list[str], sample: list[pa.Array], what: str, hi
         fitting = [meaning for meaning in possible if not doubt or _fits(sample[place], TABLES[what][meaning.column])]
         for name, rank, unit in (fitting or [meaning for meaning in possible if meaning.rank != DOUBTFUL])[:1]:
             given_otherwise = rank == DOUBTFUL and name in hints.elsewhere | hints.values.keys()
-            if name not in chosen and name not in hints.unused and not given_otherwise:
+            if name not in hints.headers and name not in hints.unused and not given_otherwise:
                 offers.setdefault(name, []).append((rank, Claim(place, unit)))
     for name, rivals in offers.items():
         best = [claim for rank, claim in rivals if rank == min(rank for rank, _ in rivals)]

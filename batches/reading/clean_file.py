@@ -44,7 +44,7 @@ class CleanFile:
     """Its tables have the file's own columns, and beside them those that headers, symbols and hints stand for."""
 
     def __init__(self, path: str, what: str, hints: Hints) -> None:
-        self._what, self._columns = what, TABLES[what]
+        self._what, self._columns, self._named = what, TABLES[what], set(hints.headers)
         with as_book_error(path):
             self.source = source = open_source(path, what, hints)
             first = next(source.chunks(_SAMPLE_ROWS)).table
@@ -224,7 +224,9 @@ class CleanFile:
                 continue
             # A header that was passed over must not be read under its own name after all.
             header = (
-                f"input_{header}" if own in self._claims or own in self._constants else header or f"column_{place + 1}"
+                f"input_{header}"
+                if own in {*self._claims, *self._constants, *self._named}
+                else header or f"column_{place + 1}"
             )
             while header in columns:
                 header += "_"

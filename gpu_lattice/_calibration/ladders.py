@@ -23,7 +23,7 @@ def under_scenarios(contracts: Contracts, statuses: Statuses, scenarios: Scenari
         c = moved(contracts[rows], {name: values[which] for name, values in scenarios.axes.items()})
         deviation = c.volatility * np.sqrt(c.maturity)
     statuses = statuses[rows]
-    statuses.mark(c.maturity < 0, Status.EXPIRED, "The contract expires before this scenario's day.")
+    statuses.mark(c.maturity < 0, Status.EXPIRED, "The contract expires before this scenario's day, and counts as 0.")
     statuses.mark(
         c.volatility < 0, Status.INVALID, "volatility is {} in this scenario. It must be at least 0.", c.volatility
     )

@@ -65,7 +65,7 @@ def sweep(book: str, **given: Any) -> None:
 
 @command.command()
 @click.option("--by", metavar="COLUMNS", help="What makes a group.  [default: underlying,maturity]")
-@click.option("--model", default="flat", show_default=True, help="flat, or svi for a table that --surface takes.")
+@click.option("--model", default="flat", show_default=True, help="flat or svi. --surface takes the table of either.")
 @click.option("--volatility", metavar="AXIS", help="The grid of a flat fit.  [default: 0.05:1.00:0.05]")
 @click.option("--weight", default="vega", show_default=True, help="vega or spread.")
 @flags.results

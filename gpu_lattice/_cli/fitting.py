@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from batches import cells
+from batches.columns import DAYS_A_YEAR
 from batches.errors import BookError
 from batches.market_tables import SideTable
 from gpu_lattice._calibrate import calibrate_table
@@ -27,10 +27,17 @@ def volatility_of_file(path: str, flags: dict[str, Any]) -> float:
     table.refuse(closes <= 0, "close", "It must be above 0.")
     if (gaps := np.isnan(closes)).any():
         terminal.say(f"{gaps.sum():,} rows have no close, and are left out.")
-        table.table, closes = cells.take_rows(table.table, np.flatnonzero(~gaps)), closes[~gaps]
+        table.keep(np.flatnonzero(~gaps))
+        closes = closes[~gaps]
     if table.has("date"):
         table.require_distinct({"date": (days := table.numbers("date"))})
         closes = closes[np.argsort(days)]
+        apart, periods = np.median(np.diff(np.sort(days))) if len(days) > 1 else 1, flags["periods_per_year"]
+        if apart >= 5 and apart * periods > 2 * DAYS_A_YEAR:
+            raise BookError(
+                f"The closes are {apart:g} days apart, so a year does not have {periods:g} of them. "
+                f"Add --periods-per-year {DAYS_A_YEAR / apart:.0f}."
+            )
     elif flags["window"] is not None and flags["order"] is None:
         raise BookError(f"{path} has no dates to tell its latest closes by. Add --order newest-first, or oldest-first.")
     elif flags["order"] == "newest-first":

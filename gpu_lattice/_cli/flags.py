@@ -33,7 +33,7 @@ pricing = _together(
     click.option("--surface", metavar="FILE", help="Volatilities, for the rows with none."),
 )
 spelling = _together(
-    click.option("--column", metavar="COLUMN=HEADER", multiple=True, help="Take this header for this column."),
+    click.option("--column", metavar="COLUMN=HEADER", multiple=True, help="Take this header for it, or none."),
     click.option("--decimal", metavar="point|comma", help="The decimal mark, where the numbers do not tell."),
     click.option("--date-order", metavar="day-first|month-first", help="Where the dates do not tell."),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),

@@ -1,9 +1,11 @@
 """What the commands that read a book share: its flags become a run, an open book and a checked destination."""
 
 import json
+import shutil
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -20,13 +22,14 @@ from batches.writing import write_csv
 from gpu_lattice._cli import terminal
 from gpu_lattice._jobs.destination import Destination
 from gpu_lattice._jobs.fingerprint import TABLE_FLAGS, fingerprint
-from gpu_lattice._jobs.folder import open_folder
+from gpu_lattice._jobs.folder import Parts, open_folder
 from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._run import Options, Run
 
 ROWS_FAILED = 3
 _ROWS_SHOWN = 40
 _TERMS_SHOWN = ("id", "underlying", "type", "strike", "maturity", "expiry")
+_LEFT_OUT_FIRST = ("position_value", "rho", "theta", "gamma", "error_estimate", "vega")  # on a narrow terminal
 
 
 def hints_from(flags: dict[str, Any], unused: Iterable[str] = ()) -> Hints:
@@ -73,12 +76,23 @@ class Session:
             _ = self.run.job
 
     def open_book(self) -> CleanFile:
-        return open_table(self.path, "book", self.hints)
+        book = open_table(self.path, "book", self.hints)
+        for name in sorted(filter(book.gives, self.run.market.supplies | self.hints.values.keys())):
+            terminal.say(
+                f"The book's own {name} comes first, and only its gaps are filled. --column {name}= ignores it."
+            )
+        return book
 
-    def open_folder(self, part_rows: int) -> Any:
+    @contextmanager
+    def open_folder(self, part_rows: int) -> Iterator[Parts]:
         assert self.destination is not None
         digests = fingerprint(self.command, self.path, self.flags)
-        return open_folder(*self.destination, digests, part_rows, resume=bool(self.flags.get("resume")))
+        with open_folder(*self.destination, digests, part_rows, resume=bool(self.flags.get("resume"))) as parts:
+            try:
+                yield parts
+            except (KeyboardInterrupt, OSError, MemoryError):
+                terminal.say(f"{self.flags['output']} is unfinished. --resume goes on from the parts that it holds.")
+                raise
 
     def write(self, tables: Iterable[pa.Table]) -> None:
         """To a file, or to standard output."""
@@ -121,6 +135,10 @@ def _show(tables: Iterable[pa.Table]) -> None:
         if name in _TERMS_SHOWN or name in results or len(head.columns) < len(results) + 4
     ]
     names = [name for name in names if not cells.is_list(head[name].type) and name not in ("message", "steps")]
+    width = {name: 2 + max(len(terminal.cell(value)) for value in [name, *head[name].to_pylist()]) for name in names}
+    for name in _LEFT_OUT_FIRST:
+        if name in names and sum(map(width.__getitem__, names)) > shutil.get_terminal_size().columns:
+            names.remove(name)
     terminal.show_table(names, zip(*(head[name].to_pylist() for name in names), strict=True))
     if rows > _ROWS_SHOWN:
         click.echo(f"and {rows - _ROWS_SHOWN:,} more rows, which -o FILE keeps.")

@@ -16,7 +16,7 @@ def band(stretches: Stretches, reach: float) -> tuple[Floats, Floats, Floats]:
     growth, annuity = s.mean_path()
     spread, convexity = reach * np.sqrt(s.ends), volatility * s.ends / 2
     mean = s.terms.spot * growth + s.terms.intercept * annuity
-    centre = np.maximum(s.coordinate.of(mean), -1e6) - convexity
+    centre = np.where(s.coordinate.noise(mean) > 0, s.coordinate.of(mean), 0) - convexity  # else the row is refused
     # A payoff that grows with the price carries its weight further up.
     low: Floats = centre - spread
     high: Floats = centre + spread + 2 * convexity * (s.terms.sign > 0)
@@ -57,9 +57,10 @@ def _after_dividends(s: Stretches, centre: Floats, low: Floats, high: Floats) ->
         taken = amounts * np.exp(-volatility * path)
         return np.maximum(1 - np.cumsum(taken, axis=0) + taken, 1e-300)
 
-    # Dividends can take all. The band stops where the value is as good as that of a worthless share.
-    ruin = ndtr(np.log(1.01 - left(centre)) / (volatility * np.sqrt(s.ends)))
+    # Dividends can take all. The band stops where the value is as good as that of a worthless share, which is the
+    # lower, the likelier the share is to fall that far.
     size = np.minimum(s.contracts.strike / s.terms.spot, 1).clip(1e-3)
+    ruin = ndtr(np.log(1 - left(centre) + 0.1 * size * np.exp(-volatility * centre)) / (volatility * np.sqrt(s.ends)))
     floor = np.log(size * np.clip(1e-8 / ruin, 1e-7, 0.1)) / volatility
     after = np.maximum(low + np.log(left(low)) / volatility, np.minimum(floor, low))
     return after, np.maximum(high + np.log(left(high)) / volatility, after + high - low)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Lists
+from batches.arrays import Floats, Lists, Mask
 from batches.contracts import Contracts
 from batches.dated import EXERCISE_THROUGHOUT, RESULTS
 from batches.launch import FAR
@@ -20,6 +20,7 @@ _LEAST_DEVIATION = 2e-3  # the band reaches far from the strike, which at less w
 _DEPTH = 6  # deviations
 _STEPS, _LEVEL = 32, 8
 _AT_ONCE = 1e-7  # of the maturity: stands for today among a Bermudan's dates
+_SAME_DATE = 1e-9  # of the maturity
 
 
 def boundary(contracts: Contracts, job: Job) -> Valuation:
@@ -28,7 +29,8 @@ def boundary(contracts: Contracts, job: Job) -> Valuation:
     features, dates = Features(c), c.exercise_times
     soon = dates.holding(np.maximum(dates.values, _AT_ONCE * c.maturity[dates.owners]))
     even = Lists.of_matrix(np.outer(c.maturity, EVEN_TIMES))
-    times = _distinct(dates, c.maturity).where(features.bermudan, even)
+    ex_dates = c.dividend_times.keep(_exercises_before_dividends(c)[c.dividend_times.owners])
+    times = _distinct(c.maturity, dates.where(features.bermudan, even), ex_dates)
     near, far = c.strike[times.owners], np.full(len(times.values), np.nan)
 
     if len(rolled := np.flatnonzero(~features.digital)):
@@ -50,13 +52,18 @@ def boundary(contracts: Contracts, job: Job) -> Valuation:
     return valuation
 
 
-def _distinct(dates: Lists, maturity: Floats) -> Lists:
+def _exercises_before_dividends(c: Contracts) -> Mask:
+    return c.american & (c.type > 0) & ~Features(c).digital
+
+
+def _distinct(maturity: Floats, *dates: Lists) -> Lists:
     """In order, once each, with maturity last."""
-    owners, values = np.append(dates.owners, np.arange(len(dates))), np.append(dates.values, maturity)
+    owners = np.concatenate([*(some.owners for some in dates), np.arange(len(maturity))])
+    values = np.concatenate([*(some.values for some in dates), maturity])
     order = np.lexsort((values, owners))
     owners, values = owners[order], values[order]
-    fresh = (np.diff(owners, prepend=-1) != 0) | (np.diff(values, prepend=-1) != 0)
-    return Lists.of_pairs(len(dates), owners[fresh], values[fresh])
+    last = (np.diff(owners, append=-1) != 0) | (np.diff(values, append=0) > _SAME_DATE * maturity[owners])
+    return Lists.of_pairs(len(maturity), owners[last], values[last])
 
 
 def _edges(contracts: Contracts, line: Timeline, times: Lists, job: Job) -> Floats:
@@ -64,25 +71,25 @@ def _edges(contracts: Contracts, line: Timeline, times: Lists, job: Job) -> Floa
     stretches = Stretches(contracts.replace(spot=_any_spot(contracts)), line)
     plan = _plan(stretches)
     level = np.clip(_LEVEL * work_allows(plan.lay_out(np.full(contracts.size, _LEVEL))) / 20, 0, _LEVEL).astype(int)
-    regions = np.full((len(stretches.ends), 2, contracts.size), FAR)
+    regions = np.full((len(stretches.ends), 4, contracts.size), FAR)
     if len(rows := np.flatnonzero(level > 0)):
         plan = plan.take(rows)
         regions[..., rows] = roll_back(job, plan.terms, plan.lay_out(level[rows]), regions=True)[RESULTS:].reshape(
-            -1, 2, len(rows)
+            -1, 4, len(rows)
         )
 
-    # An American's region is known at the start of a stretch, and a Bermudan's at the end.
     owners, dates = times.owners, line.times
     after = np.searchsorted(
         dates.owners + dates.values / contracts.maturity[dates.owners] / 2,
-        owners + (times.values / contracts.maturity[owners] + 1e-9) / 2,
+        owners + (times.values / contracts.maturity[owners] + _SAME_DATE) / 2,
     )
-    stretch = (
-        after
-        - dates.starts[owners]
-        - (~contracts.american[owners] & (times.values >= _AT_ONCE * contracts.maturity[owners]))
-    )
-    edges = regions[np.minimum(stretch, len(regions) - 1), :, owners].T
+    # An American's region is known at the start of a stretch. On a date it is known at the end of the one before.
+    ex_date = _exercises_before_dividends(contracts)[owners] & (line.amounts[after - 1] > 0)
+    ex_date &= after > dates.starts[owners]
+    ex_date &= times.values - dates.values[after - 1] <= _SAME_DATE * contracts.maturity[owners]
+    on_date = ex_date | ~contracts.american[owners]
+    stretch = np.clip(after - dates.starts[owners] - on_date, 0, len(regions) - 1)
+    edges = regions[stretch, 2 * on_date + np.array([[0], [1]]), owners]
     edges = np.where(times.values == contracts.maturity[owners], _at_expiry(stretches)[:, owners], edges)
     return np.where(np.abs(edges) < FAR / 2, edges, np.nan)
 

@@ -103,6 +103,24 @@ def _terms(c: Contracts, features: Features, spot: Floats) -> Terms:
     )
 
 
+def _levels_in_reach(s: Stretches, lowest: Floats, highest: Floats) -> tuple[Terms, Floats]:
+    """The terms without the continuous levels that no path meets; and the two lower and the two upper levels as
+    coordinates, NaN where no node need lie on one. `lowest` and `highest` bound each stretch's paths."""
+    names, side = ("live_lower", "waiting_lower", "live_upper", "waiting_upper"), np.array([[-1], [-1], [1], [1]])
+    prices = np.array([getattr(s.terms, name) for name in names])
+    bottom, top = np.minimum(np.fmin.reduce(lowest), 0), np.maximum(np.fmax.reduce(highest), 0)
+    levels = s.coordinate.of(prices)
+    # A knock-in's touch may be passed by all paths. It is then as well passed at the band's edge.
+    passed = np.where(side > 0, levels < bottom, levels > top)
+    levels = np.where(passed, np.where(side > 0, bottom, top), levels)
+    prices = np.where(passed, s.coordinate.moved(s.terms.spot, levels), prices)
+    on_node = (levels >= bottom) & (levels <= top)
+    # No band holds the prices that a dividend at expiry leaves.
+    dropped_over = (side < 0) & (s.coordinate.of(prices[:, None] + s.dividends) > lowest).any(axis=1)
+    kept = np.where(on_node | dropped_over, prices, side * FAR)
+    return s.terms._replace(**dict(zip(names, kept, strict=True))), np.where(on_node, levels, np.nan)
+
+
 class Plan(NamedTuple):
     """All that is needed to lay out a lattice at any level. Its positions are coordinates."""
 
@@ -124,17 +142,9 @@ class Plan(NamedTuple):
         s, terms = stretches, stretches.terms
         # The grid moves with the drift, unless a barrier must stay on a node or the drift differs between nodes.
         lowest, highest = low - np.maximum(drift, 0), high - np.minimum(drift, 0)
-        names = ("live_lower", "waiting_lower", "live_upper", "waiting_upper")
         levels, fixed = np.full((4, len(terms.spot)), np.nan), s.features.not_lognormal
         if (s.features.continuous | s.features.touch).any():
-            prices = np.array([getattr(terms, name) for name in names])
-            levels = s.coordinate.of(prices)
-            within = (levels > np.where(s.lengths > 0, lowest, FAR).min(axis=0)) | (levels > 0)
-            within &= (levels < np.where(s.lengths > 0, highest, -FAR).max(axis=0)) | (levels < 0)
-            terms = terms._replace(
-                **dict(zip(names, np.where(within, prices, [[-FAR], [-FAR], [FAR], [FAR]]), strict=True))
-            )
-            levels = np.where(within & (np.abs(levels) < FAR / 2), levels, np.nan)
+            terms, levels = _levels_in_reach(s, *(np.where(s.lengths > 0, edge, np.nan) for edge in (lowest, highest)))
             fixed = fixed | np.isfinite(levels).any(axis=0)
         first, last = np.fmin.reduce(levels), np.fmax.reduce(levels)
         watched = np.where(terms.watched_lower > -FAR, terms.watched_lower, terms.watched_upper)
@@ -196,7 +206,7 @@ def roll_back(job: Job, terms: Floats, stretch: Stretch, *, regions: bool = Fals
         room = dated.ARRAYS * (int(nodes[rows].max()) + dated.SPARE_NODES)
         chosen = fields if len(rows) == size else fields[:, rows]
         return Launch(
-            "dated_value", chosen, dated.RESULTS + 2 * count * regions, int(stretch.steps.max()), room, regions
+            "dated_value", chosen, dated.RESULTS + 4 * count * regions, int(stretch.steps.max()), room, regions
         )
 
     # The few rows with very many nodes should not set the scratch of the rest.

@@ -23,6 +23,7 @@ from gpu_lattice._calibration.scenarios import AXES
 from gpu_lattice._jobs.summary import TOTALS, Summary
 
 NEAR = 0.02  # of the boundary
+_SOON = 1.001 / DAYS_A_YEAR
 ROWS_KEPT = 15
 SUMS = ["value", *TOTALS[1:]]
 _TENORS = {
@@ -57,6 +58,7 @@ _RESULTS = (
     "scenario",
     "price_change",
     "position_change",
+    "failed",
 )
 
 
@@ -110,6 +112,7 @@ class Digest:
                 else rows["units"] * part.numbers("price_change")
             )
             moves = pd.DataFrame({"scenario": part.text("scenario"), **axes, "change": change})
+            moves["rows left out"] = np.fmax(part.numbers("failed"), moves["change"].isna())
             self._fold("scenarios", moves, partial(_summed, keys=["scenario", *axes]))
             return
         priced = rows[np.isin(part.text("status"), ["ok", "inaccurate"])]
@@ -154,10 +157,11 @@ class _Part:
     def text(self, name: str) -> Any:
         return cells.to_text(self._cells(name)).fill_null("").to_pandas()
 
-    def _today(self, name: str) -> Floats:
-        """A list's first value, where that is today's."""
+    def _soon(self, name: str) -> Floats:
+        """A list's first value within a day: a call is exercised today for a dividend tomorrow."""
         times, values = (cells.read_lists(self._cells(column))[0] for column in ("boundary_times", name))
-        return np.where(times.first(times.places == 0) == 0, values.first(values.places == 0), np.nan)
+        soon = times.total(times.values <= _SOON)
+        return values.first(~np.isnan(values.values) & (values.places < soon[values.owners]))
 
     def positions(self, first: int, valuation_day: float | None) -> pd.DataFrame:
         expiry, today = (cells.read_days(self._cells(name))[0] for name in ("expiry", "valuation_date"))
@@ -165,9 +169,9 @@ class _Part:
         maturity = np.where(np.isnan(self.numbers("maturity")), dated, self.numbers("maturity"))
         units = np.nan_to_num(self.numbers("quantity"), nan=1) * np.nan_to_num(self.numbers("multiplier"), nan=1)
         spot = np.where(np.isnan(self.numbers("used_spot")), self.numbers("spot"), self.numbers("used_spot"))
-        sign, boundary = cells.read_choices(self._cells("type"), OptionType)[0], self._today("boundary")
+        sign, boundary = cells.read_choices(self._cells("type"), OptionType)[0], self._soon("boundary")
         # How far the spot must move to reach the exercise region, and negative inside it.
-        distance = np.fmax(sign * (boundary - spot), sign * (spot - self._today("boundary_far"))) / np.abs(spot)
+        distance = np.fmax(sign * (boundary - spot), sign * (spot - self._soon("boundary_far"))) / np.abs(spot)
         tenor = np.where(np.isnan(maturity), -1, np.searchsorted(list(_TENORS), maturity))
         terms = {name: self.text(name) for name in ("id", "underlying", "type")}
         return pd.DataFrame(

@@ -46,7 +46,7 @@ def table(frame: pd.DataFrame) -> str:
 def heat_map(grid: pd.DataFrame) -> str:
     """Red for a loss and blue for a gain."""
     values, down, across = grid.to_numpy(float), grid.index.name, grid.columns.name
-    texts, largest = np.reshape(amounts(values.flat), values.shape), np.nanmax(np.abs(values)) or 1
+    texts, largest = np.reshape(amounts(values.flat), values.shape), np.abs(np.nan_to_num(values)).max() or 1
 
     def shade(value: float) -> str:
         colour, strength = "200,64,47" if value < 0 else "31,95,168", 0.6 * abs(np.nan_to_num(value)) / largest

@@ -53,7 +53,7 @@ def explanation_picture(explanation: Explanation, title: str, kind: str) -> byte
     panels += [(_boundary, lists)] * ("boundary" in lists and len(lists["boundary"].values) > 0)
     panels += [(_convergence, trials)] * bool(trials)
     with _figure(max(4.3 * len(panels), 6.5), 4.1 if panels else 0.8) as figure:
-        figure.suptitle(title, x=0.01, ha="left", fontsize=11.5)
+        figure.suptitle(title, x=0.01, ha="left", fontsize=11.5, wrap=True)
         for place, (draw, subject) in enumerate(panels):
             draw(figure.add_subplot(1, len(panels), place + 1), subject, explanation)
         return _encoded(figure, kind)
@@ -88,9 +88,15 @@ def _boundary(axes: Any, lists: dict[str, Any], explanation: Explanation) -> Non
     deepest = np.where(np.isnan(far), limits[int(c.type[0] > 0)], far)
     if c.american[0]:
         axes.fill_between(times, near, deepest, color=RED, alpha=0.1, linewidth=0)
-    else:
-        axes.vlines(times, near, deepest, color=RED, alpha=0.25, linewidth=4)
-    axes.set(title="Where exercise pays", xlabel="years", ylabel="spot", ylim=limits)
+    on_date = np.isin(times, c.dividend_times.values) | ~c.american[0]
+    axes.vlines(times[on_date], near[on_date], deepest[on_date], color=RED, alpha=0.25, linewidth=4)
+    axes.set(
+        title="Where exercise pays",
+        xlabel="years",
+        ylabel="spot",
+        ylim=limits,
+        xlim=c.maturity[0] * np.array([-0.05, 1.05]),
+    )
     axes.legend(loc="lower left" if c.type[0] > 0 else "upper left", ncols=3, columnspacing=1, handlelength=1.4)
 
 

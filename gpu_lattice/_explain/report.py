@@ -42,7 +42,7 @@ def _cards(digest: Digest) -> Iterator[str]:
     summary, tables = digest.summary, digest.tables
     if "totals" in tables and tables["totals"]["value"].notna().any():
         yield markup.card("Value of the priced rows", markup.amounts([tables["totals"]["value"].sum()])[0])
-    if "scenarios" in tables and (changes := tables["scenarios"]["change"]).notna().any():
+    if "scenarios" in tables and (changes := _whole(tables["scenarios"])["change"]).notna().any():
         yield from map(markup.card, ("Worst scenario", "Best scenario"), markup.amounts([changes.min(), changes.max()]))
     yield markup.card("Rows", f"{summary.statuses.total():,}")
     yield markup.card("Failed or inaccurate", f"{summary.failed:,}", alert=summary.failed > 0)
@@ -95,9 +95,7 @@ def _positions(digest: Digest) -> Iterator[str]:
         markup.table(largest[[*_POSITION, "value", "delta", "vega"]]),
     )
     if "boundary" in digest.names:
-        note = (
-            f"{digest.exercised:,} should be exercised today, and {digest.near:,} more are within {NEAR:.0%} of that."
-        )
+        note = f"{digest.exercised:,} should be exercised by tomorrow, and {digest.near:,} more are within {NEAR:.0%}."
         body = ""
         if (rows := digest.tables.get("boundary")) is not None:
             state = ["exercise now" if distance <= 0 else f"{distance:.1%} away" for distance in rows["distance"]]
@@ -114,22 +112,32 @@ def _spread_out(values: pd.Series, most: int) -> pd.Series:
     return values.isin(levels[np.linspace(0, len(levels) - 1, most).round().astype(int)])
 
 
+def _whole(moves: pd.DataFrame) -> pd.DataFrame:
+    """A scenario that lacks rows which others have gets no change: the rest of a hedged book would mislead."""
+    return moves.assign(change=moves["change"].where(moves["rows left out"] == moves["rows left out"].min()))
+
+
 def _scenarios(digest: Digest) -> Iterator[str]:
     if (moves := digest.tables.get("scenarios")) is None:
         return
     if moves["change"].isna().all():
         yield markup.section("Scenarios", "These results hold no change from a base price.")
         return
-    axes = moves.columns[1:-1]
+    moves, axes = _whole(moves), moves.columns[1:-2]
+    if len(partial := moves[moves["change"].isna()]):
+        note = f"In {len(partial):,} of them rows failed that others price. They are blank below, and not ranked."
+        yield markup.section("Incomplete scenarios", note, markup.table(partial[:10]))
     varied = sorted((name for name in axes if moves[name].nunique() > 1), key=lambda name: -moves[name].nunique())
     if varied and moves[axes].notna().all(axis=None) and len(moves) == np.prod(moves[axes].nunique()):
         shown = moves[np.all([_spread_out(moves[name], _MOST_LEVELS) for name in varied[:2]], axis=0)]
-        grid = shown.pivot_table("change", varied[1] if varied[1:] else np.zeros(len(shown)), varied[0], aggfunc="min")
+        down = varied[1] if varied[1:] else np.zeros(len(shown))
+        grid = shown.groupby([down, varied[0]])["change"].agg(lambda changes: changes.min(skipna=False)).unstack()
         note = "Change in the book's value" + (
             f", at its worst over {' and '.join(varied[2:])}." if varied[2:] else "."
         )
         yield markup.section("Scenarios", note, markup.heat_map(grid))
-    yield markup.section("Worst scenarios", f"Of {len(moves):,}.", markup.table(moves.nsmallest(10, "change")))
+    worst = moves.dropna(subset="change").nsmallest(10, "change").replace({"rows left out": {0: np.nan}})
+    yield markup.section("Worst scenarios", f"Of {len(moves):,}.", markup.table(worst))
 
 
 def _smiles(digest: Digest) -> Iterator[str]:

@@ -6,8 +6,8 @@
 
 namespace dated {
 
-// With a margin of 1, the near and far edge of the exercise region follow for each stretch:
-// at its start for an American, at its end for a Bermudan.
+// With a margin of 1, the near and far edge of the exercise region follow for each stretch: at its start, then on
+// the date that ends it.
 enum Result { VALUE, SLOPE_TODAY, CURVATURE_TODAY, BESIDE, REGIONS };
 
 constexpr int ARRAYS = 8;  // in the scratch, each with a SIMD register to spare
@@ -106,20 +106,22 @@ INLINE void value(const Pack& pack, Strip<double> scratch) {
     bool at_expiry = true;
     for (int index = (pack.shape.fields - STRETCHES) / STRETCH_FIELDS - 1; index >= 0; --index) {
         const Stretch stretch(terms, index);
-        Region region;
+        Region at_start, on_date;
         if (stretch.steps > 0) {
             set_prices<Nodes>(terms, stretch, prices);
-            region =
+            on_date =
                 Date<Nodes>{terms, stretch, prices}.apply(live, waiting, at_expiry ? nullptr : &later, branches.middle);
 
             Steps<Nodes> steps(terms, stretch, prices, branches);
             steps.roll_back(live, waiting);
             later = stretch, at_expiry = false;
             later.origin -= stretch.velocity * stretch.dt * stretch.steps;
-            if (pack.shape.margin && terms.is(AMERICAN)) region = american_region(steps, live);
+            if (pack.shape.margin && terms.is(AMERICAN)) at_start = american_region(steps, live);
             if (index == 0) read_out(steps, terms.is(KNOCK_IN) ? waiting : live, later.node_at(0), result);
         }
-        if (pack.shape.margin) result[REGIONS + 2 * index] = region.near, result[REGIONS + 2 * index + 1] = region.far;
+        if (!pack.shape.margin) continue;
+        const Strip<double> edges = result.from(REGIONS + 4 * index);
+        edges[0] = at_start.near, edges[1] = at_start.far, edges[2] = on_date.near, edges[3] = on_date.far;
     }
 }
 

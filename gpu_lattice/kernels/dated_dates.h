@@ -31,12 +31,12 @@ struct Date {
         return lower < upper ? terms.share_above(node - lower) - terms.share_above(node - upper) : 0;
     }
 
-    // The rebate, or for an American the payoff if that is more, with weights for the kink between.
+    // The rebate, or for an American the payoff just before if that is more, with weights for the kink between.
     INLINE double knocked_out(int node) const {
         if (!terms.is(AMERICAN)) return terms[REBATE];
-        const double kink = node_after((terms[REBATE] - terms[CASH]) / terms[SHARES]);
+        const double kink = node_after((terms[REBATE] - terms[CASH]) / terms[SHARES] - stretch.dividend);
         return terms[REBATE] +
-               terms.share_above(terms[SIGN] * (node - kink)) * (terms.payoff(after(node)) - terms[REBATE]);
+               terms.share_above(terms[SIGN] * (node - kink)) * (terms.payoff(before(node)) - terms[REBATE]);
     }
 
     // Each node's place on the grid of the `later` stretch.
@@ -120,7 +120,7 @@ struct Date {
                          paid_safe = between(node, larger(low, from), smaller(high, to));
             if (terms.is(KNOCK_IN))
                 waiting.values[node] = payoff * (paid - paid_safe) + terms[REBATE] * safe;
-            else if (!terms.is(AMERICAN) || terms.is(REBATE))
+            else if (!terms.is(AMERICAN) || terms.is(REBATE) || (stretch.dividend > 0 && !call))
                 live.values[node] = untouched * paid_safe + knocked_out(node) * (1 - safe);
         }
     }
@@ -165,7 +165,7 @@ struct Date {
         return region;
     }
 
-    // Returns the exercise region, if this is an exercise date.
+    // Returns the exercise region, on a Bermudan's date or just before an American call's dividend.
     INLINE Region apply(Layer& live, Layer& waiting, const Stretch* later, Strip<double> places) const {
         const bool knock_in = terms.is(KNOCK_IN), watched = later && (stretch.events & WATCH_DATE);
         Region region;
@@ -183,7 +183,7 @@ struct Date {
             pay(live, waiting);
         }
         const auto becomes_live = [&](int node, int) { return live.values[node]; };
-        const auto ends = [&](int node, int side) { return terms.ended(after(node), side); };
+        const auto ends = [&](int node, int side) { return terms.ended(before(node), after(node), side); };
         // A dividend may take the price across a level, and a knock-in may become live beyond one.
         const bool drops = stretch.dividend > 0;
         if (drops || (watched && knock_in)) cut(live.values, terms[LIVE_LOWER], terms[LIVE_UPPER], ends);
@@ -192,7 +192,7 @@ struct Date {
         if (watched && !knock_in)
             cut(live.values, terms[WATCHED_LOWER], terms[WATCHED_UPPER],
                 [&](int node, int) { return knocked_out(node); });
-        if (later && drops && terms.is(AMERICAN) && terms[SIGN] > 0) exercise(live, false);
+        if (later && drops && terms.is(AMERICAN) && terms[SIGN] > 0) region = exercise(live, false);
         return region;
     }
 };

@@ -92,10 +92,11 @@ struct Terms {
 
     INLINE double share_above(double distance) const { return is(SMOOTH) ? ::share_above(distance) : distance > 0; }
 
-    // The live option's value at or beyond its lower (-1) or upper (1) level. An American exercises just before.
-    INLINE double ended(double price, int side) const {
+    // The live option's value at or beyond its lower (-1) or upper (1) level. An American exercises just before,
+    // at a price that differs if a dividend took it there.
+    INLINE double ended(double before, double price, int side) const {
         if (is(TOUCH) && side == at(SIGN)) return payoff(price);
-        return is(AMERICAN) ? larger(at(REBATE), payoff(price)) : at(REBATE);
+        return is(AMERICAN) ? larger(at(REBATE), payoff(before)) : at(REBATE);
     }
 };
 
