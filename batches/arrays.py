@@ -13,6 +13,11 @@ Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
 
+def some_of(array: Floats, rows: Ints) -> Floats:
+    """`array[..., rows]` for distinct rows in order, without a copy if they are all."""
+    return array if len(rows) == array.shape[-1] else array.take(rows, axis=-1)
+
+
 @dataclass(frozen=True)
 class Lists:
     """One list of numbers per row."""

@@ -2,6 +2,7 @@
 
 import ctypes
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,17 @@ def plain_c_loop(book: pd.DataFrame) -> Contender:
     return contender
 
 
+def two_at_once(*contenders: Contender) -> Contender:
+    """Shows what a second thread can gain on this machine at all."""
+
+    def contender() -> tuple[Any, float]:
+        with ThreadPoolExecutor(2) as pool:
+            (prices, first), (_, second) = pool.map(lambda run: run(), contenders)
+        return prices, max(first, second) / 2
+
+    return contender
+
+
 def has_device() -> bool:
     try:
         gl.price(standard_book(1), backend="cuda")
@@ -56,6 +68,7 @@ def main() -> None:
         "QuantLib accurate scheme": lambda: quantlib.timed_prices(sample, quantlib.fixed_point("accurate")),
         "auto, tolerance 1e-6": ours(book, tolerance=1e-6),
         "plain C loop": plain_c_loop(book),
+        "plain C loop, two threads": two_at_once(plain_c_loop(book[:20_000]), plain_c_loop(book[:20_000])),
         "crr": ours(book, **crr),
         "QuantLib CRR": lambda: quantlib.timed_prices(book[:300], quantlib.binomial("crr", STEPS)),
         "crr, numpy": ours(sample, backend="numpy", **crr),
@@ -67,6 +80,7 @@ def main() -> None:
         "auto, all default outputs": "auto",
         "auto, tolerance 1e-4, float32": "auto, tolerance 1e-4",
         "auto, tolerance 1e-6": "QuantLib accurate scheme",
+        "plain C loop, two threads": "plain C loop",
         "crr": "plain C loop",
         "crr, numpy": "QuantLib CRR",
     }

@@ -101,7 +101,7 @@ class Run:
         # Freeing one large block teaches glibc to keep its memory, and not fault it in afresh for every array.
         np.empty(30_000_000, np.uint8)
         on_cpu = self.job.backend.on_cpu
-        threads = max(min(self.threads, rows * repeats // _FEWEST_ROWS, rows), 1) if on_cpu else 1
+        threads = max(min(self.threads, rows * repeats // (_FEWEST_ROWS if on_cpu else ROWS_ON_GPU // 2), rows), 1)
         rounds = max(-(-rows * repeats // (threads * (ROWS_ON_CPU if on_cpu else ROWS_ON_GPU))), 1)
         edges = np.linspace(0, rows, min(rounds * threads, max(rows, 1)) + 1).astype(int).tolist()
         slices = map(slice, edges, edges[1:])

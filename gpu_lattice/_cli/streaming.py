@@ -60,8 +60,8 @@ def _part_rows(session: Session, book: CleanFile, repeats: int) -> int:
 
 
 def _threads(session: Session) -> int:
-    """A GPU gets a second part ready while it rolls back the first."""
-    return session.run.threads if session.run.job.backend.on_cpu else min(session.run.threads, 2)
+    """A GPU waits on the host, which gets a few of its large parts ready at once."""
+    return session.run.threads if session.run.job.backend.on_cpu else min(session.run.threads, 4)
 
 
 def _tables(session: Session, task: Task, count: Callable[[Summary], None]) -> Iterator[pa.Table]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from batches import dated
-from batches.arrays import Floats, Ints, Mask
+from batches.arrays import Floats, Ints, Mask, some_of
 from batches.columns import Knock
 from batches.contracts import Contracts
 from batches.dated import Stretch, Terms
@@ -170,7 +170,7 @@ class Plan(NamedTuple):
         )
 
     def take(self, rows: Ints) -> "Plan":
-        return self if len(rows) == len(self.anchor) else Plan(*(field[..., rows] for field in self))
+        return Plan(*(some_of(field, rows) for field in self))
 
     def lay_out(self, level: Ints) -> Stretch:
         """The grids with `level` times the steps. The spacing sqrt(3 dt) also matches the fourth moment."""
@@ -204,9 +204,13 @@ def roll_back(job: Job, terms: Floats, stretch: Stretch, *, regions: bool = Fals
 
     def launch(_: int, rows: Ints) -> Launch:
         room = dated.ARRAYS * (int(nodes[rows].max()) + dated.SPARE_NODES)
-        chosen = fields if len(rows) == size else fields[:, rows]
         return Launch(
-            "dated_value", chosen, dated.RESULTS + 4 * count * regions, int(stretch.steps.max()), room, regions
+            "dated_value",
+            some_of(fields, rows),
+            dated.RESULTS + 4 * count * regions,
+            int(stretch.steps.max()),
+            room,
+            regions,
         )
 
     # The few rows with very many nodes should not set the scratch of the rest.

@@ -33,7 +33,7 @@ class Put(NamedTuple):
         )
 
     def take(self, rows: Ints | slice) -> "Put":
-        return Put(*(column[..., rows] for column in self))
+        return Put(*(column[rows] for column in self))
 
     @property
     def log_spot(self) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Ints
+from batches.arrays import Floats, Ints, some_of
 from batches.contracts import Contracts
 from batches.launch import VANILLA_PAD, Launch, VanillaFields
 from gpu_lattice._engine.dynamics import theta
@@ -38,13 +38,13 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     allowed, errors = job.accuracy * np.maximum(ladders.spot, ladders.strike), np.empty(shape)
 
     def excess(rows: Ints, steps: Ints, fine: Floats, coarse: Floats) -> Floats:
-        some = ladders.take(rows)
-        error = _error(some, european.reshape(shape)[:, rows], steps, fine, coarse)
+        some = Put(*(some_of(column, rows) for column in ladders))
+        error = _error(some, some_of(european.reshape(shape), rows), steps, fine, coarse)
         errors[:, rows] = error = error + _rounding(some, steps, fine) if job.float32 else error
-        return (error / allowed[:, rows]).max(axis=0)
+        return (error / some_of(allowed, rows)).max(axis=0)
 
     (fine, coarse), steps, _ = refine(
-        lambda rows, steps: _run(job, fields[:, rows], steps, width[rows]),
+        lambda rows, steps: _run(job, some_of(fields, rows), steps, width[rows]),
         excess,
         _first_steps(shared, job)[lattices],
         MOST_STEPS,
@@ -113,7 +113,7 @@ def _run(job: Job, fields: Floats, steps: Ints, width: Ints) -> Floats:
         nodes = 2 * (half + more + VANILLA_PAD) + 1
         float32 = job.float32 and count <= _MOST_STEPS_IN_FLOAT32
         return Launch(
-            "vanilla_value", fields.take(rows, axis=1), 4 * job.ladder, count, nodes, _TODAY_HALF_BAND + more, float32
+            "vanilla_value", some_of(fields, rows), 4 * job.ladder, count, nodes, _TODAY_HALF_BAND + more, float32
         )
 
     return job.run_by_size(width * 2 * MOST_STEPS + steps, launch).reshape(4, job.ladder, -1)

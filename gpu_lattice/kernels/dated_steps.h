@@ -150,8 +150,8 @@ struct Steps {
         const bool smooth = terms.is(SMOOTH);
         for (int node = live.end[0] + 1; node < live.end[1]; node += L::count) {
             const Nodes price = L::load(prices[node]), paid = payoff(price), wait = cost(price);
-            const Nodes held = L::load(values[node]) - paid, mean = held + wait;
-            if (!L::any(held < 3 * wait)) continue;
+            const Nodes value = L::load(values[node]), held = value - paid, mean = held + wait;
+            if (!L::any_below(held, 3 * wait)) continue;
             // A mean below zero is the undershoot of a smoothed jump, which must be left to cancel.
             Nodes time_value = larger(held, smaller(mean, Nodes{}));
             if (smooth && L::any((mean + mean > wait) & (held < 3 * wait))) {
@@ -160,7 +160,8 @@ struct Steps {
                 const Nodes above = L::load(children[node + 1]) - later_payoff(L::load(prices[node + 1]));
                 time_value = (2 * smaller(below, above) < wait) & (mean > 0) ? pasted(mean, wait) : time_value;
             }
-            L::store(values[node], paid + time_value);
+            // Not even a lane's rounding may depend on the others, which past the end hold leftovers.
+            L::store(values[node], held < 3 * wait ? paid + time_value : value);
         }
     }
 
