@@ -137,7 +137,8 @@ def read_choices(cells: pa.Array, choices: type[IntEnum]) -> tuple[Floats, Mask]
         return np.full(len(cells), np.nan), filled(cells)
     # Most books spell every cell the one way, which comparisons find faster than hashing does.
     values, unmatched = np.zeros(len(cells)), len(cells)
-    for choice in sorted(choices, key=lambda choice: _spelling(choice.name) != cells[0]) if len(cells) else ():
+    first = cells[0] if len(cells) else None
+    for choice in sorted(choices, key=lambda choice: _spelling(choice.name) != first):
         named = to_mask(pc.equal(cells, _spelling(choice.name)))
         values += named * float(choice)
         if not (unmatched := unmatched - int(np.count_nonzero(named))):
