@@ -103,7 +103,8 @@ class Run:
         on_cpu = self.job.backend.on_cpu
         threads = max(min(self.threads, rows * repeats // (_FEWEST_ROWS if on_cpu else ROWS_ON_GPU // 2), rows), 1)
         rounds = max(-(-rows * repeats // (threads * (ROWS_ON_CPU if on_cpu else ROWS_ON_GPU))), 1)
-        edges = np.linspace(0, rows, min(rounds * threads, max(rows, 1)) + 1).astype(int).tolist()
+        count = min(rounds * threads, max(rows, 1))
+        edges = [rows * place // count for place in range(count + 1)]
         slices = map(slice, edges, edges[1:])
         if threads == 1:
             return list(map(work, slices))
