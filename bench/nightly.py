@@ -45,7 +45,8 @@ def main() -> None:
                 ]
             )
             megabytes, longer = run("price", 10 * MILLION, *flags)
-            lines.append([f"10,000,000 rows, {label}", longer, round(megabytes), f"{longer / seconds:.1f}x a million"])
+            ratios = f"{(longer - start_up) / memory / 10:.2f}x in memory; {longer / seconds:.1f}x a million"
+            lines.append([f"10,000,000 rows, {label}", longer, round(megabytes), ratios])
         axes = ["--spot-shift=-0.2:0.19:0.01", "--volatility-shift=0:0.24:0.01", "--outputs", "price"]
         megabytes, seconds = run("sweep", 10_000, *axes)
         lines.append(["sweep, 10,000 x 1,000, price only", seconds, round(megabytes), ""])

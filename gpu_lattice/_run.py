@@ -102,7 +102,7 @@ class Run:
         np.empty(30_000_000, np.uint8)
         on_cpu = self.job.backend.on_cpu
         threads = max(min(self.threads, rows * repeats // (_FEWEST_ROWS if on_cpu else ROWS_ON_GPU // 2), rows), 1)
-        rounds = max(-(-rows * repeats // (threads * (ROWS_ON_CPU if on_cpu else ROWS_ON_GPU))), 1)
+        rounds = max(-(-rows * repeats // (threads * rows_at_once(repeats, on_cpu=on_cpu))), 1)
         count = min(rounds * threads, max(rows, 1))
         edges = [rows * place // count for place in range(count + 1)]
         slices = map(slice, edges, edges[1:])
@@ -127,6 +127,11 @@ class Run:
             tolerance=job.accuracy if job.method == "auto" else job.tolerance,
             valuation_date=moment,
         )
+
+
+def rows_at_once(repeats: int, *, on_cpu: bool) -> int:
+    """Of results. A sweep takes more, because its scenarios may share lattices and leave few to sort."""
+    return ROWS_ON_CPU * min(repeats, 4) if on_cpu else ROWS_ON_GPU
 
 
 def one_of(option: str, value: object, allowed: Sequence[str]) -> None:

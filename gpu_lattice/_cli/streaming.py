@@ -17,7 +17,7 @@ from gpu_lattice._jobs.executors import on_dask, on_threads
 from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._jobs.task import Task
 from gpu_lattice._price import Pricing
-from gpu_lattice._run import ROWS_ON_CPU, ROWS_ON_GPU, names_in, whole_number
+from gpu_lattice._run import names_in, rows_at_once, whole_number
 from gpu_lattice._sweep import Sweeping, Totals
 
 _FEWEST_PARTS, _FEWEST_PART_ROWS = 16, 1_000
@@ -55,7 +55,8 @@ def _part_rows(session: Session, book: CleanFile, repeats: int) -> int:
     """Small books are cut finer, so that every core has a part."""
     run = session.run
     on_gpu = run.backend == "cuda" if session.flags.get("scheduler") else not run.job.backend.on_cpu
-    wanted = ROWS_ON_GPU if on_gpu else min(max(book.rows * repeats // _FEWEST_PARTS, _FEWEST_PART_ROWS), ROWS_ON_CPU)
+    most = rows_at_once(repeats, on_cpu=not on_gpu)
+    wanted = most if on_gpu else min(max(book.rows * repeats // _FEWEST_PARTS, _FEWEST_PART_ROWS), most)
     return max((whole_number("--part-rows", session.flags.get("part_rows"), 10**7) or wanted) // repeats, 1)
 
 
