@@ -37,7 +37,8 @@ class Date:
         terms, watched, call = self.terms, self.grid.happens(WATCH_DATE), self.terms.sign > 0
         low = np.where(watched, self._node_after(terms.watched_lower), -FAR)
         high = np.where(watched, self._node_after(terms.watched_upper), FAR)
-        early = call & (terms.american > 0)  # exercised before a dividend on the last day
+        # Exercised before a dividend on the last day. A knock-in must be hit first: `apply`.
+        early = call & (terms.american > 0) & (terms.knock_in == 0)
         strike = self._node_after(terms.pays_from - early * self.stretch.dividend)
         start, end = np.where(call, strike, -FAR), np.where(call, FAR, strike)
         payoff = self.grid.payoff(np.where(early, self.before, self.after))
@@ -118,6 +119,9 @@ class Date:
         live = self._cut(live, drops | (watched & knock_in), (terms.live_lower, terms.live_upper), ended)
         waiting = self._cut(waiting, drops & knock_in, (terms.waiting_lower, terms.waiting_upper), (live, live))
         waiting = self._cut(waiting, watched & knock_in, on_dates, (live, live))
-        live = self._cut(live, watched & ~knock_in, on_dates, (out, out))
-        live, before = self._exercise(live, carried & drops & (terms.american > 0) & (terms.sign > 0), self.before)
+        # At expiry `pay` has knocked out already, unless a touch has just overwritten that.
+        overwritten = drops & (terms.touch > 0) & grid.happens(WATCH_DATE)
+        live = self._cut(live, (watched | overwritten) & ~knock_in, on_dates, (out, out))
+        early = (carried | knock_in) & drops & (terms.american > 0) & (terms.sign > 0)
+        live, before = self._exercise(live, early, self.before)
         return live, waiting, np.where(terms.american, before, region)

@@ -86,3 +86,21 @@ def test_a_call_has_a_boundary_just_before_its_dividend(price, ex_date):
     spot = row["boundary"][place]
     left = price(book_of(call | {"exercise": "european", "spot": spot - 5, "maturity": 0.5 - ex_date}))["price"][0]
     assert spot - 100 == pytest.approx(left, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("terms", "amount"),
+    [
+        ({"type": "call", "strike": 90.0, "knock": "in", "upper_barrier": 110.0, "watched": True}, 3.0),
+        ({"type": "call", "strike": 90.0, "knock": "in", "upper_barrier": 110.0}, 3.0),
+        ({"type": "call", "strike": 90.0, "knock": "in", "lower_barrier": 85.0, "volatility": 0.02}, 25.0),
+        (TOUCH | {"strike": 82.0, "knock": "out", "lower_barrier": 85.0, "volatility": 0.02, "watched": True}, 25.0),
+    ],
+)
+def test_a_dividend_at_expiry_is_like_one_a_moment_before(price, terms, amount):
+    rows = (
+        terms | dividend(time, amount) | {"monitoring_times": [0.5, time] if "watched" in terms else []}
+        for time in (1.0, 0.9999)
+    )
+    at_expiry, before = prices(price, *rows)
+    assert at_expiry == pytest.approx(before, abs=3e-3)

@@ -107,8 +107,8 @@ struct Date {
         const bool watched = stretch.events & WATCH_DATE, call = terms[SIGN] > 0;
         const double low = watched ? node_after(terms[WATCHED_LOWER]) : -FAR;
         const double high = watched ? node_after(terms[WATCHED_UPPER]) : FAR;
-        // An American call is exercised before a dividend on its last day.
-        const bool early = terms.is(AMERICAN) && call;
+        // An American call is exercised before a dividend on its last day. A knock-in must be hit first: `apply`.
+        const bool early = terms.is(AMERICAN) && call && !terms.is(KNOCK_IN);
         const double strike = node_after(terms[PAYS_FROM] - early * stretch.dividend);
         const double from = call ? strike : -FAR, to = call ? FAR : strike;
         for (int node = 0; node < stretch.nodes; ++node) {
@@ -189,10 +189,11 @@ struct Date {
         if (drops || (watched && knock_in)) cut(live.values, terms[LIVE_LOWER], terms[LIVE_UPPER], ends);
         if (drops && knock_in) cut(waiting.values, terms[WAITING_LOWER], terms[WAITING_UPPER], becomes_live);
         if (watched && knock_in) cut(waiting.values, terms[WATCHED_LOWER], terms[WATCHED_UPPER], becomes_live);
-        if (watched && !knock_in)
+        // At expiry `pay` has knocked out already, unless a touch has just overwritten that.
+        if (!knock_in && (watched || (drops && terms.is(TOUCH) && (stretch.events & WATCH_DATE))))
             cut(live.values, terms[WATCHED_LOWER], terms[WATCHED_UPPER],
                 [&](int node, int) { return knocked_out(node); });
-        if (later && drops && terms.is(AMERICAN) && terms[SIGN] > 0) region = exercise(live, false);
+        if ((later || knock_in) && drops && terms.is(AMERICAN) && terms[SIGN] > 0) region = exercise(live, false);
         return region;
     }
 };
