@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import gpu_lattice as gl
+from bench import quantlib
 from tests.books import PRICE_ONLY, book_of
 
 DAY = 1 / 365
@@ -104,3 +106,15 @@ def test_a_dividend_at_expiry_is_like_one_a_moment_before(price, terms, amount):
     )
     at_expiry, before = prices(price, *rows)
     assert at_expiry == pytest.approx(before, abs=3e-3)
+
+
+def test_vega_and_rho_in_the_thin_layer_beside_the_boundary():
+    quiet = {"spot": 81.17, "strike": 82.383, "volatility": 0.041, "rate": 0.02, "dividend_yield": -0.03}
+    book = book_of(
+        quiet | {"maturity": 2059 / 365},
+        {"spot": 99.82, "strike": 100.0, "volatility": 0.023, "rate": 0.077, "maturity": 3.0},
+    )
+    results, engine = gl.price(book, outputs=["vega", "rho"]), quantlib.fixed_point("highPrecision")
+    for greek, column in (("vega", "volatility"), ("rho", "rate")):
+        up, down = (quantlib.prices(book.assign(**{column: book[column] + move}), engine) for move in (1e-4, -1e-4))
+        np.testing.assert_allclose(results[greek], (up - down) / 2e-4, rtol=0.02)

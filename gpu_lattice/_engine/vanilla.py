@@ -1,5 +1,7 @@
 """Plain American calls and puts on the default lattice: docs/method.md."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from batches.arrays import Floats, Ints, some_of
@@ -16,6 +18,7 @@ ORDER = 1.35  # measured; the terms of order 3/2 carry logarithms
 DEFAULT_STEPS, FEWEST_STEPS, MOST_STEPS = 128, 32, 32_768
 _MOST_STEPS_IN_FLOAT32 = 512  # beyond, rounding would outgrow the error that more steps remove
 _TODAY_HALF_BAND = 7  # nodes; the read-out reaches this far
+_THIN_LAYER_DRIFT = 1.0  # deviations
 _TIME_VALUE, _BESIDE = 0, 3
 
 
@@ -70,8 +73,29 @@ def price(contracts: Contracts, job: Job) -> Valuation:
         add_sensitivities(result, contracts, job, reprice, size=5e-3)
     else:
         add_sensitivities(result, contracts, job, reprice, size=1e-4, base=put.strike * time_value)
+    if job.wants("vega", "rho", "dividend_rho"):
+        thin = (put.drift > _THIN_LAYER_DRIFT) & (put.drift * put.log_spot < put.deviation) & (time_value > 0)
+        if len(rows := np.flatnonzero(thin)):
+            result.put(rows, _in_a_thin_layer(contracts[rows], replace(job, ladder=1), result["steps"][rows]))
     valuation = Valuation(contracts.size)
     valuation.put(order, result)
+    return valuation
+
+
+def _in_a_thin_layer(contracts: Contracts, job: Job, steps: Floats) -> Valuation:
+    """Vega and the rhos where a strong drift leaves all the value in a few nodes by the boundary.
+
+    The price's small error ripples there as the inputs move. More steps shrink the ripple, and a wide move spans it.
+    """
+    valuation, finer = Valuation(contracts.size), np.minimum(4 * steps, MOST_STEPS).astype(int)
+
+    def reprice(moved: Contracts) -> Floats:
+        put = Put.of(moved)
+        fields = _fields(put, put.log_spot / put.deviation + put.drift)
+        fine, coarse = (_run(job, fields, count, 0 * count) for count in (finer, finer // 2))
+        return put.strike * _limit(fine, coarse)[_TIME_VALUE].ravel()
+
+    add_sensitivities(valuation, contracts, job, reprice, size=2e-2)
     return valuation
 
 
