@@ -112,7 +112,7 @@ def test_vega_and_rho_in_the_thin_layer_beside_the_boundary():
     quiet = {"spot": 81.17, "strike": 82.383, "volatility": 0.041, "rate": 0.02, "dividend_yield": -0.03}
     book = book_of(
         quiet | {"maturity": 2059 / 365},
-        {"spot": 99.82, "strike": 100.0, "volatility": 0.023, "rate": 0.077, "maturity": 3.0},
+        {"dividend_yield": 0.0, "spot": 99.82, "strike": 100.0, "volatility": 0.023, "rate": 0.077, "maturity": 3.0},
     )
     results, engine = gl.price(book, outputs=["vega", "rho"]), quantlib.fixed_point("highPrecision")
     for greek, column in (("vega", "volatility"), ("rho", "rate")):

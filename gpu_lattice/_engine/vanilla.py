@@ -87,7 +87,7 @@ def _in_a_thin_layer(contracts: Contracts, job: Job, steps: Floats) -> Valuation
 
     The price's small error ripples there as the inputs move. More steps shrink the ripple, and a wide move spans it.
     """
-    valuation, finer = Valuation(contracts.size), np.minimum(4 * steps, MOST_STEPS).astype(int)
+    valuation, finer = Valuation(contracts.size), np.minimum(8 * steps, MOST_STEPS).astype(int)
 
     def reprice(moved: Contracts) -> Floats:
         put = Put.of(moved)
