@@ -31,9 +31,8 @@ class SideTable:
         self.what, self.label, self._lines = what, f"The {what} table", None
         if isinstance(source, str | os.PathLike):
             file = open_table(source, what, hints or Hints())
-            tables, lines = zip(*file.chunks(100_000), strict=True)
-            self.table, self.label = pa.concat_tables(tables), f"{self.label} {file.source.label}"
-            self._lines = None if lines[0] is None else np.concatenate(lines)
+            self.table, self._lines = file.whole()
+            self.label += f" {file.source.label}"
         else:
             self.table = to_table(source)
         self._rows = np.arange(self.table.num_rows)

@@ -39,7 +39,7 @@ def read_book(
     """
     values = {name: str(value) for name, value in (set or {}).items()}
     hints = Hints(values, dict(column or {}), dict(unit or {}), decimal, date_order, sheet)
-    return pa.concat_tables(chunk.table for chunk in open_table(path, "book", hints).chunks(100_000))
+    return open_table(path, "book", hints).whole().table
 
 
 def open_table(path: str | os.PathLike[str], what: str, hints: Hints) -> CleanFile:

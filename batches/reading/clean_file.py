@@ -191,6 +191,10 @@ class CleanFile:
     def chunks(self, rows: int) -> Iterator[Chunk]:
         return map(self.clean, self.raw_chunks(rows))
 
+    def whole(self) -> Chunk:
+        tables, lines = zip(*self.chunks(_SURVEY_ROWS), strict=True)
+        return Chunk(pa.concat_tables(tables), None if lines[0] is None else np.concatenate(lines))
+
     def raw_chunks(self, rows: int) -> Iterator[Chunk]:
         with as_book_error(self.source.label):
             yield from self.source.chunks(rows)
@@ -216,6 +220,7 @@ class CleanFile:
 
         columns: dict[str, pa.Array] = {}
         own_names = {plain_words(name): name for name in self._columns}
+        settled = {*self._claims, *self._constants, *self._named}
         for place, header in enumerate(self.source.headers):
             own = own_names.get(plain_words(header))
             claimed = next((name for name, claim in self._claims.items() if claim.place == place), None)
@@ -223,11 +228,7 @@ class CleanFile:
                 columns[claimed] = made.pop(claimed)
                 continue
             # A header that was passed over must not be read under its own name after all.
-            header = (
-                f"input_{header}"
-                if own in {*self._claims, *self._constants, *self._named}
-                else header or f"column_{place + 1}"
-            )
+            header = f"input_{header}" if own in settled else header or f"column_{place + 1}"
             while header in columns:
                 header += "_"
             columns[header] = self._other(place, raw[place])

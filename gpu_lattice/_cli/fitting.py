@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from batches.columns import DAYS_A_YEAR
 from batches.errors import BookError
@@ -16,7 +15,7 @@ from gpu_lattice._history import historical_volatility
 
 def calibrate_file(path: str, flags: dict[str, Any]) -> int:
     session = Session("calibrate", path, flags)
-    book = pa.concat_tables(chunk.table for chunk in session.open_book().chunks(100_000))
+    book = session.open_book().whole().table
     settings = {name: flags[name] for name in ("by", "model", "volatility", "weight")}
     return session.finish_with(calibrate_table(book, session.run, **settings))
 

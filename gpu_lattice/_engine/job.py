@@ -41,6 +41,10 @@ class Job:
         return self.wants("delta", "gamma", "theta")
 
     @property
+    def wants_sensitivities(self) -> bool:
+        return self.wants("vega", "rho", "dividend_rho")
+
+    @property
     def fixed_steps(self) -> int:
         assert self.steps is not None, "options give every named tree its steps"
         return self.steps

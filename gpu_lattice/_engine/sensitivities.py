@@ -43,7 +43,7 @@ def add_sensitivities(
     Differences are central, unless `base` gives the price that `reprice` returns for `contracts` themselves.
     Vega is against `normal_volatility` where that is the only one.
     """
-    if not job.wants("vega", "rho", "dividend_rho"):
+    if not job.wants_sensitivities:
         return
     years = contracts.maturity
     deviation = contracts.volatility * np.sqrt(years)

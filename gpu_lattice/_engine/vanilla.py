@@ -65,15 +65,13 @@ def price(contracts: Contracts, job: Job) -> Valuation:
 
     def reprice(moved: Contracts) -> Floats:
         # The band stays where it was, so that its edges do not jump by a node.
-        moved_fields = _fields(Put.of(moved), centre)
-        fine, coarse = (_run(job, moved_fields, count, width) for count in (steps, steps // 2))
-        return put.strike * _limit(fine, coarse)[_TIME_VALUE].ravel()
+        return _time_value(job, Put.of(moved), centre, steps, width)
 
     if job.float32:  # a small move would drown in the rounding
         add_sensitivities(result, contracts, job, reprice, size=5e-3)
     else:
         add_sensitivities(result, contracts, job, reprice, size=1e-4, base=put.strike * time_value)
-    if job.wants("vega", "rho", "dividend_rho"):
+    if job.wants_sensitivities:
         thin = (put.drift > _THIN_LAYER_DRIFT) & (put.drift * put.log_spot < put.deviation) & (time_value > 0)
         if len(rows := np.flatnonzero(thin)):
             result.put(rows, _in_a_thin_layer(contracts[rows], replace(job, ladder=1), result["steps"][rows]))
@@ -91,9 +89,7 @@ def _in_a_thin_layer(contracts: Contracts, job: Job, steps: Floats) -> Valuation
 
     def reprice(moved: Contracts) -> Floats:
         put = Put.of(moved)
-        fields = _fields(put, put.log_spot / put.deviation + put.drift)
-        fine, coarse = (_run(job, fields, count, 0 * count) for count in (finer, finer // 2))
-        return put.strike * _limit(fine, coarse)[_TIME_VALUE].ravel()
+        return _time_value(job, put, put.log_spot / put.deviation + put.drift, finer, np.zeros_like(finer))
 
     add_sensitivities(valuation, contracts, job, reprice, size=2e-2)
     return valuation
@@ -141,6 +137,13 @@ def _run(job: Job, fields: Floats, steps: Ints, width: Ints) -> Floats:
         )
 
     return job.run_by_size(width * 2 * MOST_STEPS + steps, launch).reshape(4, job.ladder, -1)
+
+
+def _time_value(job: Job, put: Put, centre: Floats, steps: Ints, width: Ints) -> Floats:
+    """Extrapolated from `steps` and half as many, with no refinement."""
+    fields = _fields(put, centre)
+    fine, coarse = (_run(job, fields, count, width) for count in (steps, steps // 2))
+    return put.strike * _limit(fine, coarse)[_TIME_VALUE].ravel()
 
 
 def _limit(fine: Floats, coarse: Floats) -> Floats:
