@@ -8,7 +8,7 @@ import numpy as np
 
 from batches.arrays import Floats, Ints, Lists, Mask
 from batches.columns import COLUMNS, Exercise, Kind, Payoff
-from batches.curve import Curve
+from batches.market.curve import Curve
 
 
 class Contracts:

@@ -13,7 +13,7 @@ from batches.arrays import Floats, Lists
 from batches.columns import COLUMNS, DAYS_A_YEAR, LONGEST_LIST, QUOTES, Column, Kind
 from batches.contracts import Contracts
 from batches.errors import BookError
-from batches.market import Market
+from batches.market.fill import Market
 from batches.status import Status, Statuses
 from batches.tables import to_table
 

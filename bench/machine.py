@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 import gpu_lattice as gl
-from batches.launch import VANILLA_PAD, Launch
+from batches.launches.launch import VANILLA_PAD, Launch
 from bench.books import standard_book
 from bench.timing import compiled, ours, print_table
 from gpu_lattice import _backends

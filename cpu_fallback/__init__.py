@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from batches.arrays import Floats
-from batches.launch import Launch
+from batches.launches.launch import Launch
 from cpu_fallback import dated, named_tree, path, vanilla
 
 KERNELS: dict[str, Callable[[Launch, Floats], Floats]] = {

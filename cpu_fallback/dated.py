@@ -3,8 +3,8 @@
 import numpy as np
 
 from batches.arrays import Floats, Ints
-from batches.dated import RESULTS, Stretch, Terms
-from batches.launch import FAR, Launch
+from batches.launches.dated import RESULTS, Stretch, Terms
+from batches.launches.launch import FAR, Launch
 from cpu_fallback.dated_dates import Date
 from cpu_fallback.dated_grid import Grid, Layer
 from cpu_fallback.dated_steps import Steps

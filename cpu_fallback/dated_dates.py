@@ -3,8 +3,8 @@
 import numpy as np
 
 from batches.arrays import Floats, Mask
-from batches.dated import EXERCISE_DATE, EXERCISE_THROUGHOUT, WATCH_DATE
-from batches.launch import FAR
+from batches.launches.dated import EXERCISE_DATE, EXERCISE_THROUGHOUT, WATCH_DATE
+from batches.launches.launch import FAR
 from cpu_fallback.dated_grid import Grid, Layer
 from cpu_fallback.interpolate import interpolate_layer, share_above
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from batches.arrays import Floats, Ints, Mask
-from batches.dated import Stretch, Terms
-from batches.process import Coordinate
+from batches.launches.dated import Stretch, Terms
+from batches.launches.process import Coordinate
 from cpu_fallback.interpolate import share_above
 
 SIDES = np.array([[-1], [1]])

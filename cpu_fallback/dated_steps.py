@@ -4,8 +4,8 @@ import numpy as np
 from scipy.linalg import expm
 
 from batches.arrays import Floats, Ints, Mask
-from batches.dated import EXERCISE_THROUGHOUT
-from batches.process import accumulated
+from batches.launches.dated import EXERCISE_THROUGHOUT
+from batches.launches.process import accumulated
 from cpu_fallback.dated_grid import SIDES, Grid, Layer
 from cpu_fallback.interpolate import gather
 from cpu_fallback.pasting import pasted

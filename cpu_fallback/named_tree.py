@@ -3,7 +3,7 @@
 import numpy as np
 
 from batches.arrays import Floats
-from batches.launch import FAR, Launch, TreeFields
+from batches.launches.launch import FAR, Launch, TreeFields
 
 _PLAIN_FIELDS = len(TreeFields._fields)
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from batches import path
 from batches.arrays import Floats, Ints
-from batches.launch import Launch
-from batches.path import PathTerms, Slice
+from batches.launches import path
+from batches.launches.launch import Launch
+from batches.launches.path import PathTerms, Slice
 from cpu_fallback.interpolate import interpolate, share_above
 
 

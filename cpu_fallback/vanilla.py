@@ -3,7 +3,7 @@
 import numpy as np
 
 from batches.arrays import Floats
-from batches.launch import FAR, FIRST_SNAPSHOT, SNAPSHOTS, VANILLA_PAD, VANILLA_PASS, Launch, VanillaFields
+from batches.launches.launch import FAR, FIRST_SNAPSHOT, SNAPSHOTS, VANILLA_PAD, VANILLA_PASS, Launch, VanillaFields
 from cpu_fallback.interpolate import gather
 from cpu_fallback.pasting import distance_to_boundary, last_exercised, pasted, read_time_value
 

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from batches.errors import BookError
-from batches.market import Market
-from batches.market_tables import load_market
+from batches.market.fill import Market
+from batches.market.tables import load_market
 from batches.results import DEFAULT_OUTPUTS, OUTPUTS, described
 from gpu_lattice import __version__, _backends
 from gpu_lattice._engine.job import Job

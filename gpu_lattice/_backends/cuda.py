@@ -11,7 +11,7 @@ import numpy as np
 
 from batches.arrays import Floats
 from batches.errors import BackendError
-from batches.launch import Launch
+from batches.launches.launch import Launch
 
 COMPILE_OPTIONS = ("--std=c++17",)
 THREADS_PER_BLOCK = 128

@@ -7,7 +7,7 @@ import numpy as np
 
 from batches.arrays import Floats
 from batches.errors import BackendError
-from batches.launch import Launch
+from batches.launches.launch import Launch
 
 _REGISTER_BYTES = 64
 

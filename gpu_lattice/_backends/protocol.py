@@ -3,7 +3,7 @@
 from typing import Protocol
 
 from batches.arrays import Floats
-from batches.launch import Launch
+from batches.launches.launch import Launch
 
 
 class Backend(Protocol):

@@ -13,7 +13,7 @@ from batches.arrays import Floats, Ints, Lists
 from batches.columns import DAYS_A_YEAR, SAME_TIME, Payoff
 from batches.contracts import Contracts
 from batches.errors import BookError
-from batches.market_tables import SideTable
+from batches.market.tables import SideTable
 from batches.reading.hints import Hints
 from batches.reading.survey import USUAL_MOST
 from batches.reading.vocabulary import TABLES

@@ -6,7 +6,7 @@ import numpy as np
 
 from batches.columns import DAYS_A_YEAR
 from batches.errors import BookError
-from batches.market_tables import SideTable
+from batches.market.tables import SideTable
 from gpu_lattice._calibrate import calibrate_table
 from gpu_lattice._cli import terminal
 from gpu_lattice._cli.session import Session, hints_from

@@ -4,7 +4,7 @@ import numpy as np
 
 from batches.arrays import Floats, Ints, Mask
 from batches.contracts import Contracts
-from batches.dated import EXERCISE_THROUGHOUT, Stretch
+from batches.launches.dated import EXERCISE_THROUGHOUT, Stretch
 from batches.status import Status
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.dated_band import band, loses_its_noise

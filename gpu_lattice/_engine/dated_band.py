@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from batches.arrays import Floats, Mask
-from batches.process import accumulated
+from batches.launches.process import accumulated
 from gpu_lattice._engine.dated_plan import Stretches
 
 _NEVER = 4.0  # deviations; a level further off than this is as good as never reached

@@ -4,8 +4,8 @@ import numpy as np
 
 from batches.arrays import Floats, Lists, Mask
 from batches.contracts import Contracts
-from batches.dated import EXERCISE_THROUGHOUT, RESULTS
-from batches.launch import FAR
+from batches.launches.dated import EXERCISE_THROUGHOUT, RESULTS
+from batches.launches.launch import FAR
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.dated import work_allows
 from gpu_lattice._engine.dated_plan import Plan, Stretches, batches_of, roll_back

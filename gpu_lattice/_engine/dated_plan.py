@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches import dated
 from batches.arrays import Floats, Ints, Mask, some_of
 from batches.columns import Knock
 from batches.contracts import Contracts
-from batches.dated import Stretch, Terms
-from batches.launch import FAR, Launch
-from batches.process import Coordinate, accumulated
+from batches.launches import dated
+from batches.launches.dated import Stretch, Terms
+from batches.launches.launch import FAR, Launch
+from batches.launches.process import Coordinate, accumulated
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job, groups

@@ -7,7 +7,7 @@ import numpy as np
 
 from batches.arrays import Floats, Ints
 from batches.contracts import Contracts
-from batches.launch import Launch
+from batches.launches.launch import Launch
 from gpu_lattice._backends.protocol import Backend
 from gpu_lattice._engine.features import Features
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from batches.arrays import Floats, Ints, Mask
 from batches.contracts import Contracts
-from batches.launch import FAR, TREE_PAD, Launch, TreeFields
+from batches.launches.launch import FAR, TREE_PAD, Launch, TreeFields
 from batches.status import Status
 from gpu_lattice._engine import dynamics, payoffs, tree_dates
 from gpu_lattice._engine.job import Job

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from batches import path
 from batches.arrays import Floats, Ints
 from batches.columns import Payoff
 from batches.contracts import Contracts
+from batches.launches import path
 from batches.status import Status
 from gpu_lattice._engine import dynamics, named, path_state, payoffs, tree_dates
 from gpu_lattice._engine.black_scholes import exact

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches import path
 from batches.arrays import Floats, Ints, Lists, Mask
 from batches.contracts import Contracts
-from batches.dated import EXERCISE_DATE
-from batches.launch import Launch
-from batches.path import PathTerms, Slice
+from batches.launches import path
+from batches.launches.dated import EXERCISE_DATE
+from batches.launches.launch import Launch
+from batches.launches.path import PathTerms, Slice
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.path_state import PathState, mixed

@@ -4,7 +4,7 @@ import numpy as np
 
 from batches.arrays import Floats
 from batches.contracts import Contracts
-from batches.dated import Terms
+from batches.launches.dated import Terms
 from batches.status import Status
 from gpu_lattice._engine import dated, dynamics, payoffs, tree_dates
 from gpu_lattice._engine.dated_band import band

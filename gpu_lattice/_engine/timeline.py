@@ -7,7 +7,7 @@ import numpy as np
 
 from batches.arrays import Floats, Ints, Lists
 from batches.contracts import Contracts
-from batches.dated import EXERCISE_DATE, WATCH_DATE
+from batches.launches.dated import EXERCISE_DATE, WATCH_DATE
 
 _TICKS = 2**32  # in a contract's life; dates within one tick are the same date
 _GRADING = 6  # how much longer a stretch may be than the one after it

@@ -4,7 +4,7 @@ import numpy as np
 
 from batches.arrays import Floats, Ints, Lists, Mask
 from batches.contracts import Contracts
-from batches.launch import FAR
+from batches.launches.launch import FAR
 from batches.status import Status
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.valuation import Valuation

@@ -6,7 +6,7 @@ import numpy as np
 
 from batches.arrays import Floats, Ints, some_of
 from batches.contracts import Contracts
-from batches.launch import VANILLA_PAD, Launch, VanillaFields
+from batches.launches.launch import VANILLA_PAD, Launch, VanillaFields
 from gpu_lattice._engine.dynamics import theta
 from gpu_lattice._engine.job import DEFAULT_TOLERANCE, Job
 from gpu_lattice._engine.put import PERPETUAL_DRIFT, Put, greeks_from_put

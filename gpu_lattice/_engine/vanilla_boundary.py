@@ -4,7 +4,7 @@ import numpy as np
 
 from batches.arrays import Floats, Ints, Lists
 from batches.contracts import Contracts
-from batches.launch import FAR, FIRST_SNAPSHOT, SNAPSHOTS, VANILLA_PAD, VANILLA_PASS, Launch, VanillaFields
+from batches.launches.launch import FAR, FIRST_SNAPSHOT, SNAPSHOTS, VANILLA_PAD, VANILLA_PASS, Launch, VanillaFields
 from gpu_lattice._engine.job import DEFAULT_TOLERANCE, Job
 from gpu_lattice._engine.put import NO_VOLATILITY, Put
 from gpu_lattice._engine.valuation import Valuation

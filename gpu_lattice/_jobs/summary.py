@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches import cells
-from batches.market import underlying_names
+from batches.market.fill import underlying_names
 from batches.results import run_metadata
 from batches.status import FAILURES
 

@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 from batches import cells
 from batches.arrays import Floats, Ints, Lists
 from batches.columns import DAYS_A_YEAR, SAME_TIME
-from batches.curve import Curve
+from batches.market.curve import Curve
+from batches.market.surface import Surface
 from batches.status import Status, Statuses
-from batches.surface import Surface
 
 
 def underlying_names(column: pa.Array | pa.ChunkedArray) -> pa.Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from batches.arrays import Floats
-from batches.launch import FAR
+from batches.launches.launch import FAR
 
 
 def accumulated(rate: Floats, time: Floats | float) -> Floats:

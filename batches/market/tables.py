@@ -12,13 +12,13 @@ import pyarrow as pa
 from batches import cells
 from batches.arrays import Floats, Ints, Lists
 from batches.columns import Kind
-from batches.curve import Curve
 from batches.errors import BookError
-from batches.market import Dividends, Market, underlying_names
+from batches.market.curve import Curve
+from batches.market.fill import Dividends, Market, underlying_names
+from batches.market.surface import Surface
 from batches.reading import open_table
 from batches.reading.hints import Hints, flag_name
 from batches.reading.vocabulary import TABLES
-from batches.surface import Surface
 from batches.tables import to_day, to_table
 
 _log = logging.getLogger("gpu_lattice")

@@ -1,0 +1,1 @@
+"""What goes to each kernel and comes back."""

@@ -1,0 +1,1 @@
+"""Market tables: reading them, and filling a book from them."""
