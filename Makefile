@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-SOURCES := pyproject.toml setup.py $(wildcard gpu_lattice/kernels/*)
+SOURCES := pyproject.toml setup.py $(wildcard gpu_lattice/kernels/*.* gpu_lattice/kernels/*/*)
 
 .PHONY: demo test bench clean
 

@@ -20,7 +20,8 @@ setup(
         Extension(
             f"gpu_lattice._backends.lib_{name}",
             sources=[(KERNELS / f"native_{name}.cpp").as_posix()],
-            depends=sorted(header.as_posix() for header in KERNELS.glob("*.h")),
+            depends=sorted(header.as_posix() for header in KERNELS.rglob("*.h")),
+            include_dirs=[KERNELS.as_posix()],
             extra_compile_args=[*FLAGS, "-ffp-contract=fast", "-Wno-uninitialized", *flags],
             language="c++",
             optional=True,

@@ -6,7 +6,10 @@ import numpy as np
 
 from batches.arrays import Floats
 from batches.launches.launch import Launch
-from cpu_fallback import dated, named_tree, path, vanilla
+from cpu_fallback.dated import lattice as dated
+from cpu_fallback.listed import vanilla
+from cpu_fallback.path import lattice as path
+from cpu_fallback.trees import tree as named_tree
 
 KERNELS: dict[str, Callable[[Launch, Floats], Floats]] = {
     "vanilla_value": vanilla.value,

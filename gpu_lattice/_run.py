@@ -16,7 +16,7 @@ from batches.market.tables import load_market
 from batches.results import DEFAULT_OUTPUTS, OUTPUTS, described
 from gpu_lattice import __version__, _backends
 from gpu_lattice._engine.job import Job
-from gpu_lattice._engine.trees import FAMILIES
+from gpu_lattice._engine.trees.families import FAMILIES
 
 MOST_STEPS = MOST_AVERAGES = 100_000
 ROWS_ON_CPU = 25_000  # enough to sort into like lanes, few enough for the arrays to stay in cache

@@ -15,10 +15,10 @@ from scipy.special import bdtrc, ndtr
 from batches.arrays import Floats
 from batches.contracts import Contracts
 from batches.validate import checked_contracts
-from gpu_lattice._engine import black_scholes as _closed_form
-from gpu_lattice._engine import path_formulas
-from gpu_lattice._engine.put import NO_VOLATILITY, Put
-from gpu_lattice._engine.trees import Step, cox_ross_rubinstein
+from gpu_lattice._engine.formulas import black_scholes as _closed_form
+from gpu_lattice._engine.formulas import path_formulas
+from gpu_lattice._engine.listed.put import NO_VOLATILITY, Put
+from gpu_lattice._engine.trees.families import Step, cox_ross_rubinstein
 
 __all__ = ["Greeks", "asian_geometric", "asian_two_moment", "barone_adesi_whaley", "binomial_sum", "black_scholes"]
 

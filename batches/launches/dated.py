@@ -1,4 +1,4 @@
-"""The fields of the dated lattice, in the order of gpu_lattice/kernels/dated_terms.h.
+"""The fields of the dated lattice, in the order of gpu_lattice/kernels/dated/terms.h.
 
 A launch holds `Terms`, then `Stretch` for each stretch from today on. Its margin is 1 to ask for exercise regions.
 """

@@ -1,4 +1,4 @@
-"""The fields of the path lattice, in the order of gpu_lattice/kernels/path.h.
+"""The fields of the path lattice, in the order of gpu_lattice/kernels/path/lattice.h.
 
 A launch holds `PathTerms`, then a `Slice` for today and for each step. Its margin is the most states of any contract.
 Prices are in units of the spot, and positions are their logs.

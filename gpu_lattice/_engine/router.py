@@ -7,25 +7,19 @@ import numpy as np
 from batches.arrays import Mask
 from batches.contracts import Contracts
 from batches.status import Status, Statuses
-from gpu_lattice._engine import (
-    barriers,
-    dated,
-    dated_boundary,
-    dynamics,
-    limits,
-    named,
-    path,
-    path_formulas,
-    process_tree,
-    today,
-    vanilla,
-    vanilla_boundary,
-)
-from gpu_lattice._engine.black_scholes import european
+from gpu_lattice._engine import dynamics, today
+from gpu_lattice._engine.dated import boundary as dated_boundary
+from gpu_lattice._engine.dated import price as dated
+from gpu_lattice._engine.dated import process_tree
 from gpu_lattice._engine.features import Features
+from gpu_lattice._engine.formulas import barriers, limits, path_formulas
+from gpu_lattice._engine.formulas.black_scholes import european
 from gpu_lattice._engine.job import Job
-from gpu_lattice._engine.put import NO_VOLATILITY, PERPETUAL_DRIFT, Put
-from gpu_lattice._engine.trees import FAMILIES
+from gpu_lattice._engine.listed import vanilla, vanilla_boundary
+from gpu_lattice._engine.listed.put import NO_VOLATILITY, PERPETUAL_DRIFT, Put
+from gpu_lattice._engine.path import price as path
+from gpu_lattice._engine.trees import price as named
+from gpu_lattice._engine.trees.families import FAMILIES
 from gpu_lattice._engine.valuation import Valuation
 
 Pricer = Callable[[Contracts, Job], Valuation]

@@ -7,7 +7,7 @@ import numpy as np
 from batches.arrays import Floats
 from batches.contracts import Contracts
 from gpu_lattice._engine import dynamics
-from gpu_lattice._engine.black_scholes import exact
+from gpu_lattice._engine.formulas.black_scholes import exact
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.valuation import Valuation
 

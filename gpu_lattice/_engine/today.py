@@ -6,8 +6,8 @@ from batches.arrays import Lists, Mask
 from batches.columns import Knock
 from batches.contracts import Contracts
 from gpu_lattice._engine import payoffs
-from gpu_lattice._engine.black_scholes import exact
 from gpu_lattice._engine.features import Features
+from gpu_lattice._engine.formulas.black_scholes import exact
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.valuation import Valuation
 

@@ -15,7 +15,7 @@ from batches.status import Status, Statuses
 from gpu_lattice._engine.evaluate import evaluate
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
-from gpu_lattice._engine.trees import FAMILIES
+from gpu_lattice._engine.trees.families import FAMILIES
 from gpu_lattice._engine.valuation import Valuation
 from gpu_lattice._explain.tree import BINOMIAL, Tree
 from gpu_lattice._run import Run

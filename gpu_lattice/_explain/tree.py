@@ -10,12 +10,13 @@ from batches.arrays import Floats, Mask
 from batches.contracts import Contracts
 from batches.errors import BookError
 from batches.validate import checked_contracts
-from gpu_lattice._engine import dynamics, tree_dates
+from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.evaluate import evaluate
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
-from gpu_lattice._engine.named import moves_of
-from gpu_lattice._engine.trees import FAMILIES
+from gpu_lattice._engine.trees import dates as tree_dates
+from gpu_lattice._engine.trees.families import FAMILIES
+from gpu_lattice._engine.trees.price import moves_of
 from gpu_lattice._run import Run, one_of, whole_number
 
 MOST_STEPS = 2_000

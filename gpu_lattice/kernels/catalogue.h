@@ -1,9 +1,9 @@
 // Every kernel, as KERNEL(name, lane type, function). cuda.cu and native.h make entry points of this list.
 #pragma once
-#include "dated.h"
-#include "named_tree.h"
-#include "path.h"
-#include "vanilla.h"
+#include "dated/lattice.h"
+#include "trees/tree.h"
+#include "path/lattice.h"
+#include "listed/vanilla.h"
 
 #define KERNELS                                             \
     KERNEL(vanilla_value, Doubles, vanilla::value)          \

@@ -1,6 +1,6 @@
 // CPU entry points. Each native_*.cpp compiles them for one instruction set.
 #pragma once
-#include "simd.h"
+#include "lanes/simd.h"
 #include "catalogue.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))

@@ -1,0 +1,1 @@
+"""The dated lattice in NumPy."""

@@ -1,0 +1,106 @@
+"""The lattice for everything with dates, barriers, curves or another process. Each stretch has its own grid."""
+
+import numpy as np
+
+from batches.arrays import Floats, Ints
+from batches.launches.dated import RESULTS, Stretch, Terms
+from batches.launches.launch import FAR, Launch
+from cpu_fallback.dated.dates import Date
+from cpu_fallback.dated.grid import Grid, Layer
+from cpu_fallback.dated.steps import Steps
+from cpu_fallback.interpolate import gather, interpolate_layer
+from cpu_fallback.pasting import distance_to_boundary, read_time_value
+
+
+def value(launch: Launch, fields: Floats) -> Floats:
+    terms = Terms(*fields[: len(Terms._fields)])
+    table = fields[len(Terms._fields) :].reshape(-1, len(Stretch._fields), fields.shape[1])
+    results = np.full((launch.results, fields.shape[1]), FAR)
+    layers: list[Layer] = []
+    later = None
+    for index in reversed(range(len(table))):
+        if not (running := table[index, 0] > 0).any():
+            continue
+        # A contract with fewer stretches idles on the grid of its first until its own expiry comes.
+        stretch = Stretch(*np.where(running, table[index], table[0]))._replace(steps=table[index, 0])
+        grid = Grid(terms, stretch)
+        date = Date(grid)
+        values, carried = list(date.pay()), np.zeros_like(running)
+        if later is not None:
+            carried, origin = later.steps > 0, _origin_at_start(later)
+            for which in range(1 + terms.knock_in.any()):
+                values[which] = np.where(carried, date.carry(layers[which], origin, later.spacing), values[which])
+        live, waiting, region = date.apply(values[0], values[1], (later or stretch).events, carried)
+        steps = Steps(grid)
+        layers, later = steps.roll_back(live, waiting), stretch
+        if launch.margin:
+            edges = np.vstack([np.where(terms.american, _american_region(steps, layers[0]), FAR), region])
+            results[RESULTS + 4 * index : RESULTS + 4 * index + 4] = np.where(running, edges, FAR)
+    results[:RESULTS] = np.where(terms.knock_in, _read_out(steps, layers[1]), _read_out(steps, layers[0]))
+    return results
+
+
+def _origin_at_start(stretch: Stretch) -> Floats:
+    return stretch.origin - stretch.velocity * stretch.dt * stretch.steps
+
+
+def _time_value(steps: Steps, layer: Layer) -> Floats:
+    """With rounding taken out. An end on a barrier does not count as exercised: the value does not paste there."""
+    payoff = steps.grid.payoff(steps.price())
+    over = layer.values - payoff
+    on_barrier = ((steps.grid.nodes == layer.ends[:, None]) & layer.on_barrier[:, None]).any(axis=0)
+    return np.where(
+        over > 1e-13 * (np.abs(payoff) + np.abs(steps.grid.payoff(steps.escrow))), over, on_barrier * 1e-300
+    )
+
+
+def _american_region(steps: Steps, live: Layer) -> Floats:
+    """The near and far edge of the exercise region, coming from out of the money."""
+    grid, time_value, cost = steps.grid, _time_value(steps, live), steps.cost()
+    side = steps.terms.sign.astype(int)
+    start, end = np.where(side > 0, live.ends, live.ends[::-1])
+    length = (end - start) * side
+    exercised = (
+        (gather(time_value, start + side * grid.nodes) <= 0)
+        & (grid.nodes > 0)
+        & (grid.nodes < length)
+        & steps.exercised
+    )
+    first = exercised.argmax(axis=0)
+    beyond = (~exercised & (grid.nodes > first)).argmax(axis=0)
+
+    def beside(node: Ints, away: Ints) -> Floats:
+        second, third = node + 2 * away, node + 3 * away
+        rise = gather(cost, node + away) - gather(cost, second)
+        fitted = 2 - distance_to_boundary(
+            gather(time_value, second), gather(time_value, third), gather(cost, second), rise
+        )
+        nodes_on = np.where((third >= live.ends[0]) & (third <= live.ends[1]), fitted, 0.5)
+        base = gather(grid.prices, node) * steps.frame
+        return grid.coordinate.moved(base, away * nodes_on * steps.stretch.spacing) + steps.escrow
+
+    found = exercised.any(axis=0)
+    at_barrier = np.where(side > 0, *live.on_barrier[::-1]) & (grid.payoff(steps.price(end)) > steps.terms.rebate)
+    near = np.where(found, beside(start + side * first, -side), np.where(at_barrier, steps.price(end), FAR))
+    return np.array([near, np.where(found & (length - beyond > 2), beside(start + side * (beyond - 1), side), FAR)])
+
+
+def _read_out(steps: Steps, layer: Layer) -> Floats:
+    """The value, its first two derivatives in the spot, and whether that is beside the boundary."""
+    grid, terms, (low, high), spacing = steps.grid, steps.terms, layer.ends, steps.stretch.spacing
+    position = -_origin_at_start(steps.stretch) / spacing
+    jet = interpolate_layer(layer.values, position, low, high, 2)
+
+    exercised = steps.exercised & (terms.knock_in == 0) & (terms.smooth > 0)
+    over, beside = read_time_value(gather(_time_value(steps, layer), grid.nodes + low), position - low, high - low)
+    over_payoff = exercised & (beside | (over[0] == 0))
+    value, slope, curvature = np.where(over_payoff, over, jet) / [np.ones_like(spacing), spacing, spacing**2]
+    noise = grid.coordinate.noise(terms.spot)
+    return np.array(
+        [
+            value + over_payoff * grid.payoff(terms.spot + steps.escrow),
+            slope / noise + over_payoff * terms.shares,
+            (curvature - terms.volatility * slope) / noise**2,
+            exercised & beside,
+        ]
+    )

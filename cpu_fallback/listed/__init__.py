@@ -1,0 +1,1 @@
+"""The listed lattice in NumPy."""

@@ -1,0 +1,1 @@
+"""Contracts with exercise dates, barriers, other payoffs or another process."""

@@ -1,0 +1,158 @@
+"""Exercise boundaries on the dated lattice, from a band laid around the strike and not the spot."""
+
+import numpy as np
+
+from batches.arrays import Floats, Lists, Mask
+from batches.contracts import Contracts
+from batches.launches.dated import EXERCISE_THROUGHOUT, RESULTS
+from batches.launches.launch import FAR
+from gpu_lattice._engine import dynamics
+from gpu_lattice._engine.dated.plan import Plan, Stretches, batches_of, roll_back
+from gpu_lattice._engine.dated.price import work_allows
+from gpu_lattice._engine.dated.timeline import Timeline, timeline
+from gpu_lattice._engine.features import Features
+from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.listed.vanilla_boundary import EVEN_TIMES
+from gpu_lattice._engine.today import without_barriers
+from gpu_lattice._engine.valuation import Valuation
+
+_LEAST_DEVIATION = 2e-3  # the band reaches far from the strike, which at less would take too many nodes
+_DEPTH = 6  # deviations
+_STEPS, _LEVEL = 32, 8
+_AT_ONCE = 1e-7  # of the maturity: stands for today among a Bermudan's dates
+_SAME_DATE = 1e-9  # of the maturity
+
+
+def boundary(contracts: Contracts, job: Job) -> Valuation:
+    """A knock-in has the boundary of the option that it becomes. A digital is exercised at its strike."""
+    c = dynamics.with_least_deviation(without_barriers(contracts, Features(contracts).knock_in), _LEAST_DEVIATION)
+    features, dates = Features(c), c.exercise_times
+    soon = dates.holding(np.maximum(dates.values, _AT_ONCE * c.maturity[dates.owners]))
+    even = Lists.of_matrix(np.outer(c.maturity, EVEN_TIMES))
+    ex_dates = c.dividend_times.keep(_exercises_before_dividends(c)[c.dividend_times.owners])
+    times = _distinct(c.maturity, dates.where(features.bermudan, even), ex_dates)
+    near, far = c.strike[times.owners], np.full(len(times.values), np.nan)
+
+    if len(rolled := np.flatnonzero(~features.digital)):
+        c = c.replace(exercise_times=soon)[rolled]
+        line = timeline(c, 1 / _STEPS, even.where(~features.bermudan, Lists.empty(contracts.size))[rolled])
+        for rows in batches_of(line):
+            at = times.entries(rolled[rows])
+            near[at], far[at] = _edges(c[rows], line.take(rows), times[rolled[rows]], job)
+
+    def unless_never(values: Floats, found: Floats) -> Lists:
+        return times.holding(values).keep((times.total(np.isfinite(found)) > 0)[times.owners])
+
+    valuation = Valuation(contracts.size)
+    valuation.lists = {
+        "boundary_times": unless_never(times.values, near),
+        "boundary": unless_never(near, near),
+        "boundary_far": unless_never(far, far),
+    }
+    return valuation
+
+
+def _exercises_before_dividends(c: Contracts) -> Mask:
+    return c.american & (c.type > 0) & ~Features(c).digital
+
+
+def _distinct(maturity: Floats, *dates: Lists) -> Lists:
+    """In order, once each, with maturity last."""
+    owners = np.concatenate([*(some.owners for some in dates), np.arange(len(maturity))])
+    values = np.concatenate([*(some.values for some in dates), maturity])
+    order = np.lexsort((values, owners))
+    owners, values = owners[order], values[order]
+    last = (np.diff(owners, append=-1) != 0) | (np.diff(values, append=0) > _SAME_DATE * maturity[owners])
+    return Lists.of_pairs(len(maturity), owners[last], values[last])
+
+
+def _edges(contracts: Contracts, line: Timeline, times: Lists, job: Job) -> Floats:
+    """The near and far edge at each of `times`; NaN where there is none."""
+    stretches = Stretches(contracts.replace(spot=_any_spot(contracts)), line)
+    plan = _plan(stretches)
+    level = np.clip(_LEVEL * work_allows(plan.lay_out(np.full(contracts.size, _LEVEL))) / 20, 0, _LEVEL).astype(int)
+    regions = np.full((len(stretches.ends), 4, contracts.size), FAR)
+    if len(rows := np.flatnonzero(level > 0)):
+        plan = plan.take(rows)
+        regions[..., rows] = roll_back(job, plan.terms, plan.lay_out(level[rows]), regions=True)[RESULTS:].reshape(
+            -1, 4, len(rows)
+        )
+
+    owners, dates = times.owners, line.times
+    after = np.searchsorted(
+        dates.owners + dates.values / contracts.maturity[dates.owners] / 2,
+        owners + (times.values / contracts.maturity[owners] + _SAME_DATE) / 2,
+    )
+    # An American's region is known at the start of a stretch. On a date it is known at the end of the one before.
+    ex_date = _exercises_before_dividends(contracts)[owners] & (line.amounts[after - 1] > 0)
+    ex_date &= after > dates.starts[owners]
+    ex_date &= times.values - dates.values[after - 1] <= _SAME_DATE * contracts.maturity[owners]
+    on_date = ex_date | ~contracts.american[owners]
+    stretch = np.clip(after - dates.starts[owners] - on_date, 0, len(regions) - 1)
+    edges = regions[stretch, 2 * on_date + np.array([[0], [1]]), owners]
+    edges = np.where(times.values == contracts.maturity[owners], _at_expiry(stretches)[:, owners], edges)
+    return np.where(np.abs(edges) < FAR / 2, edges, np.nan)
+
+
+def _any_spot(c: Contracts) -> Floats:
+    """The boundary does not depend on the spot, but the coordinate needs one with every barrier on its proper side."""
+    lower, upper = np.nan_to_num(c.lower_barrier, nan=-np.inf), np.nan_to_num(c.upper_barrier, nan=np.inf)
+    usable = (c.strike > lower) & (c.strike < upper) & (c.normal_volatility + c.volatility * c.strike > 0)
+    return np.where(usable, c.strike + dynamics.escrow(c), c.spot)
+
+
+def _break_even(s: Stretches) -> tuple[Floats, Floats]:
+    """Waiting costs sign * (payout * price - carry) a year. Returns the payout and the price where that is zero."""
+    payout = s.rate - s.slope
+    return payout, (s.rate * s.contracts.strike + s.terms.intercept) / payout
+
+
+def _plan(s: Stretches) -> Plan:
+    c, volatility = s.contracts, s.terms.volatility
+    _, even = _break_even(s)
+    # The region starts from the break-even price where that is in the money, and otherwise from the strike.
+    matters = (s.terms.sign * (even - c.strike) > 0) | s.features.forward
+    even = np.clip(
+        even,
+        *np.where(
+            s.features.not_lognormal, c.strike + np.array([[-30], [30]]) * c.scale, np.outer([1e-3, 1e3], c.scale)
+        ),
+    )
+    starts = s.coordinate.of(np.where(matters & np.isfinite(even), even, c.strike))
+    starts = np.vstack([np.where(np.abs(starts) < FAR / 2, starts, 0), np.zeros(c.size)])
+    drift = np.where(s.features.not_lognormal, 0, (s.slope / volatility - volatility / 2) * s.lengths)
+    paid = s.dividends.sum(axis=0) / c.scale
+    depth = (
+        _DEPTH * np.sqrt(c.maturity)
+        + np.abs(drift).sum(axis=0)
+        + np.where(paid > 0, np.log1p(2 * paid) / volatility, 0)
+    )
+
+    per_year = _STEPS * np.clip(np.round(4 * volatility * np.sqrt(c.maturity)), 1, 8) / c.maturity
+    steps = per_year * s.lengths * np.where(s.ends > 0.85 * c.maturity, 3, 1)
+    low, high = (
+        np.broadcast_to(bound, drift.shape) for bound in (starts.min(axis=0) - depth, starts.max(axis=0) + depth)
+    )
+    return Plan.of(s, low, high, drift, steps)
+
+
+def _at_expiry(s: Stretches) -> Floats:
+    """A Bermudan is exercised in the money. An American's region tends to where waiting also has a cost."""
+    c, last = s.contracts, ((s.lengths > 0).sum(axis=0) - 1, np.arange(s.contracts.size))
+    payout, even = (values[last] for values in _break_even(s))
+    # Signed so that larger is further in the money.
+    sign = s.terms.sign
+    strike, even = np.where(s.features.forward, -FAR, sign * c.strike), sign * even
+    lowest = np.where(s.features.not_lognormal, -FAR, 0)
+    deepest = np.where(sign > 0, s.terms.live_upper, -np.maximum(s.terms.live_lower, lowest))
+    near = np.where(payout > 0, np.maximum(strike, even), strike)
+    far = np.where(payout < 0, np.minimum(even, deepest), deepest)
+    pays = (s.events[last] >= EXERCISE_THROUGHOUT) & (near < far)
+    at_barrier = (np.abs(deepest) < FAR) & (deepest != 0) & (deepest - strike > c.rebate)
+    near = np.where(pays, near, np.where(at_barrier, deepest, FAR))
+    far = np.where(pays & (far < deepest), far, FAR)
+
+    dividend = s.dividends[last] > 0
+    in_the_money = ~c.american | (dividend & (sign > 0))
+    near = np.where(in_the_money, strike, np.where(dividend, FAR, near))
+    return sign * np.array([near, np.where(in_the_money | dividend, FAR, far)])

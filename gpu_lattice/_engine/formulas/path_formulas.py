@@ -1,0 +1,86 @@
+"""European path options with a closed form: geometric Asians and continuous lookbacks, on flat rates."""
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr
+
+from batches.arrays import Floats, Lists, Mask
+from batches.contracts import Contracts
+from gpu_lattice._engine import dynamics
+from gpu_lattice._engine.features import Features
+from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.listed.put import NO_VOLATILITY
+from gpu_lattice._engine.path.state import PathState, with_today_past
+from gpu_lattice._engine.sensitivities import by_differences
+from gpu_lattice._engine.valuation import Valuation
+
+
+def has_closed_form(contracts: Contracts, features: Features) -> Mask:
+    state = PathState.of(contracts)
+    return contracts.european & ~features.curve & np.where(state.lookback, state.continuous, state.power == 0)
+
+
+def price(contracts: Contracts, job: Job) -> Valuation:
+    contracts = dynamics.with_least_deviation(contracts, NO_VOLATILITY)
+    valuation = by_differences(value, contracts, job)
+    if job.wants("theta"):
+        held = with_today_past(contracts)
+        valuation["theta"] = by_differences(lambda moved: value(moved, smooth=True), held, job.only("theta"))["theta"]
+    return valuation
+
+
+def value(c: Contracts, *, smooth: bool = False) -> Floats:
+    """With `smooth`, a lookback's extreme stays where it is even if the spot passes it."""
+    state = PathState.of(c)
+    extreme = np.log(c.past_extreme / c.spot) if smooth else state.past
+    return np.maximum(np.where(state.lookback, _lookback(c, state, extreme), _geometric(c, state)), 0)
+
+
+def exchange(sign: Floats, received: Floats, given: Floats, variance: Floats) -> Floats:
+    """The mean of max(sign (X - Y), 0) for lognormal X and Y with these means, where ln(X / Y) has `variance`."""
+    deviation = np.sqrt(np.maximum(variance, 1e-300))
+    d1 = np.log(received / given) / deviation + deviation / 2
+    return sign * (received * ndtr(sign * d1) - given * ndtr(sign * (d1 - deviation)))
+
+
+def _geometric(c: Contracts, state: PathState) -> Floats:
+    """Kemna and Vorst's formula, for any fixings and for a floating strike."""
+    times, years, weights = c.fixing_times, c.maturity, state.weights.values
+    total = np.nan_to_num(c.past_weight) + np.where(state.continuous, years, times.total(weights))
+    order = np.lexsort((-times.values, times.owners))
+    latest_first = Lists(times.lengths, weights[order])
+    from_here_on = np.cumsum(latest_first.padded(0), axis=0)[latest_first.places, latest_first.owners]
+    # The mean time of the fixings, and the mean over pairs of the earlier of two.
+    mean_time = np.where(state.continuous, years**2 / 2, times.total(weights * times.values)) / total
+    pairs = times.total(times.values[order] * weights[order] * (2 * from_here_on - weights[order]))
+    shared_time = np.where(state.continuous, years**3 / 3, pairs) / total**2
+
+    slope, variance = dynamics.slope(c, c.rate), c.volatility**2
+    past = state.past * np.nan_to_num(c.past_weight) / total
+    average = c.spot * np.exp(past + (slope - variance / 2) * mean_time + variance * shared_time / 2)
+    floating = exchange(
+        c.type, c.spot * np.exp(slope * years), average, variance * (years - 2 * mean_time + shared_time)
+    )
+    return np.exp(-c.rate * years) * np.where(
+        state.floating, floating, exchange(c.type, average, c.strike, variance * shared_time)
+    )
+
+
+def _lookback(c: Contracts, state: PathState, extreme: Floats) -> Floats:
+    """Goldman, Sosin and Gatto's formula, and Conze and Viswanathan's for a fixed strike."""
+    side, variance, carry = state.side, c.volatility**2 * c.maturity, dynamics.slope(c, c.rate) * c.maturity
+    deviation = np.sqrt(variance)
+
+    def overshoot(carry: Floats) -> Floats:
+        """What the extreme adds to a plain option struck at the extreme so far."""
+        d1 = (carry - extreme) / deviation + deviation / 2
+        reflected = np.exp(2 * carry * extreme / variance + log_ndtr(side * (d1 - 2 * carry / deviation)))
+        return side * variance / (2 * carry) * (np.exp(carry) * ndtr(side * d1) - reflected)
+
+    # The formula is 0 / 0 at no carry, so close to that a straight line joins its two sides.
+    small = 1e-4 * deviation
+    joined = (overshoot(small) * (small + carry) + overshoot(-small) * (small - carry)) / (2 * small)
+    beyond = exchange(side, np.exp(carry), np.exp(extreme), variance) + np.where(
+        np.abs(carry) < small, joined, overshoot(carry)
+    )
+    against = np.where(state.floating, np.exp(carry), c.strike / c.spot)
+    return c.spot * np.exp(-c.rate * c.maturity) * (beyond + side * (np.exp(extreme) - against))

@@ -1,0 +1,1 @@
+"""Calls and puts, European and American."""

@@ -1,0 +1,1 @@
+"""Asians and lookbacks."""

@@ -1,0 +1,165 @@
+"""Asians and lookbacks on the path lattice: refined to the tolerance, or on a named trinomial tree."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from batches.arrays import Floats, Ints
+from batches.columns import Payoff
+from batches.contracts import Contracts
+from batches.launches import path
+from batches.status import Status
+from gpu_lattice._engine import dynamics, payoffs
+from gpu_lattice._engine.dated.price import LEAST_DEVIATION
+from gpu_lattice._engine.dated.timeline import Timeline, merged
+from gpu_lattice._engine.formulas.black_scholes import exact
+from gpu_lattice._engine.job import PATH_TOLERANCE, Job, groups
+from gpu_lattice._engine.path import state as path_state
+from gpu_lattice._engine.path.plan import Clock, Layout, lay_out, roll_back
+from gpu_lattice._engine.path.state import PathState
+from gpu_lattice._engine.refinement import extrapolate, refine
+from gpu_lattice._engine.sensitivities import add_sensitivities
+from gpu_lattice._engine.trees import dates as tree_dates
+from gpu_lattice._engine.trees import price as named
+from gpu_lattice._engine.valuation import Valuation
+
+MOST_NODE_UPDATES = 1e9  # nodes x states x steps, in one run of one row
+_STEPS, _FIRST_LEVEL = 12, 4  # steps over a contract's life at level 1
+_SLICES_AT_ONCE = 100_000
+_TOO_MUCH = "The lattice would exceed the limit on work per row"
+
+
+def settle(contracts: Contracts, job: Job) -> Valuation:
+    """Rows that expire now."""
+    payoff, delta = path_state.exercised_now(contracts)
+    return exact(payoff, delta=delta, **payoffs.unmoved(contracts.size))
+
+
+def price(contracts: Contracts, job: Job) -> Valuation:
+    c = dynamics.with_least_deviation(contracts, LEAST_DEVIATION)
+    tolerance = job.tolerance or PATH_TOLERANCE
+    line, reach = _timeline(c), 2.4 - 0.45 * np.log10(min(tolerance, PATH_TOLERANCE))
+    deviation, state = c.volatility * np.sqrt(c.maturity), PathState.of(c)
+    # A continuous lookback's grid stands still, and keeps its probabilities positive only with enough steps.
+    drift = (
+        np.abs(dynamics.slope(c, c.short_rate)) + np.abs(c.accrual(c.maturity) / c.maturity - c.short_rate)
+    ) * c.maturity
+    over_life = np.maximum(
+        _STEPS * np.maximum(np.round(deviation), 1),
+        (state.lookback & state.continuous) * 4 * (drift / deviation + deviation / 2) ** 2,
+    )
+    owners = line.times.owners
+    counts = np.clip(np.rint(line.lengths * (over_life / c.maturity)[owners]), 1, 1e7).astype(int)
+
+    steps = line.times.total(counts)
+    # Nodes grow as the root of the steps, and states a little faster.
+    last_level = (MOST_NODE_UPDATES / (40 * steps**2.25 * np.maximum(deviation, 1))) ** (1 / 2.25) / 2
+    valuation = Valuation(c.size)
+    message = f"{_TOO_MUCH}: it needs {{}} steps for its dates, or for its drift at volatility {{}}."
+    valuation.statuses.mark(
+        ~(last_level >= _FIRST_LEVEL / 2), Status.UNSUPPORTED, message, steps * _FIRST_LEVEL, c.volatility
+    )
+    if not len(rows := np.flatnonzero(valuation.statuses.priced)):
+        return valuation
+    c, counts, line, steps = c[rows], counts[line.times.entries(rows)], line.take(rows), steps[rows]
+
+    order, near_weight, far_weight, states, states_power = _convergence(c)
+
+    def run(moved: Contracts, rows: Ints, level: Ints) -> Floats:
+        def layout(part: Ints) -> Layout:
+            some, dates = rows[part], line.take(rows[part])
+            clock = Clock.of(dates, counts[line.times.entries(some)] * level[part][dates.times.owners])
+            return lay_out(moved[some], clock, np.ceil(states[some] * level[part] ** states_power[some]), reach)
+
+        return _in_batches(job, moved[rows], steps[rows] * level, layout)
+
+    def limit(rows: Ints, fine: Floats, coarse: Floats) -> Floats:
+        return extrapolate(fine, coarse, order[rows])
+
+    def estimate(rows: Ints, level: Ints, fine: Floats, coarse: Floats, coarser: Floats) -> Floats:
+        near, far = np.abs(fine[0] - coarse[0]), np.abs(coarse[0] - coarser[0])
+        moved = np.abs(limit(rows, fine, coarse)[0] - limit(rows, coarse, coarser)[0])
+        return c.spot[rows] * np.maximum.reduce([near_weight[rows] * near, far_weight[rows] * far, 0.7 * moved])
+
+    first = np.full(c.size, _FIRST_LEVEL)
+    (fine, coarse, _), level, error = refine(
+        lambda *chosen: run(c, *chosen), estimate, first, last_level[rows], job.allowed_error(c), runs=3
+    )
+    everyone = np.arange(c.size)
+    part = _valuation(
+        c,
+        job,
+        limit(everyone, fine, coarse),
+        lambda moved: limit(everyone, run(moved, everyone, level), run(moved, everyone, level // 2)),
+    )
+    part["error_estimate"] = error + 0.4 * (c.volatility - contracts.volatility[rows]) * np.sqrt(c.maturity) * c.scale
+    part["steps"] = steps * level
+    valuation.put(rows, part)
+    return valuation
+
+
+def _convergence(c: Contracts) -> Floats:
+    """Per row, as measured: the order; how far each of the last two differences between runs counts as error;
+    the averages per node at level 1; and the power of the level that they must grow with to keep up.
+    """
+    european = (2, 0.4, 0.12, 24, 0.6)
+    exercised_throughout = (1.05, 0.3, 0.1, 26, 0.35)
+    exercised_on_fixings = (1.7, 1.0, 0.35, 36, 0.5)  # each leaves a kink, so that the error is irregular
+    kinds = np.where(c.european, 0, np.where(c.american & (c.fixing_times.lengths == 0), 1, 2))
+    return np.array([european, exercised_throughout, exercised_on_fixings])[kinds].T
+
+
+def price_on_tree(contracts: Contracts, job: Job) -> Valuation:
+    """Fixings and exercise dates go to the nearest step; a continuous extreme is taken over the steps."""
+    steps = job.fixed_steps
+    averages = job.averages or 16 + int(6 * steps**0.75)
+    valuation = Valuation(contracts.size)
+    if (
+        7 * steps**1.5 * np.where(contracts.payoff == Payoff.LOOKBACK, 4 * steps**0.5, averages).max()
+        > 10 * MOST_NODE_UPDATES
+    ):
+        valuation.statuses.mark(
+            valuation.statuses.priced, Status.UNSUPPORTED, f"{_TOO_MUCH}. Use fewer steps or averages."
+        )
+        return valuation
+    c = contracts.replace(
+        **{name: tree_dates.on_steps(contracts, name, steps) for name in ("fixing_times", "exercise_times")}
+    )
+    line = _timeline(c)
+    counts = np.rint(line.lengths * (steps / c.maturity)[line.times.owners]).astype(int)
+
+    def run(moved: Contracts) -> Floats:
+        def layout(rows: Ints) -> Layout:
+            clock = Clock.of(line.take(rows), counts[line.times.entries(rows)])
+            return lay_out(moved[rows], clock, averages, 6.0, named.moves_of(moved[rows], job.method, steps))
+
+        return _in_batches(job, moved, np.full(c.size, steps), layout)
+
+    valuation = _valuation(c, job, run(c), run)
+    valuation["steps"] = np.full(c.size, float(steps))
+    tree_dates.note_moved_dates(valuation, contracts, steps)
+    return valuation
+
+
+def _timeline(c: Contracts) -> Timeline:
+    return merged(c, c.fixing_times, PathState.of(c).weights, ())
+
+
+def _in_batches(job: Job, c: Contracts, steps: Floats | Ints, layout: Callable[[Ints], Layout]) -> Floats:
+    """Rows of one kind and of like length together, few enough at a time for their slices to stay small."""
+    results = np.empty((path.RESULTS, c.size))
+    for _, alike in groups(2 * np.ceil(2 * np.log2(steps)).astype(int) + (c.payoff == Payoff.LOOKBACK)):
+        for rows in np.array_split(alike, min(int(steps[alike].sum() // _SLICES_AT_ONCE) + 1, len(alike))):
+            results[:, rows] = roll_back(job, layout(rows))
+    return results
+
+
+def _valuation(c: Contracts, job: Job, results: Floats, rerun: Callable[[Contracts], Floats]) -> Valuation:
+    value, slope, curvature, held_slope, held_curvature = results
+    held = Valuation(c.size, price=value * c.spot, delta=held_slope, gamma=(held_curvature - held_slope) / c.spot)
+    valuation = Valuation(
+        c.size, price=held["price"], delta=slope, gamma=(curvature - slope) / c.spot, theta=dynamics.theta(c, held)
+    )
+    add_sensitivities(valuation, c, job, lambda moved: rerun(moved)[0] * c.spot, size=1e-2)
+    payoffs.exercise_today(valuation, c, valuation["price"], path_state.exercised_now(c))
+    return valuation

@@ -1,0 +1,128 @@
+// The lattice for everything with dates, barriers, curves or another process: docs/method.md.
+// Each stretch between two dates has its own trinomial grid, so no date is ever moved to a step.
+#pragma once
+#include "dated/dates.h"
+#include "dated/steps.h"
+
+namespace dated {
+
+// With a margin of 1, the near and far edge of the exercise region follow for each stretch: at its start, then on
+// the date that ends it.
+enum Result { VALUE, SLOPE_TODAY, CURVATURE_TODAY, BESIDE, REGIONS };
+
+constexpr int ARRAYS = 8;  // in the scratch, each with a SIMD register to spare
+
+// The live option's value over its payoff, with rounding taken out.
+struct TimeValue {
+    Strip<double> values, prices;
+    Line payoff;
+    int low, high;  // an end on a barrier does not count as exercised: the value does not paste there
+
+    INLINE double operator[](int node) const {
+        const double paid = payoff(prices[node]), over = values[node] - paid;
+        if (over > 1e-13 * (fabs(paid) + fabs(payoff.level))) return over;
+        return node == low || node == high ? 1e-300 : 0;
+    }
+};
+
+template <class Nodes>
+INLINE TimeValue time_value_of(const Steps<Nodes>& steps, const Layer& live) {
+    return {live.values, steps.prices, steps.payoff(), live.on_barrier[0] ? live.end[0] : -1,
+            live.on_barrier[1] ? live.end[1] : -1};
+}
+
+// The boundary between the exercised `node` and the held one `away` from it.
+template <class Nodes>
+INLINE double boundary_beside(const Steps<Nodes>& steps, const Layer& live, int node, int away) {
+    const TimeValue time_value = time_value_of(steps, live);
+    const int second = node + 2 * away, third = node + 3 * away;
+    double nodes_on = 0.5;
+    if (third >= live.end[0] && third <= live.end[1]) {
+        const double cost = steps.cost()(steps.prices[second]), rise = steps.cost()(steps.prices[node + away]) - cost;
+        nodes_on = 2 - distance_to_boundary(time_value[second], time_value[third], cost, rise);
+    }
+    return steps.terms.move(away * nodes_on * steps.stretch.spacing)(steps.prices[node] * steps.frame) + steps.escrow;
+}
+
+template <class Nodes>
+INLINE Region american_region(const Steps<Nodes>& steps, const Layer& live) {
+    const TimeValue time_value = time_value_of(steps, live);
+    const int side = int(steps.terms[SIGN]), end = side > 0 ? live.end[1] : live.end[0];
+    const bool on_barrier = side > 0 ? live.on_barrier[1] : live.on_barrier[0];
+    Region region;
+    int node = steps.stretch.events & EXERCISE_THROUGHOUT ? (side > 0 ? live.end[0] : live.end[1]) + side : end;
+    while (node != end && time_value[node] > 0) node += side;
+    if (node == end) {
+        if (on_barrier && steps.terms.payoff(steps.price(end)) > steps.terms[REBATE]) region.near = steps.price(end);
+        return region;
+    }
+    region.near = boundary_beside(steps, live, node, -side);
+    while (node != end && time_value[node] <= 0) node += side;
+    if ((end - node) * side > 2) region.far = boundary_beside(steps, live, node - side, side);
+    return region;
+}
+
+// The value and its first two derivatives in the spot.
+template <class Nodes>
+INLINE void read_out(const Steps<Nodes>& steps, const Layer& layer, double position, Strip<double> result) {
+    const Terms& terms = steps.terms;
+    const bool exercised = (steps.stretch.events & EXERCISE_THROUGHOUT) && !terms.is(KNOCK_IN) && terms.is(SMOOTH);
+    bool beside = false;
+    Jet jet{};
+    if (exercised) jet = read_time_value(time_value_of(steps, layer), position, layer.end[0], layer.end[1], beside);
+    // Away from the boundary the value itself is the smoother of the two.
+    const bool over_payoff = exercised && (beside || jet.value == 0);
+    if (!over_payoff) jet = interpolate_layer(layer.values, position, layer.end[0], layer.end[1]);
+    const double spacing = steps.stretch.spacing, noise = terms.noise(terms[SPOT]), slope = jet.slope / spacing;
+    result[VALUE] = jet.value + (over_payoff ? terms.payoff(terms[SPOT] + steps.escrow) : 0);
+    result[SLOPE_TODAY] = slope / noise + (over_payoff ? terms[SHARES] : 0);
+    result[CURVATURE_TODAY] = (jet.curvature / (spacing * spacing) - terms[VOLATILITY] * slope) / (noise * noise);
+    result[BESIDE] = beside;
+}
+
+template <class Nodes>
+INLINE void set_prices(const Terms& terms, const Stretch& stretch, Strip<double> prices) {
+    using L = Lanes<Nodes>;
+    const Line up = terms.move(stretch.spacing);
+    Line stride{1, 0};
+    Nodes block{};
+    double price = terms.move(stretch.origin)(terms[SPOT]);
+    for (int lane = 0; lane < L::count; ++lane, price = up(price), stride = {stride.slope * up.slope, up(stride.level)})
+        L::set(block, lane, price);
+    for (int node = 0; node <= stretch.nodes + L::count; node += L::count, block = stride(block))
+        L::store(prices[node], block);
+}
+
+template <class Nodes>
+INLINE void value(const Pack& pack, Strip<double> scratch) {
+    const Terms terms{pack.fields(0)};
+    const Strip<double> result = pack.results(0);
+    const int room = pack.shape.nodes / ARRAYS;
+    const Strip<double> prices = scratch;
+    const Branches branches{scratch.from(room), scratch.from(2 * room), scratch.from(3 * room)};
+    Layer live{scratch.from(4 * room), scratch.from(5 * room)}, waiting{scratch.from(6 * room), scratch.from(7 * room)};
+
+    Stretch later;
+    bool at_expiry = true;
+    for (int index = (pack.shape.fields - STRETCHES) / STRETCH_FIELDS - 1; index >= 0; --index) {
+        const Stretch stretch(terms, index);
+        Region at_start, on_date;
+        if (stretch.steps > 0) {
+            set_prices<Nodes>(terms, stretch, prices);
+            on_date =
+                Date<Nodes>{terms, stretch, prices}.apply(live, waiting, at_expiry ? nullptr : &later, branches.middle);
+
+            Steps<Nodes> steps(terms, stretch, prices, branches);
+            steps.roll_back(live, waiting);
+            later = stretch, at_expiry = false;
+            later.origin -= stretch.velocity * stretch.dt * stretch.steps;
+            if (pack.shape.margin && terms.is(AMERICAN)) at_start = american_region(steps, live);
+            if (index == 0) read_out(steps, terms.is(KNOCK_IN) ? waiting : live, later.node_at(0), result);
+        }
+        if (!pack.shape.margin) continue;
+        const Strip<double> edges = result.from(REGIONS + 4 * index);
+        edges[0] = at_start.near, edges[1] = at_start.far, edges[2] = on_date.near, edges[3] = on_date.far;
+    }
+}
+
+}  // namespace dated

@@ -1,0 +1,241 @@
+// A trinomial lattice whose every node carries a row of path states: averages, or extremes. See docs/method.md.
+// Prices are in units of the spot and positions are their logs. A CPU's SIMD lanes hold neighbouring states.
+#pragma once
+#include "lanes/interpolate.h"
+
+namespace path {
+
+// batches/launches/path.py
+enum Field { KIND, POWER, SIGN, STRIKE, FLOATING, SMOOTH, GAP, STATES, PAST, LEAST, TODAY, SLICES };
+enum SliceField {
+    P_UP,
+    P_DOWN,
+    DISCOUNT,
+    ORIGIN,
+    LOW,
+    HIGH,
+    STATE_ORIGIN,
+    STATE_GAP,
+    WEIGHT,
+    PAID_WEIGHT,
+    EVENTS,
+    SLICE_FIELDS
+};
+enum Kind { AVERAGE, EXTREME_ON_DATES, EXTREME_THROUGHOUT };
+enum Event { EXERCISE = 1, EXERCISE_BEFORE = 2, EXPIRY = 4, PADDING = 8, KINK = 16 };
+
+// Even positions.
+struct Axis {
+    double origin, gap;
+
+    INLINE double operator()(int index) const { return origin + index * gap; }
+    INLINE double index_of(double position) const { return (position - origin) / gap; }
+};
+
+// The cubic through the four states around `place`, which is held within the row.
+INLINE double cubic(Strip<double> row, int states, double place) {
+    place = clamp(place, 0.0, states - 1.0);
+    const int left = clamp(int(place), 1, states - 3);
+    const double x = place - left, y = 1 - x, a = row[left - 1], b = row[left], c = row[left + 1], d = row[left + 2];
+    return y * (b + (y * y - 1) * (1.0 / 6) * (a - 2 * b + c)) + x * (c + (x * x - 1) * (1.0 / 6) * (b - 2 * c + d));
+}
+
+template <class States>
+struct Lattice {
+    using L = Lanes<States>;
+
+    Strip<const double> field, slice;
+    Strip<double> terms, values, spare, gains;  // `terms` holds each state as it enters the mean
+    double power, sign, strike;
+    bool floating;
+    int states, low = 0, high = 0;
+    Axis nodes, before, after;  // states before and after this slice's fixing
+
+    INLINE Lattice(const Pack& pack, Strip<double> scratch) : field(pack.fields(0)), terms(scratch) {
+        power = field[POWER], sign = field[SIGN], strike = field[STRIKE], floating = field[FLOATING] != 0;
+        states = int(field[STATES]);
+        values = scratch.from(pack.shape.margin);
+        const int room = (pack.shape.nodes - pack.shape.margin) / 3;
+        spare = values.from(room), gains = values.from(2 * room);
+    }
+
+    INLINE Strip<double> row(Strip<double> layer, int node) const { return layer.from(node * states); }
+    INLINE void swap() {
+        const Strip<double> old = values;
+        values = spare, spare = old;
+    }
+
+    // Arithmetic, geometric and harmonic means are plain means of the price to the power 1, 0 (its log) and -1.
+    INLINE double term_of(double position) const { return power == 0 ? position : exp(power * position); }
+    INLINE double position_of(double term) const { return power == 0 ? term : power * log(term); }
+    INLINE double price_of(double term) const { return power == 0 ? exp(term) : power > 0 ? term : 1 / term; }
+    template <class Real>
+    INLINE Real gain(Real state, double price) const {
+        return sign * (floating ? price - state : state - strike);
+    }
+
+    // What exercise gains over holding, on the states whose prices `terms` holds. At expiry nothing can be held.
+    INLINE void offer(bool expiry) const {
+        for (int node = low; node <= high; ++node) {
+            const double price = exp(nodes(node));
+            const Strip<double> held = row(values, node);
+            for (int state = 0; state < states; state += L::count) {
+                if (expiry) L::store(held[state], States{});
+                L::store(row(gains, node)[state], gain(L::load(terms[state]), price) - L::load(held[state]));
+            }
+        }
+    }
+
+    // The discounted mean over each node's children, which beyond the band repeat its edge.
+    INLINE void step_back(int later_low, int later_high) {
+        const double up = slice[DISCOUNT] * slice[P_UP], down = slice[DISCOUNT] * slice[P_DOWN];
+        const double middle = slice[DISCOUNT] - up - down;
+        for (int node = low; node <= high; ++node) {
+            const Strip<double> below = row(values, clamp(node - 1, later_low, later_high)), to = row(spare, node);
+            const Strip<double> same = row(values, clamp(node, later_low, later_high));
+            const Strip<double> above = row(values, clamp(node + 1, later_low, later_high));
+            for (int state = 0; state < states; state += L::count)
+                L::store(to[state],
+                         down * L::load(below[state]) + middle * L::load(same[state]) + up * L::load(above[state]));
+        }
+        swap();
+    }
+
+    // Adds the gains that are above `least`.
+    INLINE void take(double least) const {
+        for (int at = low * states; at < (high + 1) * states; at += L::count)
+            L::store(values[at], L::load(values[at]) + larger(L::load(gains[at]), States{} + least));
+    }
+
+    // Exercises where it gains. A kink gets weights along whichever axis crosses it more steeply.
+    INLINE void choose(int events) const {
+        if (!(events & KINK)) return take(0);
+        for (int node = low; node <= high; ++node) {
+            const int under = larger(node - 1, low), over = smaller(node + 1, high);
+            const Strip<double> here = row(gains, node);
+            for (int state = 0; state < states; ++state) {
+                const int left = larger(state - 1, 0), right = smaller(state + 1, states - 1);
+                const double across = fabs(row(gains, over)[state] - row(gains, under)[state]) / (over - under);
+                const double along = fabs(here[right] - here[left]) / (right - left);
+                row(values, node)[state] +=
+                    here[state] * share_above(here[state] / larger(larger(across, along), 1e-300));
+            }
+        }
+    }
+
+    INLINE void fix_average(int events) {
+        const bool fixes = slice[WEIGHT] > 0;
+        if (!fixes && !events) return;
+        for (int state = 0; state < states; ++state) terms[state] = fixes ? term_of(before(state)) : exp(before(state));
+        if (fixes)
+            take_in_price(events);
+        else
+            offer(events & EXPIRY);
+        if (events) choose(events);
+    }
+
+    INLINE void take_in_price(int events) {
+        const double weight = slice[WEIGHT], paid_weight = slice[PAID_WEIGHT], density = 1 / after.gap;
+        for (int node = low; node <= high; ++node) {
+            const double price = exp(nodes(node)), term = term_of(nodes(node));
+            const Strip<double> from = row(values, node), to = row(spare, node), offered = row(gains, node);
+            for (int state = 0; state < states; ++state) {
+                const double old = terms[state];
+                const double held =
+                    events & EXPIRY
+                        ? 0
+                        : cubic(from, states, (position_of(old + weight * (term - old)) - after.origin) * density);
+                to[state] = held;
+                if (!events) continue;
+                const double paid = gain(price_of(old + paid_weight * (term - old)), price);
+                offered[state] = (events & EXERCISE_BEFORE ? larger(paid, gain(price_of(old), price)) : paid) - held;
+            }
+        }
+        swap();
+    }
+
+    // Both axes run towards new extremes, so their gaps are negative for a minimum.
+    INLINE void fix_extreme(int events) {
+        const bool throughout = field[KIND] == EXTREME_THROUGHOUT, fixes = slice[WEIGHT] > 0;
+        if (events) {
+            for (int state = 0; state < states; ++state)
+                terms[state] = exp((after(state) - field[LEAST]) * after.gap > 0 ? after(state) : field[LEAST]);
+            offer(events & EXPIRY);
+            // Mostly the extreme keeps the last payoff above zero, and it then goes on smoothly beyond.
+            if ((events & EXPIRY) && (!floating || throughout || fixes))
+                take(-FAR);
+            else
+                choose(events);
+        }
+        if (throughout) reflect(events & EXPIRY ? 0.5 : 1);
+        if (throughout || !fixes) return;
+        for (int node = low; node <= high; ++node) {
+            const Strip<double> from = row(values, node), to = row(spare, node);
+            const double renewed = cubic(from, states, after.index_of(nodes(node)));
+            for (int state = 0; state < states; ++state) {
+                const double beyond = node - nodes.index_of(before(state)),
+                             kept = cubic(from, states, after.index_of(before(state)));
+                to[state] = kept + (field[SMOOTH] != 0 ? share_above(beyond) : beyond > 0) * (renewed - kept);
+            }
+        }
+        swap();
+    }
+
+    // Where the price is at its extreme, the value does not depend on that extreme. States lie on nodes here.
+    // The payoff does depend on it; going half the `way` there keeps its integral, and the second order.
+    INLINE void reflect(double way) {
+        const int offset = int(floor(after.index_of(nodes.origin) + 0.5));
+        for (int node = larger(low, -offset); node <= high; ++node) {
+            const Strip<double> at = row(values, node);
+            const int level = node + offset;
+            const double flat = (18 * at[level + 1] - 9 * at[level + 2] + 2 * at[level + 3]) / 11;
+            const double value = at[level] + way * (flat - at[level]);
+            for (int state = 0; state <= level; ++state) at[state] = value;
+        }
+    }
+
+    // Today's value and its derivatives in the log spot. The state takes in today's fixing, of each node's own
+    // price if it `follows` the spot and otherwise of the spot as it is.
+    INLINE Jet read_out(bool follows) const {
+        const double position = nodes.index_of(0), past = term_of(field[PAST]);
+        int last = high;
+        if (field[KIND] == EXTREME_THROUGHOUT && !(follows && field[TODAY] > 0))
+            last = int(smaller(floor(nodes.index_of(field[PAST]) + 0.5), double(high)));
+        const int first = clamp(int(floor(position + 1e-9)) - 2, low, last - 5);
+        double around[6];
+        UNROLL
+        for (int point = 0; point < 6; ++point) {
+            const double term = past + field[TODAY] * (term_of(follows ? nodes(first + point) : 0) - past);
+            around[point] = cubic(row(values, first + point), states, before.index_of(position_of(term)));
+        }
+        const Jet jet = interpolate(around, position - first);
+        return {jet.value, jet.slope / nodes.gap, jet.curvature / (nodes.gap * nodes.gap)};
+    }
+};
+
+// The value, its two derivatives as the spot moves today's fixing with it, and the two with the state held.
+template <class States>
+INLINE void value(const Pack& pack, Strip<double> scratch) {
+    Lattice<States> lattice(pack, scratch);
+    for (int index = pack.shape.steps; index >= 0; --index) {
+        const Strip<const double> slice = lattice.slice = lattice.field.from(SLICES + index * SLICE_FIELDS);
+        const int events = int(slice[EVENTS]), later_low = lattice.low, later_high = lattice.high;
+        if (events & PADDING) continue;
+        const Strip<const double> earlier = index > 0 ? slice.from(-SLICE_FIELDS) : slice;
+        lattice.low = int(slice[LOW]), lattice.high = int(slice[HIGH]);
+        lattice.nodes = {slice[ORIGIN], lattice.field[GAP]};
+        lattice.before = {earlier[STATE_ORIGIN], earlier[STATE_GAP]};
+        lattice.after = {slice[STATE_ORIGIN], slice[STATE_GAP]};
+        if (!(events & EXPIRY)) lattice.step_back(later_low, later_high);
+        if (lattice.field[KIND] == AVERAGE)
+            lattice.fix_average(events);
+        else
+            lattice.fix_extreme(events);
+    }
+    const Jet total = lattice.read_out(true), held = lattice.read_out(false);
+    const Strip<double> result = pack.results(0);
+    result[0] = held.value, result[1] = total.slope, result[2] = total.curvature, result[3] = held.slope,
+    result[4] = held.curvature;
+}
+
+}  // namespace path
