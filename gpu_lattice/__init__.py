@@ -8,14 +8,14 @@ if TYPE_CHECKING:
     from batches.errors import BookError as BookError
     from batches.reading import read_book as read_book
     from gpu_lattice import analytic as analytic
-    from gpu_lattice._calibrate import calibrate as calibrate
+    from gpu_lattice._calibration.calibrate import calibrate as calibrate
+    from gpu_lattice._calibration.history import historical_volatility as historical_volatility
+    from gpu_lattice._calibration.implied import implied as implied
+    from gpu_lattice._explain.simulate import simulate as simulate
     from gpu_lattice._explain.state_prices import state_prices as state_prices
     from gpu_lattice._explain.tree import Tree as Tree
-    from gpu_lattice._history import historical_volatility as historical_volatility
-    from gpu_lattice._implied import implied as implied
-    from gpu_lattice._price import price as price
-    from gpu_lattice._simulate import simulate as simulate
-    from gpu_lattice._sweep import sweep as sweep
+    from gpu_lattice._pricing.price import price as price
+    from gpu_lattice._sweeps.sweep import sweep as sweep
 
 __version__ = "0.1.0"
 
@@ -24,14 +24,14 @@ _HOMES = {
     "BackendError": "batches.errors",
     "BookError": "batches.errors",
     "Tree": "gpu_lattice._explain.tree",
-    "calibrate": "gpu_lattice._calibrate",
-    "historical_volatility": "gpu_lattice._history",
-    "implied": "gpu_lattice._implied",
-    "price": "gpu_lattice._price",
+    "calibrate": "gpu_lattice._calibration.calibrate",
+    "historical_volatility": "gpu_lattice._calibration.history",
+    "implied": "gpu_lattice._calibration.implied",
+    "price": "gpu_lattice._pricing.price",
     "read_book": "batches.reading",
-    "simulate": "gpu_lattice._simulate",
+    "simulate": "gpu_lattice._explain.simulate",
     "state_prices": "gpu_lattice._explain.state_prices",
-    "sweep": "gpu_lattice._sweep",
+    "sweep": "gpu_lattice._sweeps.sweep",
 }
 __all__ = ["analytic"]
 __all__ += list(_HOMES)

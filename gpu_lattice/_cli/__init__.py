@@ -107,8 +107,8 @@ def explain(book: str, **given: Any) -> None:
 @click.option("-o", "--output", metavar="FILE", default="report.html", show_default=True)
 def report(results: str, output: str) -> None:
     """One self-contained page about the RESULTS of a run."""
-    from gpu_lattice._explain.report import render
     from gpu_lattice._jobs.destination import Destination
+    from gpu_lattice._risk.report import render
 
     Destination.of(output, [results], file=True).write_bytes(render(results).encode())
     say(f"Wrote {output}.")

@@ -8,7 +8,7 @@ import pandas as pd
 
 from batches.errors import BackendError
 from gpu_lattice import __version__, _backends
-from gpu_lattice._price import price
+from gpu_lattice._pricing.price import price
 
 _AGREEMENT = 1e-9  # of the scale
 _PUT = {

@@ -7,10 +7,10 @@ import numpy as np
 from batches.columns import DAYS_A_YEAR
 from batches.errors import BookError
 from batches.market.tables import SideTable
-from gpu_lattice._calibrate import calibrate_table
+from gpu_lattice._calibration.calibrate import calibrate_table
+from gpu_lattice._calibration.history import historical_volatility
 from gpu_lattice._cli import terminal
 from gpu_lattice._cli.session import Session, hints_from
-from gpu_lattice._history import historical_volatility
 
 
 def calibrate_file(path: str, flags: dict[str, Any]) -> int:

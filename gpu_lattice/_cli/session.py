@@ -24,7 +24,7 @@ from gpu_lattice._jobs.destination import Destination
 from gpu_lattice._jobs.fingerprint import TABLE_FLAGS, fingerprint
 from gpu_lattice._jobs.folder import Parts, open_folder
 from gpu_lattice._jobs.summary import Summary
-from gpu_lattice._run import Options, Run
+from gpu_lattice._pricing.run import Options, Run
 
 ROWS_FAILED = 3
 _ROWS_SHOWN = 40

@@ -9,16 +9,16 @@ import pyarrow as pa
 
 from batches.errors import BookError
 from batches.reading.clean_file import CleanFile
-from gpu_lattice._calibration.scenarios import AXES, Scenarios
+from gpu_lattice._calibration.implied import Implying
 from gpu_lattice._cli import terminal
 from gpu_lattice._cli.session import Session
-from gpu_lattice._implied import Implying
 from gpu_lattice._jobs.executors import on_dask, on_threads
 from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._jobs.task import Task
-from gpu_lattice._price import Pricing
-from gpu_lattice._run import names_in, rows_at_once, whole_number
-from gpu_lattice._sweep import Sweeping, Totals
+from gpu_lattice._pricing.price import Pricing
+from gpu_lattice._pricing.run import names_in, rows_at_once, whole_number
+from gpu_lattice._sweeps.scenarios import AXES, Scenarios
+from gpu_lattice._sweeps.sweep import Sweeping, Totals
 
 _FEWEST_PARTS, _FEWEST_PART_ROWS = 16, 1_000
 

@@ -18,7 +18,7 @@ from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.trees.families import FAMILIES
 from gpu_lattice._engine.valuation import Valuation
 from gpu_lattice._explain.tree import BINOMIAL, Tree
-from gpu_lattice._run import Run
+from gpu_lattice._pricing.run import Run
 
 _TREE_STEPS = [8, 16, 32, 64, 128, 256, 512, 1024]
 

@@ -17,7 +17,7 @@ from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.trees import dates as tree_dates
 from gpu_lattice._engine.trees.families import FAMILIES
 from gpu_lattice._engine.trees.price import moves_of
-from gpu_lattice._run import Run, one_of, whole_number
+from gpu_lattice._pricing.run import Run, one_of, whole_number
 
 MOST_STEPS = 2_000
 BINOMIAL = [name for name, family in FAMILIES.items() if family.branches == 2]

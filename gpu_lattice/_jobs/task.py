@@ -14,7 +14,7 @@ from batches.results import beside_book
 from batches.writing import atomically, write_parquet
 from gpu_lattice._jobs.folder import Parts
 from gpu_lattice._jobs.summary import Summary
-from gpu_lattice._price import Pricing
+from gpu_lattice._pricing.price import Pricing
 
 
 @dataclass(frozen=True)

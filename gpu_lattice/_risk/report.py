@@ -8,8 +8,9 @@ import pandas as pd
 
 from batches.errors import BookError
 from batches.status import FAILURES
-from gpu_lattice._explain import markup, plots
-from gpu_lattice._explain.digest import NEAR, ROWS_KEPT, SUMS, Digest
+from gpu_lattice._explain import plots
+from gpu_lattice._risk import markup
+from gpu_lattice._risk.digest import NEAR, ROWS_KEPT, SUMS, Digest
 
 _MOST_GROUPS, _MOST_SMILES, _MOST_MATURITIES, _MOST_LEVELS = 25, 6, 6, 15
 _POSITION = ["row", "id", "underlying", "type", "strike", "maturity", "units"]

@@ -19,8 +19,8 @@ from batches.reading.hints import Hints
 from batches.reading.locate import open_source
 from batches.results import METADATA_KEY, run_metadata
 from batches.tables import to_day
-from gpu_lattice._calibration.scenarios import AXES
 from gpu_lattice._jobs.summary import TOTALS, Summary
+from gpu_lattice._sweeps.scenarios import AXES
 
 NEAR = 0.02  # of the boundary
 _SOON = 1.001 / DAYS_A_YEAR

@@ -17,12 +17,12 @@ from batches.status import Status, Statuses
 from batches.tables import require_keys, to_frame, to_table
 from batches.validate import read_contracts
 from gpu_lattice._calibration import flat, svi
+from gpu_lattice._calibration.implied import Implying
 from gpu_lattice._calibration.inversion import forward_price, solve
 from gpu_lattice._calibration.quotes import Quotes
-from gpu_lattice._calibration.scenarios import read_axis
 from gpu_lattice._engine.evaluate import evaluate
-from gpu_lattice._implied import Implying
-from gpu_lattice._run import Options, Run, names_in, one_of
+from gpu_lattice._pricing.run import Options, Run, names_in, one_of
+from gpu_lattice._sweeps.scenarios import read_axis
 
 DEFAULT_GRID = "0.05:1.00:0.05"
 MOST_GRID_POINTS = 1_000

@@ -14,7 +14,7 @@ from batches.results import result_columns
 from batches.tables import like_book, to_table
 from batches.validate import pricing_columns, read_contracts
 from gpu_lattice._engine.evaluate import evaluate
-from gpu_lattice._run import Options, Run
+from gpu_lattice._pricing.run import Options, Run
 
 
 def price(book: Any, **options: Unpack[Options]) -> Any:

@@ -10,8 +10,8 @@ from batches.status import Status, Statuses
 from batches.validate import pricing_columns, read_contracts
 from gpu_lattice._calibration.inversion import solve
 from gpu_lattice._engine.evaluate import evaluate
-from gpu_lattice._price import Pricing, units_held
-from gpu_lattice._run import Options, Run
+from gpu_lattice._pricing.price import Pricing, units_held
+from gpu_lattice._pricing.run import Options, Run
 
 
 def implied(book: Any, **options: Unpack[Options]) -> Any:

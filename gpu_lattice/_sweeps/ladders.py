@@ -7,11 +7,11 @@ import numpy as np
 from batches.arrays import Floats, Ints
 from batches.contracts import Contracts
 from batches.status import Status, Statuses
-from gpu_lattice._calibration.scenarios import Scenarios, moved
 from gpu_lattice._engine.evaluate import evaluate
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job, groups
 from gpu_lattice._engine.valuation import Valuation
+from gpu_lattice._sweeps.scenarios import Scenarios, moved
 
 _DEVIATIONS_A_RUNG = 3  # spots further apart than this on average are cheaper on lattices of their own
 

@@ -18,11 +18,11 @@ from batches.results import input_names, numbers_to_arrow, result_columns
 from batches.status import FAILURES, Status, Statuses
 from batches.tables import require_keys, to_frame, to_table
 from batches.validate import pricing_columns, read_contracts
-from gpu_lattice._calibration.ladders import under_scenarios
-from gpu_lattice._calibration.scenarios import Scenarios
 from gpu_lattice._engine.evaluate import evaluate
-from gpu_lattice._price import Pricing, units_held
-from gpu_lattice._run import Options, Run, names_in
+from gpu_lattice._pricing.price import Pricing, units_held
+from gpu_lattice._pricing.run import Options, Run, names_in
+from gpu_lattice._sweeps.ladders import under_scenarios
+from gpu_lattice._sweeps.scenarios import Scenarios
 
 MOST_ROWS_IN_MEMORY = 50_000_000
 _ROWS_SUMMED_AT_ONCE = 500_000

@@ -1,0 +1,1 @@
+"""`price`, and the options that every pricing function shares."""

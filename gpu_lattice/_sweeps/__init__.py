@@ -1,0 +1,1 @@
+"""A book under many scenarios."""
