@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from batches.arrays import Floats, Ints, Lists, Mask
-from batches.columns import COLUMNS, Exercise, Kind, Payoff
+from batches.columns import COLUMNS, SAME_TIME, Exercise, Kind, Payoff
+from batches.dividends import Schedules
 from batches.market.curve import Curve
 
 
@@ -33,7 +34,8 @@ class Contracts:
     bid: Floats
     ask: Floats
     exercise_times: Lists
-    dividend_times: Lists
+    dividends: Schedules
+    dividend_times: Lists  # these two follow from `dividends`, once the rules have run
     dividend_amounts: Lists
     dividend_model: Floats
     cash: Floats
@@ -77,6 +79,12 @@ class Contracts:
     def _default(self, name: str) -> Any:
         if name == "on_curve":
             return np.zeros(self.size, bool)
+        if name == "dividends":
+            return Schedules.none(self.size)
+        if name == "dividend_amounts":
+            return self.dividends.lists(self.dividends.amounts)
+        if name == "dividend_times":
+            return self.at_maturity(self.dividends.lists(self.dividends.times))
         if COLUMNS[name].kind is Kind.NUMBERS:
             return Lists.empty(self.size)
         return np.full(self.size, COLUMNS[name].default, float)
@@ -91,6 +99,11 @@ class Contracts:
         return Contracts(
             self.size, given, lambda name: changed[name] if name in changed else getattr(self, name), self.curve
         )
+
+    def at_maturity(self, times: Lists) -> Lists:
+        """Times that differ from the maturity only by rounding become it."""
+        maturity = self.maturity[times.owners]
+        return times.holding(np.where(np.abs(times.values - maturity) < SAME_TIME, maturity, times.values))
 
     @cached_property
     def scale(self) -> Floats:

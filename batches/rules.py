@@ -5,8 +5,9 @@ from functools import partial
 import numpy as np
 
 from batches.arrays import Lists, Mask
-from batches.columns import COLUMNS, SAME_TIME, Exercise, Knock, Payoff, StrikeType
+from batches.columns import COLUMNS, Exercise, Knock, Payoff, StrikeType
 from batches.contracts import Contracts
+from batches.dividends import Schedules
 from batches.status import Status, Statuses
 
 
@@ -120,9 +121,8 @@ def _path(c: Contracts, statuses: Statuses) -> Contracts:
 
 
 def _within_life(c: Contracts, name: str, statuses: Statuses, *, today_too: bool = True) -> Lists:
-    times: Lists = getattr(c, name)
-    maturity = c.maturity[times.owners]
-    values = np.where(np.abs(times.values - maturity) < SAME_TIME, maturity, times.values)
+    times = c.at_maturity(getattr(c, name))
+    values, maturity = times.values, c.maturity[times.owners]
     outside = times.first((values > maturity) | (values < 0 if today_too else values <= 0))
     start = "from 0" if today_too else "after 0 and up"
     _invalid(
@@ -132,7 +132,7 @@ def _within_life(c: Contracts, name: str, statuses: Statuses, *, today_too: bool
         outside,
         c.maturity,
     )
-    return times.holding(values)
+    return times
 
 
 def _exercise(c: Contracts, statuses: Statuses) -> Contracts:
@@ -152,14 +152,17 @@ def _exercise(c: Contracts, statuses: Statuses) -> Contracts:
 def _dividends(c: Contracts, statuses: Statuses) -> Contracts:
     if not c.has("dividend_times", "dividend_amounts"):
         return c
+    from_table, c = c.dividends, c.replace(dividends=None)
     times, amounts = c.dividend_times, c.dividend_amounts
+    own = times.lengths + amounts.lengths > 0
     matched = times.lengths == amounts.lengths
     message = "dividend_times has {} entries and dividend_amounts has {}. Give one amount for each time."
     _invalid(statuses, ~matched, message, times.lengths, amounts.lengths)
     times = _within_life(c, "dividend_times", statuses, today_too=False)
     times, amounts = times.keep(matched[times.owners]), amounts.keep(matched[amounts.owners])
     paid = amounts.values > 0
-    return c.replace(dividend_times=times.keep(paid), dividend_amounts=amounts.keep(paid))
+    schedules = Schedules.of(times.keep(paid), amounts.keep(paid)).where(own, from_table)
+    return c.replace(dividends=schedules, dividend_times=None, dividend_amounts=None)
 
 
 def _barriers(c: Contracts, statuses: Statuses) -> Contracts:

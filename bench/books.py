@@ -27,6 +27,17 @@ def _days_within(book: pd.DataFrame, random: np.random.Generator, count: int) ->
     return [sorted({*(random.integers(1, life + 1, count) / 365)}) for life in lives]
 
 
+def wide_book(rows, seed=0):
+    """Far outside the standard book: negative rates, days to decades, quiet to wild."""
+    random, book = np.random.default_rng(seed), standard_book(rows, seed)
+    book["exercise"] = random.choice(["american", "european"], rows, p=[0.85, 0.15])
+    book["volatility"] = np.exp(random.uniform(np.log(0.04), np.log(1.0), rows))
+    book["maturity"] = np.ceil(np.exp(random.uniform(0, np.log(3650), rows))) / 365
+    book["strike"] = 100 * np.exp(random.normal(size=rows) * book["volatility"] * np.sqrt(book["maturity"]))
+    book["rate"], book["dividend_yield"] = random.uniform(-0.04, 0.1, (2, rows))
+    return book
+
+
 def with_dividends(book: pd.DataFrame, seed: int = 0, model: str = "spot") -> pd.DataFrame:
     """Quarterly, from 0.4 to 2 on the spot of 100, in place of the yield."""
     random, lives = np.random.default_rng(seed), np.rint(book["maturity"] * 365).astype(int)

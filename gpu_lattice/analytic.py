@@ -15,9 +15,9 @@ from scipy.special import bdtrc, ndtr
 from batches.arrays import Floats
 from batches.contracts import Contracts
 from batches.validate import checked_contracts
+from cpu_fallback.listed.formulas import NO_DEVIATION
 from gpu_lattice._engine.formulas import black_scholes as _closed_form
 from gpu_lattice._engine.formulas import path_formulas
-from gpu_lattice._engine.listed.put import NO_VOLATILITY, Put
 from gpu_lattice._engine.trees.families import Step, cox_ross_rubinstein
 
 __all__ = ["Greeks", "asian_geometric", "asian_two_moment", "barone_adesi_whaley", "binomial_sum", "black_scholes"]
@@ -97,18 +97,19 @@ def barone_adesi_whaley(
 ) -> Floats:
     """An American call or put by the quadratic approximation of 1987, which is often a few cents out."""
     c, shape = _contracts(**locals())
-    put = Put.of(c)
-    if (put.ever_exercised & ((put.rate < 0) | (put.deviation < NO_VOLATILITY) | (c.strike == 0))).any():
+    earned, forgone = np.where(c.type > 0, [c.dividend_yield, c.rate], [c.rate, c.dividend_yield]) * c.maturity
+    ever_exercised, deviation = (earned > 0) | (earned > forgone), c.volatility * np.sqrt(c.maturity)
+    if (ever_exercised & ((earned < 0) | (deviation < NO_DEVIATION) | (c.strike == 0))).any():
         raise ValueError("The approximation needs a volatility and a strike above 0, and a single exercise boundary.")
     with np.errstate(all="ignore"):
-        accrual, variance = c.rate * c.maturity, put.deviation**2
+        accrual, variance = c.rate * c.maturity, deviation**2
         drift = accrual - c.dividend_yield * c.maturity - variance / 2
         decay = np.where(accrual == 0, 1, -accrual / np.expm1(-accrual))
         power = (c.type * np.sqrt(drift**2 + 2 * decay * variance) - drift) / variance
 
         def premium_and_gap(boundary: Floats) -> tuple[Floats, Floats]:
             """The premium that smooth pasting gives at `boundary`, and what holding there gains over exercising."""
-            d1 = (np.log(boundary / c.strike) + drift + variance) / put.deviation
+            d1 = (np.log(boundary / c.strike) + drift + variance) / deviation
             premium = c.type * (1 - np.exp(-c.dividend_yield * c.maturity) * ndtr(c.type * d1)) * boundary / power
             held = _closed_form.black_scholes(c.replace(spot=boundary), greeks=False)["price"] + premium
             return premium, held - c.type * (boundary - c.strike)
@@ -123,7 +124,7 @@ def barone_adesi_whaley(
         european = _closed_form.black_scholes(c, greeks=False)["price"]
         held = european + premium_and_gap(boundary)[0] * (c.spot / boundary) ** power
     american = np.where(c.type * (c.spot - boundary) < 0, held, c.type * (c.spot - c.strike))
-    return np.where(put.ever_exercised, american, european).reshape(shape)[()]
+    return np.where(ever_exercised, american, european).reshape(shape)[()]
 
 
 def asian_geometric(

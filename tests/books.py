@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bench import books
-from bench.books import standard_book
+from bench.books import standard_book, wide_book  # noqa: F401
 
 PUT = {
     "type": "put",
@@ -33,17 +33,6 @@ def book_of(*changes):
 
 def scale(book):
     return np.fmax(book["spot"].abs(), book["strike"].abs())
-
-
-def wide_book(rows, seed=0):
-    """Far outside the standard book: negative rates, days to decades, quiet to wild."""
-    random, book = np.random.default_rng(seed), standard_book(rows, seed)
-    book["exercise"] = random.choice(["american", "european"], rows, p=[0.85, 0.15])
-    book["volatility"] = np.exp(random.uniform(np.log(0.04), np.log(1.0), rows))
-    book["maturity"] = np.ceil(np.exp(random.uniform(0, np.log(3650), rows))) / 365
-    book["strike"] = 100 * np.exp(random.normal(size=rows) * book["volatility"] * np.sqrt(book["maturity"]))
-    book["rate"], book["dividend_yield"] = random.uniform(-0.04, 0.1, (2, rows))
-    return book
 
 
 def assert_within(results):

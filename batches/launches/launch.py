@@ -3,8 +3,10 @@
 The order of each kernel's fields is that of its `Field` enum in gpu_lattice/kernels.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
+
+import numpy as np
 
 from batches.arrays import Floats
 
@@ -20,6 +22,9 @@ class Launch:
     nodes: int  # scratch values per contract
     margin: int  # each kernel says what it means
     float32: bool = False  # whether the roll-back may be; fields and results never are
+    shared: Floats = field(default_factory=lambda: np.zeros(1))  # a table for all contracts
+    variants: int = 1  # of each contract, each with its own scratch and, on a GPU, its own thread
+    width: int = 1  # values for each contract in a row of the results
 
     @property
     def entry_point(self) -> str:
@@ -29,21 +34,9 @@ class Launch:
     def contracts(self) -> int:
         return self.fields.shape[1]
 
-
-class VanillaFields(NamedTuple):
-    """An American put with strike 1 and maturity 1. The launch's margin is half of today's band, in nodes."""
-
-    rate: Floats
-    dividend_yield: Floats
-    volatility: Floats
-    centre: Floats  # of the band at expiry, in deviations from the strike
-    target: Floats  # a log spot, which more may follow; for a boundary, 1 for the upper edge and -1 for the lower
-
-
-VANILLA_PASS = 4  # steps come in multiples of this
-VANILLA_PAD = 8  # spare nodes at each end of the scratch
-SNAPSHOTS = 16  # even times to expiry
-FIRST_SNAPSHOT = 4  # the boundary is read from this one on
+    def sizes(self, contracts: int) -> tuple[int, ...]:
+        """The kernels' `Shape`, for that many of the contracts."""
+        return contracts, len(self.fields), self.steps, self.nodes, self.margin, self.variants, self.width
 
 
 class TreeFields(NamedTuple):

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from batches import cells
 from batches.arrays import Floats, Ints, Lists
 from batches.columns import DAYS_A_YEAR, SAME_TIME
+from batches.dividends import Schedules
 from batches.market.curve import Curve
 from batches.market.surface import Surface
 from batches.status import Status, Statuses
@@ -20,16 +21,25 @@ def underlying_names(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return pc.utf8_trim_whitespace(cells.to_text(cells.plain(column)))
 
 
-def _find(names: pa.Array, among: list[str]) -> Ints:
-    """-1 for a name that is not there. Letter case and Unicode form count only where they tell two entries apart."""
-    encoded, places = names.dictionary_encode(), {name: place for place, name in enumerate(among)}
-    wanted = encoded.dictionary.to_pylist()
-    if not places.keys() >= set(wanted):
-        alike: dict[str, int] = {}
-        for name, place in places.items():
-            alike[_folded(name)] = -1 if _folded(name) in alike else place
-        places = {name: places.get(name, alike.get(_folded(name), -1)) for name in wanted}
-    return np.array([*map(places.get, wanted), -1])[encoded.indices.fill_null(-1).to_numpy()]
+class Names:
+    """A book's underlyings. Text is handled once for each distinct name."""
+
+    def __init__(self, column: pa.Array | pa.ChunkedArray) -> None:
+        encoded = cells.to_text(cells.plain(column)).dictionary_encode(null_encoding="encode")
+        self._distinct, self._indices = underlying_names(encoded.dictionary), encoded.indices.to_numpy().astype(np.intp)
+
+    def text(self) -> pa.Array:
+        return self._distinct.take(self._indices)
+
+    def find(self, among: list[str]) -> Ints:
+        """-1 for a name that is not there. Letter case and Unicode form count only to tell two entries apart."""
+        wanted, places = self._distinct.to_pylist(), {name: place for place, name in enumerate(among)}
+        if not places.keys() >= set(wanted):
+            alike: dict[str, int] = {}
+            for name, place in places.items():
+                alike[_folded(name)] = -1 if _folded(name) in alike else place
+            places = {name: places.get(name, -1 if name is None else alike.get(_folded(name), -1)) for name in wanted}
+        return np.array([places[name] for name in wanted], np.intp).take(self._indices)
 
 
 def _folded(name: str) -> str:
@@ -68,21 +78,18 @@ class Market:
         if not (self.supplies or self.joins):
             return
         empty = np.full(len(today), np.nan)
-        names = pa.nulls(len(today), pa.string()) if underlying is None else underlying_names(underlying)
-        found = _find(names, self.underlyings or [])
+        names = Names(pa.nulls(len(today), pa.string()) if underlying is None else underlying)
+        found = names.find(self.underlyings or [])
 
         def fill_in(name: str, values: Floats) -> None:
-            given = columns.get(name, empty)
-            columns[name] = np.where(np.isnan(given), values, given)
+            columns[name] = np.where(np.isnan(columns[name]), values, columns[name]) if name in columns else values
 
         levels = {name: np.append(values, np.nan)[found] for name, values in self.levels.items()}
         if self.surface is not None:
             spot = np.where(np.isnan(columns.get("spot", empty)), levels.get("spot", empty), columns.get("spot", empty))
             strikes = np.where(np.isnan(columns.get("strike", empty)), spot, columns.get("strike", empty))
             smiles = (
-                np.zeros(len(today), int)
-                if self.surface_underlyings is None
-                else _find(names, self.surface_underlyings)
+                np.zeros(len(today), int) if self.surface_underlyings is None else names.find(self.surface_underlyings)
             )
             points = (np.nan_to_num(values, posinf=0, neginf=0) for values in (columns["maturity"], strikes))
             fill_in("volatility", np.where(smiles < 0, np.nan, self.surface.at(np.maximum(smiles, 0), *points)))
@@ -94,36 +101,49 @@ class Market:
 
         for name in self.levels:
             message = f"There is no market data for underlying '{{}}', and the book gives no {name}."
-            statuses.mark((found < 0) & np.isnan(columns[name]), Status.INVALID, message, names)
+            if (lacking := (found < 0) & np.isnan(columns[name])).any():
+                statuses.mark(lacking, Status.INVALID, message, names.text())
         if self.surface is not None:
             lacking = np.isnan(columns["volatility"]) & ~(columns.get("normal_volatility", empty) > 0)
             statuses.mark(
-                lacking, Status.INVALID, "The surface has no underlying '{}', and the book gives no volatility.", names
+                lacking,
+                Status.INVALID,
+                "The surface has no underlying '{}', and the book gives no volatility.",
+                names.text(),
             )
         if self.dividends is not None:
             _fill_dividends(self.dividends, columns, names, today, statuses)
 
 
-def _fill_dividends(
-    table: Dividends, columns: dict[str, Any], names: pa.Array, today: Floats, statuses: Statuses
-) -> None:
+def _fill_dividends(table: Dividends, columns: dict[str, Any], names: Names, today: Floats, statuses: Statuses) -> None:
     """Those that go ex within each contract's life. An underlying that the table lacks pays none."""
-    own = [columns.get(name) or Lists.empty(len(today)) for name in ("dividend_times", "dividend_amounts")]
-    found, maturity = _find(names, table.underlyings), columns["maturity"]
-    wanted = (own[0].lengths == 0) & (own[1].lengths == 0) & (found >= 0)
-    origin, unit = (today, DAYS_A_YEAR) if table.dated else (np.zeros(len(today)), 1)
-    statuses.mark(wanted & np.isnan(origin), Status.INVALID, "The dividends have dates, and valuation_date is empty.")
+    found, moments = names.find(table.underlyings), table.moments.values
+    origin, unit = (today, DAYS_A_YEAR) if table.dated else (np.zeros(1), 1)
+    if (undated := np.isnan(origin)).any():
+        own = sum(columns[name].lengths for name in ("dividend_times", "dividend_amounts") if name in columns)
+        message = "The dividends have dates, and valuation_date is empty."
+        statuses.mark(undated & (found >= 0) & (own == 0), Status.INVALID, message)
 
-    # A table may hold decades of history, so each row's share is found without copying the rest.
-    keys, last = table.moments.owners + 1j * table.moments.values, origin + (maturity + SAME_TIME / 2) * unit
-    start, end = (
-        np.searchsorted(keys, found + 1j * np.nan_to_num(bound, posinf=0, neginf=0), "right")
-        for bound in (origin, last)
-    )
-    lengths = np.where(wanted, np.maximum(end - start, 0), 0)
-    taken = Lists(lengths, np.empty(lengths.sum()))
-    entries = start[taken.owners] + taken.places
-    columns["dividend_times"] = taken.holding((table.moments.values[entries] - origin[taken.owners]) / unit).where(
-        wanted, own[0]
-    )
-    columns["dividend_amounts"] = taken.holding(table.amounts.values[entries]).where(wanted, own[1])
+    # A table may hold decades of history, so each underlying's entries are narrowed down before each row's.
+    last = origin + (columns["maturity"] + SAME_TIME / 2) * unit
+    earliest, latest = np.fmin.reduce(origin, initial=np.inf), np.fmax.reduce(last, initial=-np.inf)
+    starts, ends = np.append(table.moments.starts, 0), np.append(table.moments.starts + table.moments.lengths, 0)
+    starts = _first_after(moments, starts, ends, earliest)
+    first, ends = starts[found], _first_after(moments, starts, ends, latest)[found]
+    one_day = earliest == np.fmax.reduce(origin, initial=-np.inf)
+    first = first if one_day else _first_after(moments, first, ends, origin)
+    counts = _first_after(moments, first, ends, last) - first
+    schedules = Schedules(first, counts, (moments - earliest) / unit, table.amounts.values)
+    if not one_day:  # rows can then share no times
+        days = schedules.lists(moments)
+        times = days.holding((days.values - origin[days.owners]) / unit)
+        schedules = Schedules.of(times, schedules.lists(schedules.amounts))
+    columns["dividends"] = schedules
+
+
+def _first_after(values: Floats, low: Ints, high: Ints, bound: Floats | float) -> Ints:
+    """A binary search in each of many ascending runs, from `low` up to `high`."""
+    for power in reversed(range(int((high - low).max(initial=0)).bit_length())):
+        probe = low + (2**power - 1)
+        low = low + ((probe < high) & (values.take(probe, mode="clip") <= bound)) * 2**power
+    return low

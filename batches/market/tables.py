@@ -120,6 +120,7 @@ def _dividends(table: SideTable) -> dict[str, Any]:
     moments, amounts = table.numbers(when), table.numbers("amount")
     table.require_distinct({"underlying": places, when: moments})
     order = np.argsort(moments)
+    order = order[amounts[order] > 0]
     by_name = (Lists.of_pairs(len(names), places[order], values[order]) for values in (moments, amounts))
     return {"dividends": Dividends(names, next(by_name), next(by_name), dated=when == "date")}
 

@@ -16,7 +16,7 @@ from batches.launches.launch import Launch
 COMPILE_OPTIONS = ("--std=c++17",)
 THREADS_PER_BLOCK = 128
 _WARP, _STREAMS = 32, 2
-_MOST_CONTRACTS_AT_ONCE = 2**17  # about the threads that a large device holds
+_MOST_THREADS_AT_ONCE = 2**17  # about what a large device holds
 _SHARE_OF_FREE_MEMORY = 0.8
 
 
@@ -46,7 +46,7 @@ def _import_cupy() -> tuple[Any, Any]:
 
 
 class _InFlight(NamedTuple):
-    chunk: slice
+    columns: slice
     stream: Any
     results: Floats  # pinned, and not to be read before the stream is done
     held: tuple[Any, ...]  # memory that the stream may still be using
@@ -78,12 +78,12 @@ class CudaBackend:
 
     def run(self, launch: Launch) -> Floats:
         """Chunks take turns on two streams, so that one's transfers overlap the other's kernel."""
-        results, flying = np.empty((launch.results, launch.contracts)), deque[_InFlight]()
+        results, flying = np.empty((launch.results, launch.contracts * launch.width)), deque[_InFlight]()
 
         def land(keep: int) -> None:
             while len(flying) > keep:
                 flying[0].stream.synchronize()
-                results[:, flying[0].chunk] = flying[0].results
+                results[:, flying[0].columns] = flying[0].results
                 flying.popleft()
 
         with self._one_launch_at_a_time, self._cupy.cuda.Device(self._device):
@@ -97,7 +97,7 @@ class CudaBackend:
                         continue
                     # Another process may have taken memory since it was measured.
                     if chunk.stop - done == 1 and not flying:
-                        raise MemoryError(f"The GPU has no room for one contract of {launch.steps} steps.")
+                        raise MemoryError(f"The GPU has no room for one contract of {launch.nodes} nodes.")
                     land(keep=0)
                     self._cupy.get_default_memory_pool().free_all_blocks()
                     width = max((chunk.stop - done) // 2, 1)
@@ -107,28 +107,36 @@ class CudaBackend:
 
     def _chunk_width(self, launch: Launch) -> int:
         free = self._cupy.cuda.runtime.memGetInfo()[0] + self._cupy.get_default_memory_pool().free_bytes()
-        each = 8 * (len(launch.fields) + launch.results) + (4 if launch.float32 else 8) * launch.nodes
-        width = min(int(free * _SHARE_OF_FREE_MEMORY) // (_STREAMS * each), _MOST_CONTRACTS_AT_ONCE)
+        scratch = (4 if launch.float32 else 8) * launch.nodes * launch.variants
+        each = 8 * (len(launch.fields) + launch.results * launch.width) + scratch
+        room = max(int(free * _SHARE_OF_FREE_MEMORY) // _STREAMS - launch.shared.nbytes, 0)
+        width = min(room // each, _MOST_THREADS_AT_ONCE // launch.variants)
         # Whole warps keep each node's row of the scratch aligned.
         return width - width % _WARP or max(width, 1)
 
     def _start(self, launch: Launch, chunk: slice, stream: Any, flying: deque[_InFlight]) -> bool:
         """False if the device has no room."""
         cupy, contracts = self._cupy, chunk.stop - chunk.start
+        threads = contracts * launch.variants
         with stream:
             try:
                 fields = cupy.empty((len(launch.fields), contracts), np.float64)
-                values = cupy.empty((launch.results, contracts), np.float64)
-                scratch = cupy.empty((launch.nodes, contracts), np.float32 if launch.float32 else np.float64)
+                shared = cupy.empty(launch.shared.shape, np.float64)
+                values = cupy.empty((launch.results, contracts * launch.width), np.float64)
+                scratch = cupy.empty((launch.nodes, threads), np.float32 if launch.float32 else np.float64)
             except MemoryError:
                 return False
-            going, coming = (self._cupyx.empty_pinned(array.shape, np.float64) for array in (fields, values))
-            going[...] = launch.fields[:, chunk]
-            flying.append(_InFlight(chunk, stream, coming, (going, fields, values, scratch)))
-            fields.set(going, stream=stream)
+            *going, coming = (self._cupyx.empty_pinned(array.shape, np.float64) for array in (fields, shared, values))
+            columns = slice(chunk.start * launch.width, chunk.stop * launch.width)
+            flying.append(_InFlight(columns, stream, coming, (going, fields, shared, values, scratch)))
+            for target, pinned, given in zip(
+                (fields, shared), going, (launch.fields[:, chunk], launch.shared), strict=True
+            ):
+                pinned[...] = given
+                target.set(pinned, stream=stream)
             # CuPy would pass a Python int as eight bytes.
-            sizes = map(np.int32, (contracts, len(launch.fields), launch.steps, launch.nodes, launch.margin))
-            kernel, blocks = self._module.get_function(launch.entry_point), -(-contracts // THREADS_PER_BLOCK)
-            kernel((blocks,), (THREADS_PER_BLOCK,), (fields, values, scratch, *sizes))
+            sizes = map(np.int32, launch.sizes(contracts))
+            kernel, blocks = self._module.get_function(launch.entry_point), -(-threads // THREADS_PER_BLOCK)
+            kernel((blocks,), (THREADS_PER_BLOCK,), (fields, shared, values, scratch, *sizes))
             values.get(stream=stream, out=coming, blocking=False)
         return True

@@ -38,11 +38,10 @@ class NativeBackend:
         self._library = _library(self.description)
 
     def run(self, launch: Launch) -> Floats:
-        fields = np.ascontiguousarray(launch.fields, np.float64)
-        results = np.empty((launch.results, launch.contracts))
+        fields, shared = (np.ascontiguousarray(array, np.float64) for array in (launch.fields, launch.shared))
+        results = np.empty((launch.results, launch.contracts * launch.width))
         scratch = np.empty((launch.nodes + 1) * _REGISTER_BYTES, np.uint8)
         aligned = -(-scratch.ctypes.data // _REGISTER_BYTES) * _REGISTER_BYTES
-        addresses = map(ctypes.c_void_p, (fields.ctypes.data, results.ctypes.data, aligned))
-        sizes = map(ctypes.c_int, (launch.contracts, len(fields), launch.steps, launch.nodes, launch.margin))
-        getattr(self._library, launch.entry_point)(*addresses, *sizes)
+        addresses = map(ctypes.c_void_p, (fields.ctypes.data, shared.ctypes.data, results.ctypes.data, aligned))
+        getattr(self._library, launch.entry_point)(*addresses, *map(ctypes.c_int, launch.sizes(launch.contracts)))
         return results

@@ -12,4 +12,4 @@ class Backend(Protocol):
     on_cpu: bool  # if so, the engine may call `run` from several threads at once
 
     def run(self, launch: Launch) -> Floats:
-        """Roll back every contract. Returns an array of shape (launch.results, launch.contracts)."""
+        """Roll back every contract. Returns an array of shape (results, contracts * width)."""

@@ -6,11 +6,10 @@ from batches.columns import Exercise
 from batches.contracts import Contracts
 from batches.results import NUMBER_OUTPUTS
 from batches.status import Status, Statuses
+from cpu_fallback.listed.accuracy import ROUNDING
 from gpu_lattice._engine import router
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.valuation import Valuation
-
-_ROUNDING = 1e-10  # of the scale: the least error that is ever claimed
 
 
 def evaluate(contracts: Contracts, job: Job, statuses: Statuses | None = None) -> Valuation:
@@ -28,12 +27,10 @@ def evaluate(contracts: Contracts, job: Job, statuses: Statuses | None = None) -
 
 def _value(contracts: Contracts, job: Job) -> Valuation:
     valuation = router.prices(contracts, job)
-    valuation["error_estimate"] = np.maximum(
-        valuation["error_estimate"], min(_ROUNDING, job.accuracy) * contracts.scale
-    )
+    valuation["error_estimate"] = np.maximum(valuation["error_estimate"], min(ROUNDING, job.accuracy) * contracts.scale)
     if job.wants("early_exercise_premium"):
         _add_premium(valuation, contracts, job)
-    _judge(valuation, contracts, job)
+    judge(valuation, contracts, job)
     if job.wants("boundary"):
         priced = [(valuation.statuses.priced, router.boundaries)]
         valuation.lists = router.dispatch(contracts, job, priced).lists
@@ -47,7 +44,7 @@ def _add_premium(valuation: Valuation, contracts: Contracts, job: Job) -> None:
     valuation["early_exercise_premium"] = np.where(contracts.european, 0, np.maximum(valuation["price"] - held, 0))
 
 
-def _judge(valuation: Valuation, contracts: Contracts, job: Job) -> None:
+def judge(valuation: Valuation, contracts: Contracts, job: Job) -> None:
     for name in ("price", "error_estimate", *sorted(job.outputs.intersection(NUMBER_OUTPUTS))):
         valuation.statuses.mark(
             ~np.isfinite(valuation[name]),

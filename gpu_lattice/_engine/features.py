@@ -59,7 +59,7 @@ class Features:
 
     @cached_property
     def dividends(self) -> Mask:
-        return self._contracts.dividend_times.lengths > 0 if self._contracts.has("dividend_times") else self._none
+        return self._contracts.dividends.counts > 0 if self._contracts.has("dividends") else self._none
 
     @cached_property
     def escrowed(self) -> Mask:
@@ -91,6 +91,7 @@ class Features:
         return ~(self.not_lognormal | self.own_slope | self.drops)
 
     @cached_property
-    def plain(self) -> Mask:
-        beyond = self.digital | self.forward | self.path | self.bermudan | self.barrier | self.dividends | self.curve
-        return self.black_scholes & ~beyond
+    def listed(self) -> Mask:
+        """European and American calls and puts on a lognormal price."""
+        beyond = self.digital | self.forward | self.path | self.bermudan | self.barrier
+        return ~(beyond | self.not_lognormal | self.own_slope)

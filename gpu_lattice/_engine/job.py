@@ -8,10 +8,10 @@ import numpy as np
 from batches.arrays import Floats, Ints
 from batches.contracts import Contracts
 from batches.launches.launch import Launch
+from cpu_fallback.listed.accuracy import DEFAULT_TOLERANCE
 from gpu_lattice._backends.protocol import Backend
 from gpu_lattice._engine.features import Features
 
-DEFAULT_TOLERANCE = 1e-5
 PATH_TOLERANCE = 1e-4  # the default for Asians and lookbacks
 
 
@@ -24,7 +24,6 @@ class Job:
     tolerance: float | None = None
     averages: int | None = None
     precision: str = "float64"
-    ladder: int = 1  # if more, the rows are plain options, in runs of this many that differ only in their spot
 
     def only(self, *outputs: str) -> "Job":
         return replace(self, outputs=frozenset(outputs))

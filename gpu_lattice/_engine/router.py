@@ -12,18 +12,18 @@ from gpu_lattice._engine.dated import boundary as dated_boundary
 from gpu_lattice._engine.dated import price as dated
 from gpu_lattice._engine.dated import process_tree
 from gpu_lattice._engine.features import Features
-from gpu_lattice._engine.formulas import barriers, limits, path_formulas
+from gpu_lattice._engine.formulas import barriers, path_formulas
 from gpu_lattice._engine.formulas.black_scholes import european
 from gpu_lattice._engine.job import Job
-from gpu_lattice._engine.listed import vanilla, vanilla_boundary
-from gpu_lattice._engine.listed.put import NO_VOLATILITY, PERPETUAL_DRIFT, Put
+from gpu_lattice._engine.listed import boundary as listed_boundary
+from gpu_lattice._engine.listed import price as listed
 from gpu_lattice._engine.path import price as path
 from gpu_lattice._engine.trees import price as named
 from gpu_lattice._engine.trees.families import FAMILIES
 from gpu_lattice._engine.valuation import Valuation
 
 Pricer = Callable[[Contracts, Job], Valuation]
-Routes = Iterable[tuple[Mask | bool, Pricer]]
+Routes = Iterable[tuple[Mask | np.bool_ | bool, Pricer]]
 
 
 def dispatch(contracts: Contracts, job: Job, routes: Routes, statuses: Statuses | None = None) -> Valuation:
@@ -55,24 +55,21 @@ def prices(contracts: Contracts, job: Job) -> Valuation:
 
 
 def boundaries(contracts: Contracts, job: Job) -> Valuation:
-    """The boundary belongs to the contract, so it comes from the default lattice whatever the method."""
+    """The boundary belongs to the contract, so it comes from method auto whatever the method."""
     features = Features(contracts := today.knocked_in(contracts))
     early = ~contracts.european & ~features.path & ~today.knocked_out(contracts, features)
     routes = [
-        (early & features.plain & Put.of(contracts).ever_exercised, vanilla_boundary.boundary),
-        (early & ~features.plain & (contracts.maturity > 0), dated_boundary.boundary),
+        (early & features.listed, listed_boundary.boundary),
+        (early & (contracts.maturity > 0), dated_boundary.boundary),
     ]
     return dispatch(contracts, job, routes)
 
 
 def _price_routes(c: Contracts, job: Job) -> Routes:
     has = Features(c)
-    if job.method == "auto" and has.plain.all():
-        yield from _plain_routes(c)
-        return
     yield has.path, lambda rows, job: dispatch(rows, job, _path_routes(rows, job))
     yield today.settles(c, has), today.settle
-    yield has.escrowed & (dynamics.escrow(c) >= c.spot), _refuse_escrow
+    yield has.escrowed.any() and has.escrowed & (dynamics.escrow(c) >= c.spot), _refuse_escrow
     yield (
         has.dividends & has.not_lognormal,
         refusal("No method prices cash dividends with drift_intercept or normal_volatility."),
@@ -80,17 +77,8 @@ def _price_routes(c: Contracts, job: Job) -> Routes:
     yield from (_automatic_routes if job.method == "auto" else _named_routes)(c, has, job)
 
 
-def _plain_routes(c: Contracts) -> Routes:
-    put = Put.of(c)
-    yield c.maturity == 0, today.settle
-    yield c.european | ~put.ever_exercised, european
-    yield (put.deviation < NO_VOLATILITY) | (c.strike == 0), limits.deterministic
-    yield (put.drift > PERPETUAL_DRIFT) & (put.rate >= 0), limits.perpetual
-    yield True, vanilla.price
-
-
 def _automatic_routes(c: Contracts, has: Features, job: Job) -> Routes:
-    yield has.plain, prices
+    yield has.listed, listed.price
     yield c.european & has.black_scholes & ~has.barrier, european
     yield barriers.has_closed_form(c, has), barriers.price
     moving_level = "An escrow moves a continuous barrier or a touch. Method auto prices it with dividend_model spot."
@@ -148,7 +136,7 @@ def _refuse_escrow(contracts: Contracts, job: Job) -> Valuation:
 
 
 def _judged(tree: Pricer) -> Pricer:
-    """A plain tree oscillates too much to judge itself: its error is its distance from a quick default lattice."""
+    """A plain tree oscillates too much to judge itself: its error is its distance from a quick auto price."""
 
     def price(contracts: Contracts, job: Job) -> Valuation:
         valuation = tree(contracts, job)

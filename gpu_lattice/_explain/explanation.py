@@ -67,7 +67,7 @@ class Explanation:
             return "a closed form"
         if job.method != "auto":
             return f"the {job.method} tree, at exactly {steps} steps"
-        kind = "the default lattice" if has.plain[0] else "the path lattice" if has.path[0] else "the dated lattice"
+        kind = "the listed lattice" if has.listed[0] else "the path lattice" if has.path[0] else "the dated lattice"
         return f"{kind}, refined to {steps} steps and extrapolated"
 
     def trials(self, *, dense: bool = False) -> list[Trial]:

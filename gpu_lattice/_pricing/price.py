@@ -80,7 +80,7 @@ class Pricing:
             years = np.maximum(contracts.maturity, 1e-9)
             used["rate"] = np.where(contracts.on_curve, contracts.accrual(years) / years, contracts.rate)
         if self.run.market.dividends is not None:
-            used["dividends"] = contracts.dividend_amounts.total(contracts.dividend_amounts.values)
+            used["dividends"] = contracts.dividends.totals
         return {f"used_{name}": values for name, values in used.items()}
 
     def results(self, table: pa.Table) -> pa.Table:

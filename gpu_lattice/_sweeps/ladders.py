@@ -1,65 +1,81 @@
-"""Every contract under every scenario. Scenarios that differ only in the spot share a plain option's lattice."""
-
-from dataclasses import replace
+"""Every contract under every scenario. The listed kernel takes its contracts once, with the scenarios beside."""
 
 import numpy as np
 
-from batches.arrays import Floats, Ints
+from batches.arrays import Floats, Ints, Mask
+from batches.columns import DAYS_A_YEAR, Exercise
 from batches.contracts import Contracts
+from batches.launches.listed import Ladders, Outcome
 from batches.status import Status, Statuses
+from gpu_lattice._engine import router
 from gpu_lattice._engine.evaluate import evaluate
 from gpu_lattice._engine.features import Features
-from gpu_lattice._engine.job import Job, groups
+from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.listed.price import under
 from gpu_lattice._engine.valuation import Valuation
 from gpu_lattice._sweeps.scenarios import Scenarios, moved
 
-_DEVIATIONS_A_RUNG = 3  # spots further apart than this on average are cheaper on lattices of their own
+_MOST_RUNGS = 64
 
 
 def under_scenarios(contracts: Contracts, statuses: Statuses, scenarios: Scenarios, job: Job) -> Valuation:
     """A row for each contract and scenario, contract by contract."""
-    rows, which = np.divmod(np.arange(contracts.size * scenarios.size), scenarios.size)
+    valuation, done = Valuation(contracts.size * scenarios.size), np.zeros((contracts.size, scenarios.size), bool)
+    listed = np.flatnonzero(Features(contracts).listed & (statuses.codes == Status.OK) & (job.method == "auto"))
     with np.errstate(all="ignore"):
-        c = moved(contracts[rows], {name: values[which] for name, values in scenarios.axes.items()})
-        deviation = c.volatility * np.sqrt(c.maturity)
-    statuses = statuses[rows]
+        if len(listed) == contracts.size > 0:
+            valuation, done = _on_ladders(contracts, scenarios, job)
+        elif len(listed):
+            part, done[listed] = _on_ladders(contracts[listed], scenarios, job)
+            valuation.put((listed[:, None] * scenarios.size + np.arange(scenarios.size)).ravel(), part)
+        # Whatever needs a message goes the long way too.
+        if len(rest := np.flatnonzero(~done)):
+            rows, which = np.divmod(rest, scenarios.size)
+            valuation.put(rest, _one_by_one(_moved(contracts, rows, scenarios, which), statuses[rows], job))
+    return valuation
+
+
+def _moved(contracts: Contracts, rows: Ints, scenarios: Scenarios, which: Ints) -> Contracts:
+    return moved(contracts[rows], {name: values[which] for name, values in scenarios.axes.items()})
+
+
+def _one_by_one(c: Contracts, statuses: Statuses, job: Job) -> Valuation:
     statuses.mark(c.maturity < 0, Status.EXPIRED, "The contract expires before this scenario's day, and counts as 0.")
     statuses.mark(
         c.volatility < 0, Status.INVALID, "volatility is {} in this scenario. It must be at least 0.", c.volatility
     )
     statuses.mark(np.isnan(c.volatility), Status.INVALID, "volatility is empty, in the book and in this scenario.")
-
-    valuation, alone = Valuation(c.size, statuses), statuses.codes == Status.OK
-    plain, log_shifts = Features(contracts).plain, np.log1p(scenarios.moves("spot_shift"))
-    for rungs in _ladders(scenarios) if job.method == "auto" else ():
-        span = np.tile(np.ptp(log_shifts[rungs], axis=1), plain.sum())
-        ladders = (np.flatnonzero(plain)[:, None, None] * scenarios.size + rungs).reshape(-1, rungs.shape[1])
-        ladders = ladders[
-            alone[ladders[:, 0]] & (span <= _DEVIATIONS_A_RUNG * rungs.shape[1] * deviation[ladders[:, 0]])
-        ]
-        if len(ladders):
-            valuation.put(ladders.ravel(), _on_ladders(c, ladders, job))
-            alone[ladders.ravel()] = False
-    # This also gives the rows that have expired their zeros.
-    if len(rest := np.flatnonzero(alone | (statuses.codes == Status.EXPIRED))):
-        valuation.put(rest, evaluate(c[rest], job, statuses[rest]))
-    return valuation
+    return evaluate(c, job, statuses)
 
 
-def _ladders(scenarios: Scenarios) -> list[Ints]:
-    """Arrays of shape (ladders, rungs), one for each length of ladder."""
-    others: list[Floats] = [
-        np.nan_to_num(values, nan=-1e9) for name, values in scenarios.axes.items() if name != "spot_shift"
-    ]
-    _, ladder, lengths = np.unique([np.zeros(scenarios.size), *others], axis=1, return_inverse=True, return_counts=True)
-    order = np.argsort(ladder, kind="stable")
-    return [order[rows].reshape(-1, length) for length, rows in groups(lengths[ladder[order]]) if length > 1]
+def _ladders(scenarios: Scenarios) -> Ladders:
+    level = np.nan_to_num(scenarios.axes.get("volatility", np.full(scenarios.size, np.nan)), nan=-1)
+    shifts = [scenarios.moves(name) for name in ("volatility_shift", "rate_shift")]
+    moves = np.array([level, *shifts, scenarios.moves("days") / DAYS_A_YEAR])
+    factors = 1 + scenarios.moves("spot_shift")
+    order = np.lexsort([factors, *moves])
+    moves, place = moves[:, order], np.arange(scenarios.size)
+    starts = np.append(True, np.diff(moves).any(axis=0))
+    first = np.flatnonzero((place - np.maximum.accumulate(place * starts)) % _MOST_RUNGS == 0)
+    return Ladders._make([*moves[:, first], first, np.diff(first, append=scenarios.size), factors[order], order])
 
 
-def _on_ladders(c: Contracts, ladders: Ints, job: Job) -> Valuation:
-    rungs = ladders.shape[1]
-    valuation = evaluate(c[ladders.ravel()], replace(job, ladder=rungs, outputs=job.outputs - {"boundary"}))
-    if job.wants("boundary"):
-        shared = evaluate(c[ladders[:, 0]], job.only("boundary"))
-        valuation.lists = {name: lists[np.arange(len(ladders)).repeat(rungs)] for name, lists in shared.lists.items()}
-    return valuation
+def _on_ladders(c: Contracts, scenarios: Scenarios, job: Job) -> tuple[Valuation, Mask]:
+    """Also says which results are final, in the shape (contracts, scenarios)."""
+    ladders = _ladders(scenarios)
+    columns: dict[str, Floats] = under(ladders, c, job)
+    done = columns.pop("outcome") == Outcome.DONE
+    if job.wants("early_exercise_premium"):
+        held = under(ladders, c.replace(exercise=np.full(c.size, float(Exercise.EUROPEAN))), job.only("price"))
+        done &= held["outcome"] == Outcome.DONE
+        columns["early_exercise_premium"] = np.maximum(columns["price"] - held["price"], 0)
+    valuation = Valuation(len(done), None, **columns)
+    if job.wants("boundary"):  # it does not depend on the spot
+        count, first = len(ladders.level), ladders.columns[ladders.first_rung.astype(int)].astype(int)
+        rows, ladder = np.divmod(np.arange(c.size * count), count)
+        traced = [(done.reshape(c.size, -1)[rows, first[ladder]], router.boundaries)]
+        lists = router.dispatch(_moved(c, rows, scenarios, first[ladder]), job, traced).lists
+        of_scenario = np.arange(count).repeat(ladders.rung_count.astype(int))[np.argsort(ladders.columns)]
+        sources = (np.arange(c.size)[:, None] * count + of_scenario).ravel()
+        valuation.lists, done = {name: values[sources] for name, values in lists.items()}, done & traced[0][0][sources]
+    return valuation, done.reshape(c.size, -1)

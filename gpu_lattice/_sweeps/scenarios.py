@@ -12,6 +12,7 @@ from batches import cells
 from batches.arrays import Floats, Ints, Lists
 from batches.columns import DAYS_A_YEAR, SAME_TIME, Payoff
 from batches.contracts import Contracts
+from batches.dividends import Schedules
 from batches.errors import BookError
 from batches.market.tables import SideTable
 from batches.reading.hints import Hints
@@ -127,12 +128,9 @@ def _aged(c: Contracts, years: Floats) -> Contracts:
         return times.holding(left(times.values - years[times.owners]))
 
     changes: dict[str, Any] = {"maturity": left(c.maturity - years)}
-    if c.has("dividend_times"):
+    if c.has("dividends"):
         times = earlier(c.dividend_times)
-        changes |= {
-            "dividend_times": times.keep(times.values > 0),
-            "dividend_amounts": c.dividend_amounts.keep(times.values > 0),
-        }
+        changes["dividends"] = Schedules.of(times.keep(times.values > 0), c.dividend_amounts.keep(times.values > 0))
     if c.has("exercise_times"):
         times = earlier(c.exercise_times)
         changes["exercise_times"] = times.keep(times.values >= 0)

@@ -1,17 +1,20 @@
-// Every kernel, as KERNEL(name, lane type, function). cuda.cu and native.h make entry points of this list.
+// Every kernel, as KERNEL(name, lane type, function, contracts that one call of it takes).
+// cuda.cu and native.h make entry points of this list.
 #pragma once
 #include "dated/lattice.h"
-#include "trees/tree.h"
+#include "listed/boundary.h"
+#include "listed/implied.h"
+#include "listed/value.h"
 #include "path/lattice.h"
-#include "listed/vanilla.h"
+#include "trees/tree.h"
 
-#define KERNELS                                             \
-    KERNEL(vanilla_value, Doubles, vanilla::value)          \
-    KERNEL(vanilla_value_float32, Floats, vanilla::value)   \
-    KERNEL(vanilla_boundary, Doubles, vanilla::boundary)    \
-    KERNEL(binomial, Doubles, named_tree::value<2>)         \
-    KERNEL(binomial_float32, Floats, named_tree::value<2>)  \
-    KERNEL(trinomial, Doubles, named_tree::value<3>)        \
-    KERNEL(trinomial_float32, Floats, named_tree::value<3>) \
-    KERNEL(dated_value, double, dated::value<Doubles>)      \
-    KERNEL(path_value, double, path::value<Doubles>)
+#define KERNELS                                                                   \
+    KERNEL(listed_value, Doubles, listed::value, QUEUE_LENGTH)                    \
+    KERNEL(listed_implied, Doubles, listed::implied, QUEUE_LENGTH)                \
+    KERNEL(listed_boundary, Doubles, listed::boundary, QUEUE_LENGTH)              \
+    KERNEL(binomial, Doubles, named_tree::value<2>, Lanes<Doubles>::count)        \
+    KERNEL(binomial_float32, Floats, named_tree::value<2>, Lanes<Floats>::count)  \
+    KERNEL(trinomial, Doubles, named_tree::value<3>, Lanes<Doubles>::count)       \
+    KERNEL(trinomial_float32, Floats, named_tree::value<3>, Lanes<Floats>::count) \
+    KERNEL(dated_value, double, dated::value<Doubles>, 1)                         \
+    KERNEL(path_value, double, path::value<Doubles>, 1)

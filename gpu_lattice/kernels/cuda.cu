@@ -1,15 +1,14 @@
-// CUDA entry points: a thread rolls back one contract, and never talks to another.
+// CUDA entry points: a thread rolls back one variant of one contract, and never talks to another.
 #include "catalogue.h"
 
-typedef double Doubles;
-typedef float Floats;
-
-#define KERNEL(name, Real, function)                                                                      \
-    extern "C" __global__ void name(const double* field_rows, double* result_rows, Real* scratch,         \
-                                    int contracts, int fields, int steps, int nodes, int margin) {        \
-        const int contract = blockIdx.x * blockDim.x + threadIdx.x;                                       \
-        if (contract >= contracts) return;                                                                \
-        function(Pack{field_rows, result_rows, contract, Shape{contracts, fields, steps, nodes, margin}}, \
-                 Strip<Real>{scratch + contract, contracts});                                             \
+#define KERNEL(name, Real, function, taken)                                                                        \
+    extern "C" __global__ void name(const double* field_rows, const double* shared, double* result_rows,           \
+                                    Real* scratch, int contracts, int fields, int steps, int nodes, int margin,    \
+                                    int variants, int width) {                                                     \
+        const int thread = blockIdx.x * blockDim.x + threadIdx.x;                                                  \
+        if (thread >= contracts * variants) return;                                                                \
+        const Shape shape{contracts, fields, steps, nodes, margin, variants, width};                               \
+        function(Pack{field_rows, shared, result_rows, thread, shape},                                             \
+                 Strip<Real>{scratch + thread, contracts * variants});                                             \
     }
 KERNELS

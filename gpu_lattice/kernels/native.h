@@ -15,12 +15,12 @@ struct FlushSubnormals {
 };
 
 // `scratch` holds `nodes` registers of 64 bytes, aligned; one pack after another uses it.
-#define KERNEL(name, Real, function)                                                                       \
-    EXPORT void name(const double* field_rows, double* result_rows, Real* scratch, int contracts,          \
-                     int fields, int steps, int nodes, int margin) {                                       \
-        [[maybe_unused]] const FlushSubnormals flush;                                                      \
-        for (int first = 0; first < contracts; first += Lanes<Real>::count)                                \
-            function(Pack{field_rows, result_rows, first, Shape{contracts, fields, steps, nodes, margin}}, \
-                     Strip<Real>{scratch, 1});                                                             \
+#define KERNEL(name, Real, function, taken)                                                                    \
+    EXPORT void name(const double* field_rows, const double* shared, double* result_rows, Real* scratch,       \
+                     int contracts, int fields, int steps, int nodes, int margin, int variants, int width) {   \
+        [[maybe_unused]] const FlushSubnormals flush;                                                          \
+        const Shape shape{contracts, fields, steps, nodes, margin, variants, width};                           \
+        for (int first = 0; first < contracts * variants; first += taken)                                      \
+            function(Pack{field_rows, shared, result_rows, first, shape}, Strip<Real>{scratch, 1});            \
     }
 KERNELS

@@ -2,6 +2,7 @@
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include <string>
 #include <tuple>
@@ -12,6 +13,12 @@
 #define __device__
 #define __forceinline__ inline
 #define __noinline__
+
+inline double __longlong_as_double(long long bits) {
+    double value;
+    memcpy(&value, &bits, sizeof value);
+    return value;
+}
 
 struct Index {
     unsigned x;

@@ -6,13 +6,13 @@ from batches.arrays import Floats, Lists, Mask
 from batches.contracts import Contracts
 from batches.launches.dated import EXERCISE_THROUGHOUT, RESULTS
 from batches.launches.launch import FAR
+from batches.launches.listed import INTERVALS
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.dated.plan import Plan, Stretches, batches_of, roll_back
 from gpu_lattice._engine.dated.price import work_allows
 from gpu_lattice._engine.dated.timeline import Timeline, timeline
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
-from gpu_lattice._engine.listed.vanilla_boundary import EVEN_TIMES
 from gpu_lattice._engine.today import without_barriers
 from gpu_lattice._engine.valuation import Valuation
 
@@ -28,7 +28,7 @@ def boundary(contracts: Contracts, job: Job) -> Valuation:
     c = dynamics.with_least_deviation(without_barriers(contracts, Features(contracts).knock_in), _LEAST_DEVIATION)
     features, dates = Features(c), c.exercise_times
     soon = dates.holding(np.maximum(dates.values, _AT_ONCE * c.maturity[dates.owners]))
-    even = Lists.of_matrix(np.outer(c.maturity, EVEN_TIMES))
+    even = Lists.of_matrix(np.outer(c.maturity, np.linspace(0, 1, INTERVALS + 1)))
     ex_dates = c.dividend_times.keep(_exercises_before_dividends(c)[c.dividend_times.owners])
     times = _distinct(c.maturity, dates.where(features.bermudan, even), ex_dates)
     near, far = c.strike[times.owners], np.full(len(times.values), np.nan)

@@ -7,11 +7,11 @@ from scipy.special import log_ndtr
 
 from batches.arrays import Floats, Mask
 from batches.contracts import Contracts
+from cpu_fallback.listed.formulas import NO_DEVIATION
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.formulas.black_scholes import black_scholes
 from gpu_lattice._engine.job import Job
-from gpu_lattice._engine.listed.put import NO_VOLATILITY
 from gpu_lattice._engine.sensitivities import by_differences
 from gpu_lattice._engine.valuation import Valuation
 
@@ -23,14 +23,14 @@ def has_closed_form(contracts: Contracts, features: Features) -> Mask:
     if not (european := european & features.black_scholes & ~features.dividends & ~features.curve).any():
         return european
     # Payment at the hit needs two distinct real powers, also after the moves that give vega and rho.
-    walk = _Walk(dynamics.with_least_deviation(contracts, NO_VOLATILITY))
+    walk = _Walk(dynamics.with_least_deviation(contracts, NO_DEVIATION))
     at_hit = ~features.knock_in & ((contracts.rebate > 0) | features.touch)
     return european & (~at_hit | (walk.discriminant > 0.01 * walk.variance))
 
 
 def price(contracts: Contracts, job: Job) -> Valuation:
     # The formula runs smoothly through a barrier, so a spot beside one needs no care.
-    valuation = by_differences(_value, dynamics.with_least_deviation(contracts, NO_VOLATILITY), job)
+    valuation = by_differences(_value, dynamics.with_least_deviation(contracts, NO_DEVIATION), job)
     valuation["price"] = np.where(Features(contracts).forward, valuation["price"], np.maximum(valuation["price"], 0))
     return valuation
 

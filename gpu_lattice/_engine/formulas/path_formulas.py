@@ -5,10 +5,10 @@ from scipy.special import log_ndtr, ndtr
 
 from batches.arrays import Floats, Lists, Mask
 from batches.contracts import Contracts
+from cpu_fallback.listed.formulas import NO_DEVIATION
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
-from gpu_lattice._engine.listed.put import NO_VOLATILITY
 from gpu_lattice._engine.path.state import PathState, with_today_past
 from gpu_lattice._engine.sensitivities import by_differences
 from gpu_lattice._engine.valuation import Valuation
@@ -20,7 +20,7 @@ def has_closed_form(contracts: Contracts, features: Features) -> Mask:
 
 
 def price(contracts: Contracts, job: Job) -> Valuation:
-    contracts = dynamics.with_least_deviation(contracts, NO_VOLATILITY)
+    contracts = dynamics.with_least_deviation(contracts, NO_DEVIATION)
     valuation = by_differences(value, contracts, job)
     if job.wants("theta"):
         held = with_today_past(contracts)

@@ -3,23 +3,25 @@
 #include "lanes/lanes.h"
 
 // A value with its first two derivatives, per node.
-struct Jet {
-    double value, slope, curvature;
+template <class Real>
+struct JetOf {
+    Real value, slope, curvature;
 };
+using Jet = JetOf<double>;
 
 // The polynomial through `values` at nodes 0 to Points - 1, at `position`. Overwrites `values`.
-template <int Points>
-INLINE Jet interpolate(double (&values)[Points], double position) {
+template <int Points, class Real>
+INLINE JetOf<Real> interpolate(Real (&values)[Points], Real position) {
     UNROLL
     for (int order = 1; order < Points; ++order) {
         UNROLL
         for (int node = Points - 1; node >= order; --node)
             values[node] = (values[node] - values[node - 1]) * (1.0 / order);
     }
-    Jet jet{values[Points - 1], 0, 0};
+    JetOf<Real> jet{values[Points - 1], Real{}, Real{}};
     UNROLL
     for (int node = Points - 2; node >= 0; --node) {
-        const double offset = position - node;
+        const Real offset = position - double(node);
         jet = {jet.value * offset + values[node], jet.slope * offset + jet.value,
                jet.curvature * offset + 2 * jet.slope};
     }

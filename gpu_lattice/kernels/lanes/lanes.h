@@ -4,11 +4,15 @@
 
 #ifdef __CUDACC__
 #define INLINE __device__ __forceinline__
+#define OUT_OF_LINE __device__ __noinline__
 #define UNROLL _Pragma("unroll")
 constexpr bool ON_GPU = true;
+typedef double Doubles;
+typedef float Floats, Singles;
 #else
 #include <math.h>
 #define INLINE inline __attribute__((always_inline))
+#define OUT_OF_LINE inline __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 16")
 constexpr bool ON_GPU = false;
 #endif
@@ -62,12 +66,12 @@ INLINE Strip<typename Lanes<Real>::Scalar> lane_of(Strip<Real> all, int lane) {
 
 // The sizes that all contracts of a launch share: batches/launches/launch.py.
 struct Shape {
-    int contracts, fields, steps, nodes, margin;
+    int contracts, fields, steps, nodes, margin, variants, width;
 };
 
 // The contracts in the lanes of one `Real`.
 struct Pack {
-    const double* all_fields;
+    const double *all_fields, *shared;
     double* all_results;
     int first;
     Shape shape;

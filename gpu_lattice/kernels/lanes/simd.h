@@ -16,6 +16,7 @@ constexpr int REGISTER_BYTES = 16;
 
 typedef double Doubles __attribute__((vector_size(REGISTER_BYTES)));
 typedef float Floats __attribute__((vector_size(REGISTER_BYTES)));
+typedef float Singles __attribute__((vector_size(REGISTER_BYTES / 2)));  // as many lanes as Doubles
 
 // Against a constant, GCC makes two instructions of the general `larger`.
 #if defined(__AVX512F__)

@@ -1,0 +1,50 @@
+"""The cash dividends of many contracts, without a copy for each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from batches.arrays import Floats, Ints, Lists, Mask
+
+
+@dataclass(frozen=True)
+class Schedules:
+    """A row's dividends are `counts` entries from `first` on, in order of time. Rows may share entries."""
+
+    first: Ints
+    counts: Ints
+    times: Floats
+    amounts: Floats
+
+    @staticmethod
+    def none(rows: int) -> "Schedules":
+        return Schedules(np.zeros(rows, np.int64), np.zeros(rows, np.int64), np.empty(0), np.empty(0))
+
+    @staticmethod
+    def of(times: Lists, amounts: Lists) -> "Schedules":
+        in_order = not ((np.diff(times.values) < 0) & (np.diff(times.owners) == 0)).any()
+        order = slice(None) if in_order else np.lexsort((times.values, times.owners))
+        return Schedules(times.starts, times.lengths, times.values[order], amounts.values[order])
+
+    def __getitem__(self, rows: Ints) -> "Schedules":
+        return Schedules(self.first[rows], self.counts[rows], self.times, self.amounts)
+
+    def where(self, rows: Mask, other: "Schedules") -> "Schedules":
+        """These on `rows`, and `other`'s elsewhere."""
+        return Schedules(
+            np.where(rows, self.first, other.first + len(self.times)),
+            np.where(rows, self.counts, other.counts),
+            np.concatenate([self.times, other.times]),
+            np.concatenate([self.amounts, other.amounts]),
+        )
+
+    def lists(self, values: Floats) -> Lists:
+        """Each row's own copy of `times` or `amounts`."""
+        starts = np.cumsum(self.counts) - self.counts
+        return Lists(self.counts, values[np.repeat(self.first - starts, self.counts) + np.arange(self.counts.sum())])
+
+    @property
+    def totals(self) -> Floats:
+        # Extended precision keeps other rows' amounts out of the last digits.
+        running = np.cumsum(np.append(0, self.amounts), dtype=np.longdouble)
+        return (running.take(self.first + self.counts) - running.take(self.first)).astype(float)

@@ -1,0 +1,139 @@
+"""How many steps an option starts with, how wrong it may still be, and how it is refined."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from batches.arrays import Floats, Ints, Mask
+from cpu_fallback.listed.formulas import OUT_OF_SIGHT, Kind, break_even, european
+from cpu_fallback.listed.option import Option, logarithm, within
+from cpu_fallback.listed.runs import LEAST_DEVIATION, ZOOMS, Runs, density
+
+DEFAULT_TOLERANCE = 1e-5
+ROUNDING = 1e-10  # of the scale: the least error that is ever claimed
+_MOST_LEVEL = 22
+
+
+class Causes(NamedTuple):
+    """Of error, as far as an option's terms foretell them."""
+
+    kink: Floats | float  # at the strike
+    ex_dates: Floats | float  # interpolation, and a call's kinks
+    pasting: Floats | float  # along the boundary
+    sweeps: Floats | float  # a put's boundary races to its place when interest has outgrown the dividend
+
+
+class Sources(NamedTuple):
+    """What an estimate adds up. The two runs' difference may vanish by chance, so the others are floors."""
+
+    difference: Floats | float
+    kink: Floats | float
+    ex_dates: Floats | float
+    pasting: Floats | float
+    sweeps: Floats | float
+    edge: Floats | float  # pasting, beside the boundary
+    reading: Floats | float  # the polynomial there
+
+
+# bench/fit.py fits these.
+WEIGHTS = Sources(
+    difference=0.2437, kink=0.0058, ex_dates=0.0147, pasting=0.0249, sweeps=0.0413, edge=0.0034, reading=0.164
+)
+FORETOLD = Causes(kink=0.0043, ex_dates=0.0012, pasting=0.0864, sweeps=0.1125)
+ORDER = 1.75  # of an estimate, between that of the difference and that of pasting
+
+
+def scale_of(o: Option, spot: Floats) -> Floats:
+    return np.maximum(spot, o.strike)
+
+
+def least_error(o: Option, spot: Floats) -> Floats:
+    return min(ROUNDING, o.tolerance) * scale_of(o, spot)
+
+
+def _carry(o: Option, spot: Floats) -> Floats:
+    """What waiting costs over the whole life, near the boundary."""
+    received, given = np.where(o.call, spot, o.strike), np.minimum(spot, o.strike)
+    return np.maximum(np.abs(o.earned) * received, np.abs(o.forgone) * given) * o.maturity * o.continuous
+
+
+def last_level(o: Option) -> Floats:
+    """Each dividend takes steps of its own."""
+    return _MOST_LEVEL - np.floor(2.885 * np.log(1 + o.dividends / 4))
+
+
+def _odds(z: Floats) -> Floats:
+    """Roughly the root of the chance that a normal variable is above `z`."""
+    return 1 / np.sqrt(1 + np.exp(1.7 * within(z, -30, 30)))
+
+
+def causes(o: Option, spot: Floats) -> Causes:
+    deviation, paid, pays = np.fmax(o.deviation, LEAST_DEVIATION), o.all_dividends().value, o.dividends > 0
+    z = -o.sign * logarithm(np.maximum(spot - paid * np.where(o.call, 0.5, 1), 1e-3 * spot) / o.strike) / deviation
+    kink = deviation * o.strike * _odds(z) * _odds(-z)
+    pasting = _carry(o, spot) * _odds(z + break_even(o.earned, o.forgone) / deviation)
+    waits, (last, _) = pays & ~o.call, o.dividend(o.dividends - 1)
+    gap = np.where(o.dividends > 1, (last - o.dividend(0)[0]) / (o.dividends - 1), last)
+    covered = within(o.earned * o.strike * gap * o.dividends / paid, 0, 1)
+    return Causes(
+        kink,
+        kink * pays,
+        pasting * np.where(waits, np.minimum(2 - 2 * last / o.maturity, 1), 1),
+        pasting * waits * covered**3,
+    )
+
+
+def _depth_today(o: Option, spot: Floats) -> Floats:
+    """Roughly how many deviations a spot lies inside today's boundary, without dividends."""
+    margin = (o.earned - o.forgone) * o.maturity
+    at_expiry = o.sign * logarithm(spot / o.strike) - break_even(o.earned, o.forgone)
+    retreat = np.where(margin > 0, np.sqrt(within(2 * logarithm(o.deviation / margin), 1.4, 6)), 0.64)
+    return at_expiry / o.deviation - retreat
+
+
+def first_level(o: Option) -> Floats:
+    """Enough for the errors that the terms foretell, for close nodes, and for the thin layer that a strong drift
+    leaves beside the boundary."""
+    lowest, highest = o.spots[[0, -1]]
+    nearest = np.clip(o.strike, lowest, highest)
+    excess = np.array(FORETOLD) @ np.array(causes(o, nearest)) / (o.tolerance * scale_of(o, nearest))
+    # Well inside the boundary any lattice gives the payoff.
+    excess[(o.dividends == 0) & (_depth_today(o, np.where(o.call, lowest, highest)) > 0.4)] = 0
+    shape = np.maximum(o.deviation, within(o.drift, 0, OUT_OF_SIGHT) * o.continuous)
+    wanted = np.fmax(excess ** (1 / ORDER), 16 * shape**2)
+    return within(np.ceil(4 * np.log2(wanted / 8) - 0.013) / 2, 1, last_level(o))
+
+
+def sources(o: Option, runs: Runs, level: Floats, zooms: Floats) -> Sources:
+    (kink, ex_dates, pasting, sweeps), per_step = causes(o, o.spots), 1 / density(level)
+    edge = _carry(o, o.spots) * runs.beside * (1 + within(o.drift, 0, OUT_OF_SIGHT) ** 2) * (zooms == 0)
+    reading = o.deviation * o.strike * runs.at_edge * per_step * (zooms == 0)
+    floors = np.array([kink * per_step, ex_dates * per_step, pasting, sweeps, edge, reading]) * per_step**1.5
+    return Sources(np.abs(runs.fine.price - runs.coarse.price), *floors * runs.felt)
+
+
+class Estimate(NamedTuple):
+    price: Floats
+    error: Floats
+    reading: Floats  # the part of the error that zooming removes
+
+
+def judge(o: Option, kind: Ints, runs: Runs, level: Floats, zooms: Floats) -> Estimate:
+    spots, on_lattice = o.spots, kind == Kind.LATTICE
+    payoff = np.maximum(o.sign * (spots - o.strike), 0)
+    price = np.maximum(runs.limit(runs.coarse.price, runs.fine.price), payoff * o.american)
+    price = np.where(o.lognormal, np.maximum(price, european(o, spots)[0]), price)
+    weighted = np.array(WEIGHTS)[:, None, None] * np.array(sources(o, runs, level, zooms))
+    parts = Sources(*np.where(on_lattice, weighted, 0))
+    # The band's ends, and nodes far apart in price.
+    unseen = 0.01 * min(o.tolerance, 1e-4) + 0.25 * (o.deviation**2 / density(level)) ** 3
+    error = np.where(on_lattice, sum(parts) + runs.felt * unseen * scale_of(o, spots), 0)
+    error = np.where(kind == Kind.CERTAIN, 0.4 * o.deviation * np.minimum(spots, o.strike), error)
+    return Estimate(price, np.maximum(error, least_error(o, spots)), np.add(parts.edge, parts.reading))
+
+
+def refined(o: Option, level: Floats, zooms: Floats, excess: Floats, zoom: Mask) -> tuple[Floats, Floats]:
+    """The next level and zooms. `excess` is an error over what is allowed, without the part that zooming removes."""
+    zoom = zoom & (zooms == 0)
+    more = np.where(zoom & (excess < 1), 0, within(np.ceil(3.2 * logarithm(excess) + 1.013) / 2, 1, 6))
+    return np.minimum(level + more, last_level(o)), np.where(zoom, ZOOMS, zooms)

@@ -1,0 +1,225 @@
+"""The kernel listed_boundary: exercise boundaries, from a band laid around the strike and not the spot.
+
+A depth is the log of a price, counted from the strike into the money. FAR stands for none.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from batches.arrays import Floats, Mask
+from batches.launches.launch import FAR, Launch
+from batches.launches.listed import INTERVALS, TOO_WIDE, UNUSED
+from cpu_fallback.listed.accuracy import DEFAULT_TOLERANCE
+from cpu_fallback.listed.formulas import MOST_DEVIATION, NO_DEVIATION, break_even, perpetual_powers
+from cpu_fallback.listed.lattice import SAME_DATE, Lattice, Reach
+from cpu_fallback.listed.option import Option, alike, logarithm, within
+from cpu_fallback.listed.runs import LEAST_DEVIATION
+
+_MOST_STEPS = 8192
+_DEEPEST_SWEEP = 3  # 5% of the strike
+_SETTLED_DRIFT = 16  # deviations; the boundary is then the perpetual one at every time but the last
+
+
+def boundary(launch: Launch) -> Floats:
+    o, results = Option.of(launch), np.full((3, launch.contracts, launch.width), float(UNUSED))
+    certain = (o.deviation < NO_DEVIATION) | (o.strike == 0)
+    settled = o.plain & (certain | ((np.abs(o.drift) > _SETTLED_DRIFT) & (_perpetual_depths(o)[0] < FAR)))
+    wanted = o.continuous | (o.american & o.call & (o.dividends > 0))
+    if (rows := wanted & settled).any():
+        results[:, rows] = _settled(o[rows], certain[rows], launch.width)
+    traced = np.flatnonzero(wanted & ~settled & (o.maturity > 0) & (o.deviation <= MOST_DEVIATION))
+    work = np.log2(_Survey.of(o[traced]).steps) + 20 * o.continuous[traced]
+    for batch in alike(o[traced], work, launch.margin):
+        results[:, traced[batch]] = _trace(o[traced[batch]], launch)
+    return results[: launch.results].reshape(launch.results, -1)
+
+
+def _depths_at_expiry(o: Option) -> Floats:
+    """Of the near and the far edge. Exercise pays where what it earns outweighs what it forgoes."""
+    rate = o.forward_rate(o.knot_before(o.maturity))
+    earned, forgone = np.where(o.call, [o.dividend_yield, rate], [rate, o.dividend_yield])
+    even, pays = -logarithm(earned / forgone), earned > np.minimum(forgone, 0)
+    return np.where([pays, pays & (earned < 0)], [np.where(forgone > earned, even, 0), even], FAR)
+
+
+def _perpetual_depths(o: Option) -> Floats:
+    n = np.array(perpetual_powers(o))
+    return np.where(n < 0, -logarithm(n / (n - 1)), FAR)
+
+
+def _price_at(o: Option, depth: Floats) -> Floats:
+    return np.where(depth < FAR, o.strike * np.exp(o.sign * depth), np.nan)
+
+
+class _Rows:
+    """Times and both edges, written from expiry to today. Even times that are passed over get no boundary."""
+
+    def __init__(self, o: Option, width: int) -> None:
+        self._o, self._entries = o, np.full((3, len(o), width), float(UNUSED))
+        self._free, self.even = np.full(len(o), width), np.full(len(o), INTERVALS)
+
+    @property
+    def even_time(self) -> Floats:
+        """The next to write."""
+        return self._o.maturity * (self.even / INTERVALS)
+
+    def _write(self, wanted: Mask, time: Floats, edges: Floats) -> None:
+        self._free -= wanted
+        self._entries[:, wanted, self._free[wanted]] = np.vstack([time, edges])[:, wanted]
+
+    def arrive(self, going: Mask, time: Floats, edges: Floats, dated: Mask | bool = False) -> None:
+        """An ex-date is an entry where `dated`."""
+        slack = SAME_DATE * self._o.maturity
+        while (passed := going & (self.even_time > time + slack)).any():
+            self._write(passed, self.even_time, np.full(edges.shape, np.nan))
+            self.even -= passed
+        on_even = going & np.where(self.even > 0, self.even_time >= time - slack, time == 0)
+        self._write(on_even | (going & dated), np.where(dated, time, self.even_time), edges)
+        self.even -= on_even
+
+    def finish(self) -> Floats:
+        self.arrive(self.even >= 0, np.zeros(len(self._o)), np.full((2, len(self._o)), np.nan))
+        self._entries[0, ~(self._entries[1] >= 0).any(axis=1)] = UNUSED
+        return self._entries
+
+
+def _settled(o: Option, certain: Mask, width: int) -> Floats:
+    rows, last, every = _Rows(o, width), _depths_at_expiry(o), np.ones(len(o), bool)
+    rows.arrive(every, o.maturity, _price_at(o, last))
+    edges = _price_at(o, np.where(certain | (last == FAR), last, _perpetual_depths(o)))
+    for _ in range(INTERVALS):
+        rows.arrive(every, rows.even_time, edges)
+    return rows.finish()
+
+
+class _Survey(NamedTuple):
+    """The depths that the band must cover, and the steps that it takes."""
+
+    shallowest: Floats
+    deepest: Floats
+    deviations: Floats  # beyond the deepest
+    drift: Floats
+    volatility: Floats
+    steps: Floats  # over the whole life
+    racing_steps: Floats  # the same before a dividend, where the boundary moves fast
+
+    @staticmethod
+    def of(o: Option) -> "_Survey":
+        (least, most), pays, continuous = o.rates, o.dividends > 0, o.continuous
+        one = break_even(o.earned, o.forgone)
+        other = break_even(*np.where(o.call, [o.dividend_yield, most], [least, o.dividend_yield]))
+        deepest, shallowest = (
+            np.maximum(one, other) * continuous,
+            np.minimum(one, other) * (continuous & ~pays & (o.forgone > 0)),
+        )
+        # With less volatility the band would take too many nodes, and the boundary hardly moves.
+        drift, least_width = o.fastest_growth * o.maturity, 3e-4 * (deepest - shallowest + pays)
+        deviation = np.maximum(
+            np.maximum.reduce([o.deviation, drift / (2 * _SETTLED_DRIFT), least_width]), LEAST_DEVIATION
+        )
+        carry = np.maximum(np.abs(o.earned), np.abs(o.forgone) * np.exp(-one)) * o.maturity
+        deviations = 1.5 + np.sqrt(2 * np.log(within(deviation / carry, 2, 1e15)))
+        deviations = np.where(pays, np.maximum(deviations * continuous, 4), deviations)
+        for_spacing = 700 * np.sqrt(max(DEFAULT_TOLERANCE / o.tolerance, 1)) * deviation**2
+        steps = np.where(
+            continuous,
+            np.maximum(np.maximum(for_spacing, 8 * (drift / deviation) ** 2), 64),
+            24 * np.maximum(deviation**2, 1),
+        )
+        steps, racing_steps = np.minimum([steps, 2 * for_spacing * continuous], _MOST_STEPS)
+        return _Survey(shallowest, deepest, deviations, drift, deviation / np.sqrt(o.maturity), steps, racing_steps)
+
+    def reach(self, lattice: Lattice, start: Floats) -> Reach:
+        """The band for the piece that ends now."""
+        o, ahead, nothing = lattice.o, lattice.ahead, np.zeros(len(start))
+        deviation = o.volatility * np.sqrt(life := o.maturity - start)
+        moved = self.drift * life / o.maturity + deviation**2 / 2
+        # As a put's dividend draws near, a yield takes its boundary through every price.
+        sweep = _DEEPEST_SWEEP * ((ahead > 0) & ~o.call & (o.dividend_yield > 0))
+        deep = np.maximum(self.deepest + self.deviations * deviation + moved, sweep)
+        shallow = np.maximum(self.shallowest - 4.5 * o.deviation, -2.5 * deviation) - moved
+        strike = np.where(o.strike > 0, o.strike, np.maximum(ahead, o.spot))
+        ends = logarithm(np.array([np.maximum(strike - o.escrowed * ahead, 0.05 * strike), strike + ahead]))
+        lowest, highest = ends + np.where(o.call, [shallow, deep], [-deep, -shallow])
+        return Reach(lowest, highest, nothing, nothing, nothing - FAR, nothing + FAR)
+
+
+def _held_for(o: Option, dividend: Floats) -> Floats:
+    """How long before a dividend a put is sure to be held: until the interest on the strike has outgrown it."""
+    wait = 0.99 * dividend / ((o.strike + dividend) * np.maximum(o.rates[1], 1e-30))
+    return np.where(~o.call & (o.dividend_yield >= 0), wait, 0)
+
+
+def _earliest_exercise(o: Option) -> Floats:
+    earliest, since, interval = np.full(len(o), FAR), np.zeros(len(o)), o.maturity / INTERVALS
+    for index in range(o.dividends.max()):
+        (ex_date, amount), next_even = o.dividend(index), np.ceil(since / interval - 1e-4) * interval
+        is_open = (o.dividends > index) & (next_even < ex_date - _held_for(o, amount))
+        earliest, since = np.where(is_open, np.minimum(earliest, next_even), earliest), np.maximum(since, ex_date)
+    return np.where(o.continuous, np.minimum(earliest, since), o.dividend(0)[0])
+
+
+def _next_piece(lattice: Lattice, survey: _Survey, even: Floats, held_from: Floats) -> tuple[Floats, Floats]:
+    """Its start and steps. Stops are at the even times that may have a boundary, and where a long wait begins."""
+    o, end, interval = lattice.o, lattice.time, lattice.o.maturity / INTERVALS
+    even, slack = np.minimum(even, np.floor(held_from / interval) * interval), SAME_DATE * o.maturity
+    waits = (even > lattice.ex_date - slack) & (end - held_from > 0.5 * interval) & (held_from - even > 0.1 * interval)
+    start = np.maximum(lattice.piece_start, np.where(o.continuous, np.where(waits, held_from, even), 0))
+    racing = (start <= even + slack) & (lattice.ahead > 0)
+    for_life = np.maximum(survey.steps, racing * survey.racing_steps * np.where(start > 0, 1, 4)) * (
+        1 + (end == o.maturity)
+    )
+    wanted = np.maximum((end - start) / o.maturity * for_life, 2 * (end - start) / lattice.smoothed_for)
+    return start, np.fmax(np.ceil(wanted - 0.013), np.where(o.continuous, 2, 4))
+
+
+def _edges(lattice: Lattice) -> Floats:
+    layer = lattice.layer
+    edged = (layer.near > layer.low) & (layer.near < layer.high)
+    return np.where([edged, edged & (layer.far > -FAR)], layer.price(np.array([layer.near, layer.far])), np.nan)
+
+
+def _crossings(lattice: Lattice) -> Floats:
+    """A call's edges just before an ex-date. There is a far one where a negative yield makes holding pay again."""
+    layer, (first, _) = lattice.layer, lattice.layer.run_of(lattice.layer.w < lattice.dividend)
+    crossed = (lattice.crossing < FAR) & (first > layer.low) & (first < FAR)
+    node = np.where(crossed, first - 1, layer.low)
+    far = layer.price(node + (layer.at(node) - lattice.dividend) / (layer.at(node) - layer.at(node + 1))) + lattice.drop
+    return np.where([lattice.crossing < FAR, crossed], [lattice.crossing, far], np.nan)
+
+
+def _trace(given: Option, launch: Launch) -> Floats:
+    survey = _Survey.of(given)
+    o = replace(given, volatility=survey.volatility)
+    lattice, rows, known, perpetual = (
+        Lattice(o, launch.margin),
+        _Rows(o, launch.width),
+        _depths_at_expiry(o),
+        _perpetual_depths(o),
+    )
+    cum_dividend = [np.where(o.call, 0, FAR), np.full(len(o), FAR)]
+    rows.arrive(o.american, o.maturity, _price_at(o, np.where(lattice.dividend > 0, cum_dividend, known)))
+    earliest, escrow, held_from = _earliest_exercise(o) + SAME_DATE * o.maturity, np.zeros(len(o)), np.full(len(o), FAR)
+    while (going := lattice.time > earliest).any():
+        lattice.time, accrual, ahead = lattice.time * going, lattice.accrual, lattice.ahead
+        escrow = escrow + o.escrowed * lattice.dividend
+        held_from = np.where(lattice.dividend > 0, lattice.time - _held_for(o, lattice.dividend), held_from)
+        start, steps = _next_piece(lattice, survey, rows.even_time, held_from)
+        lattice.go_back(start, steps, survey.reach(lattice, start))
+        escrow, edges = escrow * np.exp(lattice.accrual - accrual), _edges(lattice)
+        # A put is also exercised on a share that its dividends will wipe out, which is no boundary of use.
+        edges = np.where(o.call | (edges[0] > (1 - o.escrowed) * ahead), edges + escrow, np.nan)
+
+        # With no dates, the region only shrinks with more time to go, towards the perpetual one.
+        near, far = np.where(edges >= 0, o.sign * logarithm(edges / o.strike), FAR)
+        far = np.maximum(np.minimum(known[1], far), np.where(perpetual[1] < FAR, perpetual[1], 0))
+        known = np.array([np.minimum(np.maximum(known[0], near), perpetual[0]), np.where(known[1] < FAR, far, FAR)])
+        edges = np.where(o.plain, _price_at(o, np.where(known[0] <= known[1], known, FAR)), edges)
+        dated = o.call & (lattice.dividend > 0)
+        edges = np.where(dated, _crossings(lattice) + escrow + o.escrowed * lattice.dividend, edges)
+        rows.arrive(going, lattice.time, edges, dated)
+    entries = rows.finish()
+    entries[0, lattice.crowded, 0] = TOO_WIDE
+    return entries

@@ -1,0 +1,129 @@
+"""The listed options that need no lattice. Spots have the shape (rungs, options)."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from batches.arrays import Floats, Ints, Mask
+from batches.launches.launch import FAR
+from cpu_fallback.listed.option import Option, logarithm
+
+NO_DEVIATION = 1e-6  # less moves no price by 4e-7 of its scale, and drowns a lattice in rounding
+OUT_OF_SIGHT = 7  # deviations
+MOST_DEVIATION = 20  # a lattice's prices then span most of what a double can hold
+_DEEPEST = 6.9  # the log of the furthest break-even price that is followed
+
+
+class Kind(IntEnum):
+    EUROPEAN = 0
+    CERTAIN = 1
+    PERPETUAL = 2
+    LATTICE = 3
+
+
+class Reading(NamedTuple):
+    """What one run says of each spot."""
+
+    price: Floats
+    delta: Floats
+    gamma: Floats
+    held: Floats  # 1 if it is not exercised today
+    beside: Floats  # 1 within a few nodes of the boundary, 2 within about one
+
+
+def theta(o: Option, spot: Floats, price: Floats, delta: Floats, gamma: Floats) -> Floats:
+    """From the pricing equation, which holds wherever the option is not exercised."""
+    rate, risky = o.forward_rate(0), spot - o.escrow
+    noise = o.volatility * risky
+    return rate * price - (rate * spot - o.dividend_yield * risky) * delta - noise * gamma * noise / 2
+
+
+def european(o: Option, spot: Floats) -> Floats:
+    """Black, Scholes and Merton: the price, delta, gamma, theta, vega, rho and dividend rho."""
+    deviation, dividends = o.deviation, o.all_dividends()
+    risky, cash = spot - dividends.value, o.strike * np.exp(-o.accrual(o.maturity))
+    share = risky * np.exp(-o.dividend_yield * o.maturity)
+    # With no deviation the outcome is certain, except at the strike itself.
+    distance = logarithm(share / np.maximum(cash, 1e-300)) / np.maximum(deviation, 1e-300)
+    d2 = np.where(cash > 0, np.clip(distance, -1e3 - deviation, 1e3 + deviation) - deviation / 2, 1e3)
+    share_leg, cash_leg = o.sign * share * ndtr(o.sign * (d2 + deviation)), -o.sign * cash * ndtr(o.sign * d2)
+    bend = np.where(deviation > 0, cash * np.exp(-(d2**2) / 2) / np.sqrt(2 * np.pi) / deviation, 0)
+    value = share_leg + cash_leg, share_leg / risky, bend / risky / risky
+    # A higher rate shrinks the escrow, and leaves more of the spot at risk.
+    rho = value[1] * dividends.timed - cash_leg * o.maturity
+    return np.array([*value, theta(o, spot, *value), bend * o.volatility * o.maturity, rho, -share_leg * o.maturity])
+
+
+def certain(o: Option, spot: Floats) -> Reading:
+    """With no uncertainty, the best date is an ex-date, a knot of the curve, or where interest and yield balance."""
+    best, escrow, knots = np.zeros((5, *spot.shape)), o.escrow, np.append(o.tables.knots.time, FAR)
+    best[3] = 1
+    (time, accrual), (knot, paid), risky = np.zeros((2, len(o))), np.zeros((2, len(o)), int), spot - escrow
+
+    def consider(when: Floats, accrued: Floats, allowed: Mask, curvature: Floats | int = 0) -> None:
+        carry = np.exp(-o.dividend_yield * when)
+        gain = o.sign * (np.maximum(risky, 0) * carry + escrow - o.strike * np.exp(-accrued))
+        delta = np.where(risky > 0, o.sign * carry, 0)
+        found = np.broadcast_arrays(gain, delta, delta * curvature, when > 0)
+        best[:4] = np.where(allowed & (gain > best[0]), found, best[:4])
+
+    consider(time, accrual, o.american)
+    while ((time < o.maturity) | (paid < o.dividends)).any():
+        next_knot, (ex_date, amount) = np.where(o.on_curve > 0, knots[knot + 1], FAR), o.dividend(paid)
+        ex_date, rate = np.where(paid < o.dividends, ex_date, FAR), o.forward_rate(knot)
+        end = np.maximum(np.minimum.reduce([next_knot, ex_date, o.maturity]), time)
+        ratio, gap = rate * o.strike / (o.dividend_yield * risky), rate - o.dividend_yield
+        wait = (logarithm(ratio) - accrual + o.dividend_yield * time) / gap
+        balanced = o.american & (ratio > 0) & (ratio < FAR) & (wait > 0) & (wait < end - time)
+        consider(time + wait, accrual + rate * wait, balanced, o.dividend_yield / (risky * gap))
+        accrual, time, knot = accrual + rate * (end - time), end, knot + (next_knot <= end)
+        consider(time, accrual, o.american)
+        value = np.where(due := ex_date <= end, o.present_value(amount, time, accrual), 0)
+        risky, escrow, paid = risky - (1 - o.escrowed) * value, escrow - o.escrowed * value, paid + due
+        consider(time, accrual, o.american | ((time >= o.maturity) & (paid >= o.dividends)))
+    return Reading(*best)
+
+
+def break_even(earned: Floats, forgone: Floats) -> Floats:
+    """Exercise pays from this log of the price, counted from the strike into the money."""
+    ratio = earned / forgone
+    return np.where(ratio > 0, np.clip(-logarithm(ratio), 0, _DEEPEST), np.where(forgone > 0, _DEEPEST, 0))
+
+
+def perpetual_powers(o: Option) -> tuple[Floats, Floats]:
+    """The two n, lesser first, for which a put's value may be spot^n for ever."""
+    variance = o.volatility**2
+    slope = o.earned - o.forgone - variance / 2
+    total = slope + np.where(slope < 0, -1, 1) * np.sqrt(slope**2 + 2 * o.earned * variance)
+    one, other = -total / variance, 2 * o.earned / total
+    return np.minimum(one, other), np.maximum(one, other)
+
+
+def perpetual(o: Option, spot: Floats) -> Reading:
+    """Merton's option without an expiry."""
+    n, _ = perpetual_powers(o)
+    above, power = -o.sign * logarithm(spot / o.strike) - logarithm(n / (n - 1)), np.where(o.call, 1 - n, n)
+    value, held = np.where(o.call, spot, o.strike) / (1 - n) * np.exp(n * above), above > 0
+    return Reading(
+        np.where(held, value, o.sign * (spot - o.strike)),
+        np.where(held, power * value / spot, o.sign),
+        np.where(held, power * (power - 1) * value / spot / spot, 0),
+        held * 1.0,
+        np.zeros(spot.shape),
+    )
+
+
+def kind_of(o: Option) -> Ints:
+    spots, drift, (n, _) = o.spots, o.drift, perpetual_powers(o)
+    furthest = np.where(o.call, o.strike / spots[0], spots[-1] / o.strike)
+    distance = np.maximum(logarithm(furthest) - logarithm(n / (n - 1)), 0) / o.deviation
+    # Long before expiry the price has left the boundary behind for good, or is sure to have crossed it.
+    endless = o.plain & (o.earned >= 0) & (n < 0) & ((drift > OUT_OF_SIGHT) | (distance + drift < -OUT_OF_SIGHT))
+    kinds = {
+        Kind.EUROPEAN: o.lognormal & (~o.american | ((o.dividends == 0) & ~o.continuous)),
+        Kind.CERTAIN: (o.deviation < NO_DEVIATION) | ((o.strike == 0) & (o.dividends == 0)),
+        Kind.PERPETUAL: endless,
+    }
+    return np.select(list(kinds.values()), list(kinds), Kind.LATTICE)

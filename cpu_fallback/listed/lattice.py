@@ -1,0 +1,160 @@
+"""The listed lattice: a walk from expiry to today in pieces, each with its own grid. docs/method.md explains it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from batches.arrays import Floats, Mask
+from batches.launches.launch import FAR
+from cpu_fallback.listed.layer import Layer
+from cpu_fallback.listed.option import Option, logarithm, within
+from cpu_fallback.listed.steps import STRIDE, Band, step_through
+
+SAME_DATE = 1e-6  # of the maturity: dividends this close together are paid as one
+_FAINT = 0.007  # a smaller jump in delta moves fast with the inputs, and a grid that followed it would ripple
+
+
+class Reach(NamedTuple):
+    """A band before it has a grid, in log prices at the piece's end."""
+
+    lowest: Floats
+    highest: Floats
+    cone: Floats  # it widens by cone sqrt(t) both ways
+    tilt: Floats  # and by tilt t upwards
+    floor: Floats  # beyond these two the value is linear anyway
+    ceiling: Floats
+
+
+class Kink(NamedTuple):
+    """Where the slope of the value jumps."""
+
+    price: Floats
+    jump: Floats  # per unit of log price
+    aligned: Floats  # 1 if a node is to lie on it
+
+
+class Lattice:
+    layer: Layer
+    crossing: Floats  # above this price a call is exercised just before `dividend`; FAR if there is none in the band
+
+    def __init__(self, o: Option, band: int) -> None:
+        self.o, self._half, self._at_expiry = o, band // 2 - STRIDE - 2, True
+        self.time, self.left = o.maturity, o.dividends  # dividends not yet passed
+        self._later = np.full(len(o), FAR)  # the first ex-date after `time`, or the expiry
+        self.ahead = np.zeros(len(o))  # the sum of the dividends from `time` on
+        (self.steps, self._last_dt), self.crowded = np.zeros((2, len(o))), np.zeros(len(o), bool)
+        self._pass_dividends()
+        strike = np.maximum(o.strike + self.drop - (o.call & o.american) * self.dividend, 0)
+        self._kink = Kink(strike, strike, np.sign(strike))
+
+    @property
+    def drop(self) -> Floats:
+        return (1 - self.o.escrowed) * self.dividend
+
+    @property
+    def smoothed_for(self) -> Floats:
+        """How long the sharpest bend in the value has had to spread."""
+        return self._later - self.time
+
+    @property
+    def piece_start(self) -> Floats:
+        """Pieces end on ex-dates, and grow by stages after a very short one."""
+        graded = self.time - self.ex_date > 12.013 * self.smoothed_for
+        return np.where(graded, self.time - 8 * self.smoothed_for, self.ex_date)
+
+    def go_back(self, start: Floats, steps: Floats, reach: Reach) -> None:
+        o, going = self.o, self.time > 0
+        dt = np.where(going, (self.time - start) / steps, o.maturity)
+        # A grid carries on for as long as the steps keep their length.
+        kept, dx = (self.dividend == 0) & (np.abs(dt - self._last_dt) < 1e-9 * dt), o.volatility * np.sqrt(3 * dt)
+        if not self._at_expiry:
+            self._kink, dx = Kink(*np.where(kept, 0, self._kink)), np.where(kept, np.abs(self.layer.spacing), dx)
+            self.layer.forget_edges(kept)
+        layer, band, kink_node = self._lay_out(start, reach, dx, going, kept)
+        self._fill(layer)
+        layer.mend(self._kink.price, self._kink.jump)
+        if self._at_expiry:
+            layer.add(kink_node, self._start_up(layer, dt), going)
+        steps = np.where(going & ~self.crowded, steps, 0)
+        step_through(o, layer, band, self.time, dt, steps)
+
+        self._later = np.where(self._at_expiry | (self.dividend > 0), self.time, self._later)
+        self.layer, self.time, self._at_expiry = layer, np.where(going, start, self.time), False
+        self.steps, self._last_dt = self.steps + steps, dt
+        self._pass_dividends()
+        self._find_kink()
+
+    def _pass_dividends(self) -> None:
+        o = self.o
+        self.accrual, self.dividend = o.accrual(self.time), np.zeros(len(o))
+        while True:
+            self.ex_date, amount = o.dividend(self.left - 1)  # the one before `time`, or 0
+            if not (due := (self.left > 0) & (self.ex_date >= self.time - SAME_DATE * o.maturity)).any():
+                return
+            self.dividend, self.ahead = self.dividend + due * amount, self.ahead + due * amount
+            self.left = self.left - due
+
+    def _find_kink(self) -> None:
+        o, layer, dx = self.o, self.layer, np.abs(self.layer.spacing)
+        # The held side meets zero a little off the edge. That counts as a small kink.
+        edged = (layer.near > layer.low) & (layer.near < layer.high - 6)
+        value, slope = layer.jet(edge := np.where(edged, layer.near, layer.low), 1)
+        cost = layer.flat_cost + layer.share_cost * np.exp(edge * layer.spacing)
+        jump = within(slope + 6 * value, 0, np.fmax(0.35 * cost, 0)) / dx
+        at_edge = np.where(edged, [layer.price(edge) + self.drop, jump, edged], 0)
+
+        exercisable, (_, node) = o.call & o.american & (self.dividend > 0), layer.run_of(layer.w < self.dividend)
+        crossed = exercisable & (node > -FAR) & (node < layer.high)
+        node = np.where(crossed, node, layer.low)
+        position = node + 1
+        for _ in range(4 * crossed.any()):
+            # To the root of the parabola, which is also right where the value starts flat.
+            value, gradient, curvature = layer.jet(position)
+            slope = np.sqrt(np.fmax(gradient**2 - 2 * curvature * (value - self.dividend), 0))
+            position -= 2 * (value - self.dividend) / np.fmax(gradient + slope, 1e-300)
+            position = within(position, within(layer.near, node, node + 1), node + 1)
+        after = layer.price(position)
+        self.crossing = np.where(crossed, after + self.drop, FAR)
+        delta_jump = slope / (after * dx)
+        at_crossing = np.where(crossed, [self.crossing, delta_jump * self.crossing, delta_jump > _FAINT], 0)
+        self._kink = Kink(*np.where(exercisable, at_crossing, at_edge))
+
+    def _lay_out(self, start: Floats, reach: Reach, dx: Floats, going: Mask, kept: Mask) -> tuple[Layer, Band, Floats]:
+        """An empty layer on the next piece's grid, its band, and the node on the kink."""
+        o, spacing, spread, inner = self.o, -self.o.sign * dx, *reach.cone * np.sqrt([self.time, start])
+        # The limits leave some of the band that the piece starts with.
+        floor, ceiling = np.minimum(reach.floor, reach.highest + inner), np.maximum(reach.ceiling, reach.lowest - inner)
+        centre = (np.maximum(reach.lowest - spread, floor) + np.minimum(reach.highest + spread, ceiling)) / 2
+        anchor = np.where(self._kink.aligned > 0, logarithm(self._kink.price), centre)
+        kink_node = np.floor((anchor - centre) / spacing + 0.487)
+        origin = np.where(kept, self.layer.origin if kept.any() else 0, anchor - kink_node * spacing)
+        ends, limits = (np.sort((np.array(pair) - origin) / spacing, axis=0) for pair in (reach[:2], (floor, ceiling)))
+        band = Band(ends[0], ends[1], reach.cone / dx, o.call * reach.tilt / dx, ~o.call * reach.tilt / dx, *limits)
+        low, high = band.at(self.time)
+        fits = (low >= -self._half) & (high <= self._half)
+        self.crowded |= going & ~fits
+        # Options that have reached today idle on a few nodes.
+        band = Band(*np.where(going & fits, band, 0))
+        low, high = band.at(self.time)
+        nodes = np.arange(low.min() - STRIDE, high.max() + STRIDE + 1)[:, None]
+        return Layer(nodes, np.empty(0), origin, spacing, low, high), band, kink_node
+
+    def _fill(self, layer: Layer) -> None:
+        """With the time value just before the dividend of this moment, if there is one."""
+        o, price = self.o, layer.price(layer.nodes)
+        after, floor = np.maximum(price - self.drop, 0), np.where(o.american, 0, -np.inf)
+        if self._at_expiry:
+            held, delta_near_zero = np.maximum(o.sign * (o.strike - after), 0), -1.0 * (~o.call & (o.strike > 0))
+        else:
+            held, delta_near_zero = np.maximum(self.layer.value(after), floor), self.layer.end_slopes()[0] + o.sign
+        layer.w = np.maximum(held - o.sign * (price - after + o.escrowed * self.dividend), floor)
+
+        # A dividend cannot take more than the share is worth, which leaves a kink between two nodes.
+        layer.mend(self.drop, delta_near_zero * self.drop)
+
+    def _start_up(self, layer: Layer, dt: Floats) -> Floats:
+        """In its first step the boundary races away from the strike, faster than pasting can follow."""
+        o = self.o
+        cost = o.sign * (o.dividend_yield - o.forward_rate(o.knot_before(self.time))) * o.strike * dt
+        more = 0.2 * cost * (within(logarithm(o.strike * np.abs(layer.spacing) / cost), 2.2, 10) - 2.2)
+        return np.where(o.continuous & (cost > 0) & (self.dividend == 0), more, 0)

@@ -1,0 +1,125 @@
+"""The time value w = V - sign (S - K) at one moment, and how it is read between its nodes."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from batches.arrays import Floats, Mask
+from batches.launches.launch import FAR
+from cpu_fallback.listed.option import logarithm, within
+
+_ON_EDGE = 1e-6  # nodes; one that was laid on an edge is exercised, however it was rounded
+_STENCIL = np.arange(6)
+# Row k holds the coefficients of x^k in the six Lagrange polynomials, with x counted from the stencil's third node.
+_LAGRANGE = np.linalg.inv(np.vander(_STENCIL - 2, increasing=True))
+
+
+@dataclass
+class Layer:
+    """Nodes count towards out of the money, and each option has its own band of them, from `low` to `high`."""
+
+    nodes: Floats  # a column of consecutive numbers
+    w: Floats  # shape (nodes, options)
+    origin: Floats  # node j has the log price origin + j spacing
+    spacing: Floats
+    low: Floats
+    high: Floats
+    # Waiting the last step cost flat_cost + share_cost e^(j spacing).
+    flat_cost: Floats = field(init=False)
+    share_cost: Floats = field(init=False)
+    # The exercised nodes lie between two edges, and no polynomial may span one. The far edge is usually -FAR.
+    far: Floats = field(init=False)
+    near: Floats = field(init=False)
+    last_before_far: Floats = field(init=False)
+    first_after_near: Floats = field(init=False)
+
+    def position(self, price: Floats) -> Floats:
+        return (logarithm(price) - self.origin) / self.spacing
+
+    def price(self, position: Floats) -> Floats:
+        return np.exp(self.origin + position * self.spacing)
+
+    def at(self, node: Floats) -> Floats:
+        return self.w[(node - self.nodes[0]).astype(int), np.arange(self.w.shape[1])]
+
+    def add(self, node: Floats, amount: Floats, wanted: Mask) -> None:
+        self.w += np.where(wanted & (self.nodes == node), amount, 0)
+
+    def mend(self, price: Floats, jump: Floats) -> None:
+        """Makes up what a sum over nodes loses at a kink, where the slope against the log price jumps."""
+        position = self.position(price)
+        if (inside := (position > self.low) & (position < self.high)).any():
+            for node in (np.floor(position), np.floor(position) + 1):
+                nearness = 1 - np.abs(position - node)
+                self.add(node, jump * np.abs(self.spacing) * nearness * (nearness**2 / 6 - 1 / 12), inside)
+
+    def exercised(self, position: Floats) -> Mask:
+        return (position > self.far) & (position < self.near + _ON_EDGE)
+
+    def jet(self, position: Floats, derivatives: int = 2) -> list[Floats]:
+        """The held side's quintic, also beyond its edge, with its derivatives per node."""
+        first = np.floor(position) - 2
+        held = np.where(
+            position >= self.near - _ON_EDGE,
+            np.fmax(first, self.first_after_near),
+            np.fmin(first, self.last_before_far - 5),
+        )
+        first = within(held, self.low, self.high - 5)
+        values = self.at(np.add.outer(_STENCIL, first))
+        # Differences from one node keep the rounding small.
+        coefficients = np.tensordot(_LAGRANGE, values - values[2], 1)
+        coefficients[0] = values[2]
+        polynomial = np.polynomial.polynomial
+        return [
+            polynomial.polyval(position - first - 2, polynomial.polyder(coefficients, order), tensor=False)
+            for order in range(derivatives + 1)
+        ]
+
+    def run_of(self, holds: Mask) -> tuple[Floats, Floats]:
+        """The first and last node of each band that `holds`; FAR and -FAR if there is none."""
+        found = holds & (self.nodes >= self.low) & (self.nodes <= self.high)
+        return np.where(found, self.nodes, FAR).min(axis=0), np.where(found, self.nodes, -FAR).max(axis=0)
+
+    def forget_edges(self, options: Mask) -> None:
+        self.far, self.near = np.where(options, -FAR, [self.far, self.near])
+        self.last_before_far = np.where(options, self.high, self.last_before_far)
+        self.first_after_near = np.where(options, self.low, self.first_after_near)
+
+    def find_edges(self, continuous: Mask) -> None:
+        cost = self.flat_cost + self.share_cost * np.exp(self.nodes * self.spacing)
+        first, last = self.run_of(continuous & (self.w <= 0) & (cost > 0))
+        found = last > -FAR
+        two_sided = found & (first > self.low + 1)
+        self.first_after_near = after = np.where(found, last + 1, self.low)
+        self.last_before_far = before = np.where(two_sided, first - 1, self.high)
+        near = np.where(found, after - self._distance_to_edge(after, 1), -FAR)
+        self.near = np.where(last >= self.high - 1, self.high + 1, near)
+        self.far = np.where(two_sided, before + self._distance_to_edge(before, -1), -FAR)
+
+    def _distance_to_edge(self, node: Floats, side: int) -> Floats:
+        """From the first held node. At y nodes from the edge the time value is taken as 3 h y^2 / (1 - v y)."""
+        first, second = (self.at(np.clip(node + side * step, self.low, self.high)) for step in (0, 1))
+        shares = self.share_cost * np.exp(node * self.spacing)
+        cost, rise, ratio = (self.flat_cost + shares) / second, side * shares * self.spacing / second, first / second
+        root = np.sqrt(within(ratio, 0, 0.5))
+        y = within(root / (1 - root), 1e-3, 1.3)
+        for _ in range(5):
+            h, bent, span = 3 * np.fmax(cost - rise * y, 1e-9), y - (y + 1) * ratio, y * (y + 1)
+            slope = h * ((1 - ratio) * span + bent * (2 * y + 1)) - 3 * rise * bent * span
+            y = within(y - within((h * bent * span - ratio) / np.fmax(slope, 1e-30), -0.5, 0.6 * y), 1e-3, 1.3)
+        return y
+
+    def end_slopes(self) -> tuple[Floats, Floats]:
+        """Against the price, at the lowest price and at the highest."""
+        first, last = (
+            (self.at(node + 1) - self.at(node)) / (self.price(node) * np.expm1(self.spacing))
+            for node in (self.low, self.high - 1)
+        )
+        return np.where(self.spacing > 0, first, last), np.where(self.spacing > 0, last, first)
+
+    def value(self, price: Floats) -> Floats:
+        """Beyond an end of the band it is linear in the price."""
+        position, (below, above) = within(self.position(price), self.low, self.high), self.end_slopes()
+        lowest, highest = np.sort([self.price(self.low), self.price(self.high)], axis=0)
+        inside = np.where(self.exercised(position), 0, self.jet(position, 0)[0])
+        return inside + below * np.minimum(price - lowest, 0) + above * np.maximum(price - highest, 0)

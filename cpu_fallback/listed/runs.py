@@ -1,0 +1,126 @@
+"""One run of whatever prices each option, for each spot of its ladder."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from batches.arrays import Floats, Ints, Mask
+from batches.launches.launch import FAR
+from cpu_fallback.listed import formulas
+from cpu_fallback.listed.formulas import Kind, Reading
+from cpu_fallback.listed.lattice import Lattice, Reach
+from cpu_fallback.listed.layer import Layer
+from cpu_fallback.listed.option import Dividends, Option, alike, logarithm, within
+
+LEAST_DEVIATION = 2e-6
+ZOOMS = 3
+
+
+def density(level: Floats) -> Floats:
+    """The steps of the coarse run over a life without dates. The fine run has twice as many."""
+    return 8 * 2 ** (level / 2)
+
+
+class Runs(NamedTuple):
+    coarse: Reading
+    fine: Reading
+    steps: Floats  # of the fine run; -1 if the band is too wide
+
+    def of(self, rows: Mask) -> "Runs":
+        coarse, fine = (Reading(*(part[:, rows] for part in reading)) for reading in (self.coarse, self.fine))
+        return Runs(coarse, fine, self.steps[rows])
+
+    def limit(self, coarse: Floats, fine: Floats) -> Floats:
+        """Richardson's, at second order. Runs that disagree on whether to exercise are not extrapolated."""
+        return np.where(self.fine.held * self.coarse.held > 0, fine + (fine - coarse) / 3, fine)
+
+    @property
+    def felt(self) -> Mask:
+        """Whether a lattice's errors reach the price. They do not well inside the boundary."""
+        return (self.fine.held + self.coarse.held > 0) | self.beside
+
+    @property
+    def at_edge(self) -> Mask:
+        return np.maximum(self.fine.beside, self.coarse.beside) > 1
+
+    @property
+    def beside(self) -> Mask:
+        return self.fine.beside + self.coarse.beside > 0
+
+
+def run(o: Option, kind: Ints, level: Floats, zooms: Floats, band: int) -> Runs:
+    """`zooms` is how many times the steps shrink towards today, for a spot beside the boundary."""
+    spots = o.spots
+    readings, steps = np.zeros((2, 5, *spots.shape)), np.zeros((2, len(o)))
+    if (rows := kind == Kind.EUROPEAN).any():
+        readings[:, 0][..., rows] = formulas.european(o[rows], spots[:, rows])[0]
+    for which, formula in ((Kind.CERTAIN, formulas.certain), (Kind.PERPETUAL, formulas.perpetual)):
+        if (rows := kind == which).any():
+            readings[..., rows] = formula(o[rows], spots[:, rows])
+    o = replace(o, volatility=np.maximum(o.volatility, LEAST_DEVIATION / np.sqrt(o.maturity)))
+    rolled = np.flatnonzero(kind == Kind.LATTICE)
+    for batch in alike(o[rolled], level[rolled] / 3, band):
+        some = rolled[batch]
+        for fine in (0, 1):
+            found = _roll_back(o[some], density(level[some]), zooms[some], 1 + fine, band)
+            readings[fine][..., some], steps[fine, some] = found
+    return Runs(Reading(*readings[0]), Reading(*readings[1]), np.where(steps[0] < 0, -1, steps[1]))
+
+
+def _read(o: Option, layer: Layer, spots: Floats, escrow: Floats) -> Reading:
+    risky = spots - escrow
+    position = within(layer.position(risky), layer.low, layer.high)
+    value, slope, curvature = (part / layer.spacing**order for order, part in enumerate(layer.jet(position)))
+    held = ~o.american | ~(layer.exercised(position) | (value <= 0))
+    outside = np.array([position - layer.near, layer.far - position])
+    return Reading(
+        o.sign * (spots - o.strike) + np.where(held, value, 0),
+        o.sign + np.where(held, slope / risky, 0),
+        np.where(held, (curvature - slope) / risky / risky, 0),
+        held * 1.0,
+        (1.0 * (np.abs(outside - 0.75) < 2.25) + (np.abs(outside - 0.4) < 1.1)).max(axis=0),
+    )
+
+
+def _reach(lattice: Lattice, start: Floats, lowest: Floats, highest: Floats, paid: Dividends) -> Reach:
+    """Where the price may be at the end of the next piece. `paid` have dropped from it by then."""
+    o, tolerance = lattice.o, min(lattice.o.tolerance, 1e-4)
+    half_variance, cone = o.volatility**2 / 2, np.sqrt(2 * np.log(0.01 / tolerance)) * o.volatility
+    # A dividend is a larger share of a price that has fallen before it.
+    when = np.where(paid.value > 0, np.fmax(paid.timed / paid.value, 0), 0)
+    swing, least_left = cone * np.sqrt(when), tolerance * lowest
+    lowest = np.maximum(lowest - paid.value * np.exp(swing + half_variance * when), least_left)
+    highest = np.maximum(highest - paid.value * np.exp(-swing), least_left)
+    moved = lattice.accrual - (o.dividend_yield + half_variance) * lattice.time
+    lowest, highest = logarithm(lowest) + moved, logarithm(highest) + moved
+
+    # Far from the strike the value is linear too, unless a yield draws the boundary there or the share is wiped out.
+    life, bends = o.maturity - start, o.continuous & (o.dividend_yield != 0)
+    width = cone * np.sqrt(life) + (o.fastest_growth + half_variance) * life
+    floor = logarithm(o.strike - o.escrowed * lattice.ahead) - width
+    ceiling = logarithm(o.strike + lattice.ahead) + width
+    wiped_out = lowest - cone * np.sqrt(lattice.time) - width < logarithm((1 - o.escrowed) * lattice.ahead)
+    floor = np.where((start == 0) | (~o.call & (bends | wiped_out)), -FAR, floor)
+    return Reach(lowest, highest, cone, half_variance, floor, np.where((start == 0) | (o.call & bends), FAR, ceiling))
+
+
+def _roll_back(o: Option, density: Floats, zooms: Floats, multiple: int, band: int) -> tuple[Floats, Floats]:
+    lattice, spots, escrow, continuous = Lattice(o, band), o.spots, o.escrow, o.continuous
+    paid, readings = Dividends(*(1 - o.escrowed) * np.array(o.all_dividends())), np.zeros((5, *spots.shape))
+    while ((end := lattice.time) > 0).any():
+        value = o.present_value(lattice.drop, end, lattice.accrual)
+        paid = Dividends(np.where(lattice.left > 0, paid.value - value, 0), paid.timed - value * end)
+        # What happens soon is seen through little blur, so a boundary needs short steps there.
+        start = lattice.piece_start
+        zoom = (start == 0) & (zooms > 0)
+        start = np.where(zoom | ((start > 0) & (12.013 * start < end) & continuous), end / 8, start)
+        zooms = zooms - zoom
+
+        length, least = end - start, np.where(6.013 * start < end, 0.5, 0.3)
+        share = np.fmax.reduce([length / np.sqrt(end * o.maturity), 0.1 * length / lattice.smoothed_for, least])
+        steps = np.maximum(np.ceil(share * density / 2 - 0.413), 3) * 2 * multiple
+        lattice.go_back(start, steps, _reach(lattice, start, spots[0] - escrow, spots[-1] - escrow, paid))
+        if (arrived := (end > 0) & (start == 0)).any():
+            readings = np.where(arrived, _read(o, lattice.layer, spots, escrow), readings)
+    return readings, np.where(lattice.crowded, -1, lattice.steps)

@@ -1,0 +1,134 @@
+"""The kernel listed_value: prices and Greeks, for every scenario of every contract."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from batches.arrays import Floats, Ints, Mask
+from batches.columns import SAME_TIME
+from batches.launches.launch import Launch
+from batches.launches.listed import VALUE_RESULTS, Outcome
+from cpu_fallback.listed import accuracy
+from cpu_fallback.listed.formulas import MOST_DEVIATION, Kind, european, kind_of, theta
+from cpu_fallback.listed.option import Option, within
+from cpu_fallback.listed.runs import Runs, run
+
+_OUTCOME, _PRICE, _ERROR, _STEPS, _DELTA, _GAMMA, _THETA, _VEGA, _RHO, _DIVIDEND_RHO = range(len(VALUE_RESULTS))
+_INPUTS = {_VEGA: "volatility", _RHO: "rate", _DIVIDEND_RHO: "dividend_yield"}
+_BUMP = 4e-6  # deviations: too small to change a decision, so that the difference is a tangent
+_GREEK_SHARE = 0.5  # of the two runs' difference, as a Greek's error
+_LEVEL_BESIDE, _GREEK_LEVELS = 6, 8
+
+
+def value(launch: Launch) -> Floats:
+    o, results = Option.of(launch), np.empty((launch.results, launch.contracts, launch.width))
+    spots, kind = o.spots, kind_of(o)
+    alive = (o.maturity > 0) & ((o.elapsed == 0) | (o.maturity >= SAME_TIME))
+    valid = alive & (o.volatility >= 0) & (o.escrow < spots[0])
+    price, *greeks = european(o, spots)
+    found = np.array([0 * price, price, accuracy.least_error(o, spots), np.zeros(spots.shape), *greeks])
+    found = found[: launch.results]
+    done = valid & (kind == Kind.EUROPEAN) & np.isfinite(found).all(axis=0)
+    found[_OUTCOME] = np.where(done, Outcome.DONE, Outcome.DECLINED)
+    waits = valid & (kind != Kind.EUROPEAN) & ((kind != Kind.LATTICE) | (o.deviation <= MOST_DEVIATION))
+    if waits.any():
+        found[..., waits] = _Valuing(o[waits], kind[waits], launch).finish()
+    results[:, o.row, o.columns] = found
+    return results.reshape(launch.results, -1)
+
+
+def _on_any_rung(found: Mask) -> Mask:
+    return np.logical_or.reduce(found)
+
+
+class _Verdict(NamedTuple):
+    """On one result of each row, over its rungs."""
+
+    failed: Mask
+    excess: Floats  # its error over what is allowed, if more steps are the cure
+    beside: Mask  # whether it needs a closer look at the boundary
+
+
+class _Valuing:
+    """Results are settled in turn, each by refining only if it must. So none depends on which later ones are wanted."""
+
+    def __init__(self, o: Option, kind: Ints, launch: Launch) -> None:
+        self.o, self.kind, self.band, self.wanted = o, kind, launch.margin, launch.results
+        on_lattice = kind == Kind.LATTICE
+        self.level, self.last_level = np.where(on_lattice, [accuracy.first_level(o), accuracy.last_level(o)], 0)
+        self.zooms = np.zeros(len(o))
+        self.next = np.full(len(o), _PRICE)
+        self.results = np.full((len(VALUE_RESULTS), *o.spots.shape), np.nan)
+
+    def finish(self) -> Floats:
+        while len(rows := np.flatnonzero(self.next < self.wanted)):
+            runs = self._run(self.o[rows], rows)
+            for result, write, following in (
+                (_PRICE, self._prices, _DELTA),
+                (_DELTA, self._spot_greeks, _VEGA),
+                *((greek, self._sensitivity, greek + 1) for greek in _INPUTS),
+            ):
+                if result < self.wanted and (mine := self.next[rows] == result).any():
+                    self._settle(rows[mine], result, following, write(rows[mine], runs.of(mine)))
+        return self.results[: self.wanted]
+
+    def _run(self, o: Option, rows: Ints) -> Runs:
+        runs = run(o, self.kind[rows], self.level[rows], self.zooms[rows], self.band)
+        crowded = rows[runs.steps < 0]
+        self.results[_OUTCOME][:, crowded], self.next[crowded] = Outcome.CROWDED, self.wanted
+        return runs
+
+    def _settle(self, rows: Ints, result: int, following: int, verdict: _Verdict) -> None:
+        """Rows that have not failed, or can be refined no further, go on to `following`."""
+        level, last = self.level[rows], self.last_level[rows]
+        again = verdict.failed & (level < last)
+        finer, zooms = accuracy.refined(self.o[rows], level, self.zooms[rows], verdict.excess, verdict.beside)
+        self.level[rows[again]], self.zooms[rows[again]] = np.minimum(finer, last)[again], zooms[again]
+        self.next[rows[~again]] = np.maximum(self.next[rows[~again]], following)
+        if result == _PRICE:
+            self.last_level[rows[~again]] = np.minimum(last, np.maximum(level, 4) + _GREEK_LEVELS)[~again]
+
+    def _prices(self, rows: Ints, runs: Runs) -> _Verdict:
+        o = self.o[rows]
+        price, error, reading = accuracy.judge(o, self.kind[rows], runs, self.level[rows], self.zooms[rows])
+        allowed = o.tolerance * accuracy.scale_of(o, o.spots)
+        outcome = np.where((error <= allowed) & np.isfinite(price), Outcome.DONE, Outcome.DECLINED)
+        self.results[:_DELTA, :, rows] = np.broadcast_arrays(outcome, price, error, runs.steps)
+        over, excess = error > allowed, np.fmax.reduce((error - reading) / allowed)
+        return _Verdict(_on_any_rung(over), excess, _on_any_rung(over & (reading > 0)))
+
+    def _greek(self, greek: int, rows: Ints, values: Floats, difference: Floats, absolute: Floats | float) -> Floats:
+        """Writes it, and returns its error over what is allowed: `absolute`, plus half a percent of it."""
+        self.results[greek][:, rows], outcome = values, self.results[_OUTCOME][:, rows]
+        self.results[_OUTCOME][:, rows] = np.where(np.isfinite(values), outcome, np.maximum(outcome, Outcome.DECLINED))
+        slack = max(self.o.tolerance / accuracy.DEFAULT_TOLERANCE, 1)
+        return np.fmax.reduce(_GREEK_SHARE * np.abs(difference) / (slack * (absolute + 0.005 * np.abs(values))))
+
+    def _spot_greeks(self, rows: Ints, runs: Runs) -> _Verdict:
+        o, coarse, fine = self.o[rows], np.array(runs.coarse[:3]), np.array(runs.fine[:3])
+        spots, (price, delta, gamma), gap = o.spots, runs.limit(coarse, fine), fine - coarse
+        # Without dividends a value is convex, and on a flat rate an American gains from more time.
+        gamma = np.where(o.dividends == 0, np.maximum(gamma, 0), gamma)
+        ages = (runs.fine.held > 0) & (self.kind[rows] != Kind.PERPETUAL)
+        decay = np.where(ages, theta(o, spots, price, delta, gamma), 0)
+        decay = np.where(o.plain & o.american, np.minimum(decay, 0), decay)
+        excess = np.fmax.reduce(
+            [
+                self._greek(_DELTA, rows, delta, gap[1], 2e-4),
+                self._greek(_GAMMA, rows, gamma, gap[2], 2e-2 / spots),
+                self._greek(_THETA, rows, decay, theta(o, spots, *gap), 1e-4 * spots),
+            ]
+        )
+        # Beside the boundary two runs can agree and both be wrong.
+        beside, zoomed = _on_any_rung(runs.beside), np.greater(self.zooms[rows], 0)
+        excess = np.where(beside & zoomed & (self.level[rows] < _LEVEL_BESIDE), np.fmax(excess, 2), excess)
+        return _Verdict((excess > 1) | (beside & ~zoomed), np.where(beside & ~zoomed, 0, excess), beside)
+
+    def _sensitivity(self, rows: Ints, runs: Runs) -> _Verdict:
+        o, greek = self.o[rows], int(self.next[rows[0]])
+        bump = _BUMP * (np.fmax(o.volatility, 1e-8) if greek == _VEGA else within(o.deviation, 1e-2, 1) / o.maturity)
+        again = self._run(replace(o, **{_INPUTS[greek]: getattr(o, _INPUTS[greek]) + bump}), rows)
+        rough, close = (again.coarse.price - runs.coarse.price) / bump, (again.fine.price - runs.fine.price) / bump
+        excess = self._greek(greek, rows, runs.limit(rough, close), close - rough, 5e-4 * o.spots)
+        return _Verdict(excess > 1, excess, np.zeros(len(o), bool))

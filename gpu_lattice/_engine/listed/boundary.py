@@ -1,0 +1,44 @@
+"""Exercise boundaries of listed contracts."""
+
+import numpy as np
+
+from batches.arrays import Lists, Mask
+from batches.contracts import Contracts
+from batches.launches.listed import INTERVALS, TOO_WIDE, Knots
+from batches.results import BOUNDARY_COLUMNS
+from gpu_lattice._engine.job import Job, groups
+from gpu_lattice._engine.listed import launch
+from gpu_lattice._engine.valuation import Valuation
+
+_USUAL_EX_DATES = 16
+
+
+def boundary(contracts: Contracts, job: Job) -> Valuation:
+    """A call has an entry for each ex-date. The few with very many go apart, so as not to widen every row."""
+    ex_dates = contracts.dividends.counts * (contracts.type > 0)
+    if (most := int(ex_dates.max())) <= _USUAL_EX_DATES:
+        return _traced(contracts, job, most)
+    valuation = Valuation(contracts.size)
+    for _, rows in groups(np.frexp(ex_dates // _USUAL_EX_DATES)[1]):
+        valuation.put(rows, _traced(contracts[rows], job, int(ex_dates[rows].max())))
+    return valuation
+
+
+def _traced(c: Contracts, job: Job, ex_dates: int) -> Valuation:
+    least_rate = c.rate.min() + min(Knots.of(c.curve).least_forward[-1], 0)
+    names = BOUNDARY_COLUMNS[: 3 if min(least_rate, c.dividend_yield.min()) < 0 else 2]
+    width = INTERVALS + 1 + ex_dates
+    results = launch.run(
+        launch.packed("listed_boundary", c, job, len(names), width=width), job, crowded=lambda r: r[0, :, 0] == TOO_WIDE
+    )
+    used = (results[0] >= 0) & (results[0, :, :1] != TOO_WIDE)
+    lengths = np.count_nonzero(used, axis=1)
+    valuation = Valuation(c.size)
+    valuation.lists = {name: Lists(lengths, values[used]) for name, values in zip(names, results, strict=True)}
+    if far := valuation.lists.get("boundary_far"):
+        valuation.lists["boundary_far"] = far.keep(_has_any(far)[far.owners])
+    return valuation
+
+
+def _has_any(lists: Lists) -> Mask:
+    return lists.total(np.isfinite(lists.values)) > 0

@@ -1,0 +1,40 @@
+"""Prices and Greeks of listed contracts."""
+
+import numpy as np
+
+from batches.arrays import Floats
+from batches.contracts import Contracts
+from batches.launches.listed import UNMOVED, VALUE_RESULTS, Ladders, Outcome
+from batches.status import Status, Statuses
+from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.listed import launch
+from gpu_lattice._engine.valuation import Valuation
+
+
+def under(ladders: Ladders, contracts: Contracts, job: Job) -> dict[str, Floats]:
+    """The kernel's columns, with a row for each contract and scenario."""
+    wanted = {"steps", *job.outputs, *["theta"] * job.wants_spot_greeks}
+    count = 1 + max(place for place, name in enumerate(VALUE_RESULTS) if name in wanted)
+    results = launch.run(launch.packed("listed_value", contracts, job, count, ladders, len(ladders.factors)), job)
+    return dict(zip(VALUE_RESULTS, results.reshape(count, -1), strict=False))
+
+
+def price(contracts: Contracts, job: Job) -> Valuation:
+    columns = under(UNMOVED, contracts, job)
+    outcome = columns.pop("outcome")
+    valuation = Valuation(contracts.size, None, **columns)
+    if outcome.any():
+        refuse_crowded(valuation.statuses, outcome, contracts.volatility)
+        # The caller judges the numbers, and explains any that are missing.
+        valuation["price"][(outcome != Outcome.DONE) & (valuation["steps"] == 0)] = np.nan
+    return valuation
+
+
+def refuse_crowded(statuses: Statuses, outcome: Floats, volatility: Floats) -> None:
+    statuses.mark(
+        outcome == Outcome.CROWDED,
+        Status.UNSUPPORTED,
+        "The lattice would exceed the limit on work per row: at volatility {} the dividends are too large, "
+        "or too close together. No method prices this row.",
+        volatility,
+    )

@@ -1,0 +1,183 @@
+// How many steps an option starts with, how wrong it may still be, and how it is refined.
+// bench/fit.py fits the weights.
+#pragma once
+#include "listed/runs.h"
+
+namespace listed {
+
+constexpr double DEFAULT_TOLERANCE = 1e-5;
+constexpr double ROUNDING = 1e-10;  // of the scale: the least error that is ever claimed
+constexpr double MOST_LEVEL = 22, MOST_LEVEL_IN_FLOAT32 = 10;
+
+constexpr double BY_DIFFERENCE = 0.2437, BY_KINK = 0.0058, BY_EX_DATES = 0.0147, BY_PASTING = 0.0249, BY_SWEEPS = 0.0413;
+constexpr double BY_EDGE = 0.0034, BY_READING = 0.164;
+constexpr double FORETOLD_KINK = 0.0043, FORETOLD_EX_DATES = 0.0012, FORETOLD_PASTING = 0.0864, FORETOLD_SWEEPS = 0.1125;
+constexpr double ORDER = 1.75;  // of an estimate, between that of the difference and that of pasting
+
+INLINE Real scale_of(const Option& o, Real spot) { return larger(spot, o.strike); }
+
+INLINE Real least_error(const Option& o, const Tables& tables, Real spot) {
+    return smaller(ROUNDING, tables.tolerance) * scale_of(o, spot);
+}
+
+// What waiting costs over the whole life, near the boundary.
+INLINE Real carry_of(const Option& o, Real spot) {
+    const Real received = o.sign > 0 ? spot : o.strike, given = smaller(spot, o.strike);
+    const Real yearly = larger(size_of(o.earned()) * received, size_of(o.forgone()) * given);
+    return o.continuous() ? yearly * o.maturity : all(0);
+}
+
+// Each dividend takes steps of its own.
+INLINE Real last_level(const Option& o) { return MOST_LEVEL - round_down(2.885 * logarithm(1 + 0.25 * o.dividends)); }
+
+// Roughly the root of the chance that a normal variable is above `z`.
+INLINE Real odds(Real z) { return 1 / root(1 + exponential(1.7 * within(z, -30, 30))); }
+
+// Of error, as far as an option's terms foretell them.
+struct Causes {
+    Real kink;      // at the strike
+    Real ex_dates;  // interpolation, and a call's kinks
+    Real pasting;   // along the boundary
+    Real sweeps;    // a put's boundary races to its place when interest has outgrown the dividend
+};
+
+// What `Causes` need besides the spot.
+struct Foresight {
+    const Option& o;
+    Real deviation, paid, depth, last_stretch = all(1), covered{};
+
+    INLINE Foresight(const Option& o, const Tables& tables, const Dividends& dividends)
+        : o(o), deviation(at_least(o.deviation(), LEAST_DEVIATION)), paid(dividends.value * (o.sign > 0 ? all(0.5) : all(1))),
+          depth(break_even(o.earned(), o.forgone()) / deviation) {
+        const Mask waits = (o.dividends > 0) & (o.sign < 0);
+        if (!any(waits)) return;
+        const Real last = o.dividend_time(tables, o.dividends - 1);
+        last_stretch = waits ? at_most(2 - 2 * last / o.maturity, 1) : all(1);
+        const Real gap = o.dividends > 1 ? (last - o.dividend_time(tables, all(0))) / (o.dividends - 1) : last;
+        covered = waits ? within(o.earned() * o.strike * gap * o.dividends / paid, 0, 1) : all(0);
+    }
+
+    INLINE Causes at(Real spot) const {
+        const Real z = -o.sign * logarithm(larger(spot - paid, 1e-3 * spot) / o.strike) / deviation, above = odds(z);
+        const Real kink = deviation * o.strike * above * root(1 - above * above), pasting = carry_of(o, spot) * odds(z + depth);
+        return {kink, o.dividends > 0 ? kink : all(0), pasting * last_stretch, pasting * covered * covered * covered};
+    }
+};
+
+// How many deviations a spot lies inside the boundary at expiry.
+INLINE Real depth_at_expiry(const Option& o, Real spot) {
+    return (o.sign * logarithm(spot / o.strike) - break_even(o.earned(), o.forgone())) / o.deviation();
+}
+
+// Roughly the same for today's boundary, without dividends.
+INLINE Real depth_today(const Option& o, Real spot) {
+    const Real margin = (o.earned() - o.forgone()) * o.maturity;
+    return depth_at_expiry(o, spot) - (margin > 0 ? root(within(2 * logarithm(o.deviation() / margin), 1.4, 6)) : all(0.64));
+}
+
+// Enough for the errors that the terms foretell, for close nodes, and for the thin layer that a strong drift
+// leaves beside the boundary.
+INLINE Real first_level(const Option& o, const Tables& tables, const Dividends& dividends, Real lowest, Real highest) {
+    const Real nearest = clamp(o.strike, lowest, highest);
+    const Causes c = Foresight(o, tables, dividends).at(nearest);
+    const Real foretold = FORETOLD_KINK * c.kink + FORETOLD_EX_DATES * c.ex_dates + FORETOLD_PASTING * c.pasting + FORETOLD_SWEEPS * c.sweeps;
+    const Real shape = larger(o.deviation(), o.continuous() ? within(o.drift(), 0, OUT_OF_SIGHT) : all(0));
+    // Well inside the boundary any lattice gives the payoff.
+    const Real furthest = o.sign > 0 ? lowest : highest;
+    const Real excess = (o.dividends == 0) & (depth_today(o, furthest) > 0.4) ? all(0) : foretold / (tables.tolerance * scale_of(o, nearest));
+    const Real log_density = larger(logarithm(excess) * (1 / ORDER), logarithm(16 * shape * shape));
+    return clamp(0.5 * round_up(5.770780163555854 * log_density - 12.013), all(1), last_level(o));
+}
+
+struct Estimate {
+    Real price, error;
+    Real reading;  // the part of the error that zooming removes
+};
+
+// Turns the readings of two runs into a price and its error estimate.
+struct Judge {
+    const Option& o;
+    const Tables& tables;
+    const int kind;
+    const bool float32;
+    const Real escrow, density, unzoomed, drift;
+    const Foresight foresight;
+    const AtExpiry expiry;
+
+    INLINE Judge(const Option& o, const Tables& tables, const Dividends& dividends, int kind, bool float32, Resolution resolution)
+        : o(o), tables(tables), kind(kind), float32(float32), escrow(o.escrowed * dividends.value), density(resolution.density()),
+          unzoomed(one_if(resolution.zooms == 0)), drift(within(o.drift(), 0, OUT_OF_SIGHT)), foresight(o, tables, dividends), expiry(o, tables) {}
+
+    INLINE Estimate operator()(Real spot, const Reading& coarse, const Reading& fine) const {
+        const Real intrinsic = o.sign * (spot - o.strike), beside = larger(fine.beside, coarse.beside);
+        Real price = extrapolate(fine.price, coarse.price, fine.held * coarse.held > 0), error{}, reading{};
+        if (kind == LATTICE) {
+            // The two runs' difference may vanish by chance, so each source of error adds a floor.
+            const Real floor = fine.held + coarse.held + beside > 0 ? floors(spot, fine.price - intrinsic) : all(0);
+            const Real pasting = BY_EDGE * one_if(beside > 0) * carry_of(o, spot) * (1 + drift * drift);
+            const Real polynomial = BY_READING * one_if(beside > 1) * expiry.deviation * o.strike / density;
+            reading = unzoomed * (pasting + polynomial) / (density * root(density));
+            error = BY_DIFFERENCE * size_of(fine.price - coarse.price) + floor + reading;
+        }
+        if (kind == CERTAIN) error = 0.4 * expiry.deviation * smaller(spot, o.strike);
+        price = larger(o.american > 0 ? at_least(intrinsic, 0) : all(0), price);
+        if (const Mask lognormal = (o.dividends == 0) | (o.escrowed > 0); kind != EUROPEAN && any(lognormal))
+            price = lognormal ? larger(expiry.of(o.sign, spot - escrow).price(), price) : price;
+        return {price, larger(least_error(o, tables, spot), error), reading};
+    }
+
+    INLINE Real floors(Real spot, Real time_value) const {
+        const Causes c = foresight.at(spot);
+        const Real per_step = 1 / density, deviation = expiry.deviation, variance = deviation * deviation * per_step;
+        const Real kinks = BY_KINK * c.kink + BY_EX_DATES * c.ex_dates;
+        const Real pasting = BY_PASTING * c.pasting + BY_SWEEPS * c.sweeps;
+        // The band's ends, and nodes far apart in price.
+        const Real unseen = (0.01 * smaller(tables.tolerance, 1e-4) + 0.25 * variance * variance * variance) * scale_of(o, spot);
+        // The weights' rounding compounds with the steps, and that of the sums as their root.
+        const Real rounding = float32 ? size_of(time_value) * (1 + deviation * deviation) * (6e-8 * density + 2e-7 * root(density)) : all(0);
+        return (pasting + kinks * per_step) * per_step * root(per_step) + unseen + rounding;
+    }
+};
+
+// `excess` is an error over what is allowed, without the part that zooming removes.
+INLINE Resolution refined(const Option& o, Resolution now, Real excess, Mask zoom) {
+    zoom = zoom & (now.zooms == 0);
+    const Real more = zoom & (excess < 1) ? all(0) : within(0.5 * round_up(3.2 * logarithm(excess) + 1.013), 1, 6);
+    return {smaller(now.level + more, last_level(o)), zoom ? all(ZOOMS) : now.zooms};
+}
+
+INLINE Mask float32_serves(const Option& o, const Tables& tables, Real level) {
+    const Mask in_range = (o.deviation() < 3) & (o.deviation() > 1e-3) & (o.spot > 1e-4) & (scale_of(o, o.spot) < 1e10);
+    return in_range & (level <= (tables.float32 && tables.tolerance >= 1e-6 ? MOST_LEVEL_IN_FLOAT32 : -1.0));
+}
+
+// What the lanes of a pack must have in common, as a group of the queue.
+struct Group {
+    int kind;
+    bool float32;
+
+    static INLINE Real of(const Option& o, Real kind, Mask float32) {
+        return kind + 4 * one_if(float32 & (kind == double(LATTICE))) + 8 * one_if(o.continuous());
+    }
+    INLINE Group(Real group) : kind(int(lane(group, 0)) & 3), float32(int(lane(group, 0)) & 4) {}
+};
+
+// Lanes wait for the longest of them in each piece, so options with dividends go by their pieces' number and lengths.
+// `major` is below 2^9, and `minor`, below 2^20, orders the other options.
+INLINE Real likeness(const Option& o, const Tables& tables, Real major, Real minor) {
+    if (any(o.dividends > 0)) {
+        const Real life = round_down(within(12 * logarithm(o.maturity) + 90, 0, 127));
+        const Real last_piece = root(within(1 - o.dividend_time(tables, o.dividends - 1) / o.maturity, 0, 1));
+        minor = o.dividends > 0 ? life * 0x1p13 + round_down(last_piece * 8191) : minor;
+    }
+    const Real kind = o.dividends > 0 ? at_most(o.dividends, 15) * 2 + one_if(o.sign > 0) : all(0);
+    return (kind * 512 + major) * 0x1p20 + minor;
+}
+
+// Lanes also pay for the span of their boundaries. This orders by where one lies at expiry, then roughly today.
+INLINE Real boundary_path(const Option& o) {
+    const Real last = within(depth_at_expiry(o, o.spot) - o.drift(), -6, 5), first = within(depth_today(o, o.spot), -7, 5);
+    return round_down(4 * last + 24) * 1024 + round_down(80 * first + 560);
+}
+
+}  // namespace listed

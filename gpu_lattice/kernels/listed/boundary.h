@@ -1,0 +1,249 @@
+// The kernel listed_boundary: exercise boundaries, from a band laid around the strike and not the spot.
+#pragma once
+#include "listed/accuracy.h"
+
+namespace listed {
+
+// Each is a row of the launch's width, filled from its end. A time of UNUSED or TOO_WIDE is no entry.
+enum Boundary { BOUNDARY_TIMES, BOUNDARY, BOUNDARY_FAR };
+constexpr double UNUSED = -1, TOO_WIDE = -2;
+
+constexpr int INTERVALS = 16;
+constexpr double MOST_STEPS = 8192;
+constexpr double DEEPEST_SWEEP = 3;  // 5% of the strike
+constexpr double SETTLED_DRIFT = 16;  // deviations; the boundary is then the perpetual one at every time but the last
+
+// The near and far edge just before expiry, as depths. FAR stands for none.
+struct Depths {
+    Real near, far;
+};
+
+INLINE Depths at_expiry(const Option& o, const Tables& tables) {
+    const Real rate = o.forward_rate(tables, tables.knot_before(o.maturity));
+    const Real earned = o.sign > 0 ? o.yield : rate, forgone = o.sign > 0 ? rate : o.yield, even = -logarithm(earned / forgone);
+    const Mask pays = (earned > 0) | (earned > forgone);
+    return {!pays ? all(FAR) : forgone > earned ? even : all(0), pays & (earned < 0) ? even : all(FAR)};
+}
+
+INLINE Real perpetual_depth(const Option& o, double side) {
+    const Real n = perpetual_power(o, side);
+    return n < 0 ? -logarithm(n / (n - 1)) : all(FAR);
+}
+
+// Writes one pack's rows from expiry to today. Even times that are passed over get no boundary.
+struct BoundaryRows {
+    const Option& o;
+    const Cells cells;
+    const bool with_far;
+    int free[LANES];  // entries left
+    bool found[LANES];
+    Real even = all(INTERVALS);  // the next even time to write
+
+    INLINE BoundaryRows(const Pack& pack, const Option& option, const Tables& tables)
+        : o(option), cells(pack, option.row, all(0)), with_far(tables.results > BOUNDARY_FAR) {
+        for (int each = 0; each < LANES; ++each) free[each] = pack.shape.width, found[each] = false;
+    }
+
+    INLINE Real even_time() const { return o.maturity * (even * (1.0 / INTERVALS)); }
+
+    INLINE void write(Mask wanted, Real time, Real near, Real far) {
+        const Real used = one_if(wanted);
+        for (int each = 0; each < LANES; ++each) {
+            if (lane(used, each) == 0) continue;
+            double* const entry = cells.first[each] + --free[each];
+            entry[BOUNDARY_TIMES * cells.stride] = lane(time, each), entry[BOUNDARY * cells.stride] = lane(near, each);
+            if (with_far) entry[BOUNDARY_FAR * cells.stride] = lane(far, each);
+            found[each] |= lane(near, each) >= 0;
+        }
+    }
+
+    // An ex-date is an entry where `dated`.
+    INLINE void arrive(Mask going, Real time, Mask dated, Real near, Real far) {
+        const Real slack = SAME_DATE * o.maturity;
+        for (Mask passed; any(passed = going & (even_time() > time + slack)); even -= one_if(passed))
+            write(passed, even_time(), nothing(), nothing());
+        const Mask on_even = going & (even > 0 ? even_time() >= time - slack : time == 0);
+        write(on_even | (going & dated), dated ? time : even_time(), near, far);
+        even -= one_if(on_even);
+    }
+
+    INLINE void finish(int width, Real crowded) const {
+        for (int each = 0; each < LANES; ++each) {
+            for (int entry = 0; entry < (found[each] ? free[each] : width); ++entry) cells.first[each][entry] = UNUSED;
+            if (lane(crowded, each) > 0) cells.first[each][0] = TOO_WIDE;
+        }
+    }
+
+    INLINE Real price_at(Real depth) const { return depth < FAR ? o.strike * exponential(o.sign * depth) : nothing(); }
+};
+
+// The depths that the band must cover, and the steps that it takes.
+struct Survey {
+    Real shallowest, deepest, deviations, drift, volatility;
+    Real steps, racing_steps;  // over the whole life; the second before a dividend, where the boundary moves fast
+
+    INLINE Survey(const Option& o, const Tables& tables) {
+        const Real one = break_even(o.earned(), o.forgone());
+        const Real other = break_even(o.sign > 0 ? o.yield : o.least_rate(), o.sign > 0 ? o.most_rate() : o.yield);
+        const Mask continuous = o.continuous(), pays = o.dividends > 0;
+        deepest = continuous ? larger(one, other) : all(0);
+        shallowest = continuous & !pays & (o.forgone() > 0) ? smaller(one, other) : all(0);
+        drift = o.fastest_growth() * o.maturity;
+        // With less volatility the band would take too many nodes, and the boundary hardly moves.
+        const Real least = larger(drift / (2 * SETTLED_DRIFT), 3e-4 * (deepest - shallowest + one_if(pays)));
+        const Real deviation = larger(o.deviation(), at_least(least, LEAST_DEVIATION));
+        volatility = deviation / root(o.maturity);
+        const Real carry = larger(size_of(o.earned()), size_of(o.forgone()) * exponential(-one)) * o.maturity;
+        deviations = 1.5 + root(2 * logarithm(within(deviation / carry, 2, 1e15)));
+        deviations = pays ? (continuous ? at_least(deviations, 4) : all(4)) : deviations;
+        const double tighter = sqrt(DEFAULT_TOLERANCE / smaller(tables.tolerance, DEFAULT_TOLERANCE));
+        const Real for_spacing = 700 * tighter * deviation * deviation, for_drift = 8 * drift * drift / (deviation * deviation);
+        steps = continuous ? within(larger(for_spacing, for_drift), 64, MOST_STEPS) : within(24 * deviation * deviation, 24, MOST_STEPS);
+        racing_steps = continuous ? within(2 * for_spacing, 0, MOST_STEPS) : all(0);
+    }
+};
+
+struct Tracing {
+    Option option;
+    Real group;  // 1 for a lattice, plus 2 where exercise is continuous
+};
+
+INLINE void write_settled(BoundaryRows& rows, const Option& o, const Tables& tables) {
+    const Depths last = at_expiry(o, tables);
+    const Mask certain = (o.deviation() < NO_DEVIATION) | (o.strike == 0), every = all(0) == 0;
+    rows.arrive(every, o.maturity, !every, rows.price_at(last.near), rows.price_at(last.far));
+    const Real near = rows.price_at(certain ? last.near : perpetual_depth(o, -1));
+    const Real far = rows.price_at(certain | (last.far == FAR) ? last.far : perpetual_depth(o, 1));
+    for (int entry = 0; entry < INTERVALS; ++entry) rows.arrive(every, rows.even_time(), !every, near, far);
+}
+
+// How long before a dividend a put is sure to be held: until the interest on the strike has outgrown it.
+INLINE Real held_for(const Option& o, Real dividend) {
+    const Real rate = at_least(o.most_rate(), 1e-30);
+    return (o.sign < 0) & (o.yield >= 0) ? 0.99 * dividend / ((o.strike + dividend) * rate) : all(0);
+}
+
+// No boundary comes before this time.
+INLINE Real earliest_exercise(const Option& o, const Tables& tables) {
+    if (!any(o.continuous())) return o.dividend_time(tables, all(0));
+    Real earliest = all(FAR), since{};
+    for (int index = 0, count = most(o.dividends); index < count; ++index) {
+        const Real ex_date = o.dividend_time(tables, all(index)), interval = o.maturity * (1.0 / INTERVALS);
+        const Real next_even = round_up(since / interval - 1e-4) * interval;
+        const Mask open = (o.dividends > double(index)) & (next_even < ex_date - held_for(o, o.dividend_amount(tables, all(index))));
+        earliest = open ? smaller(earliest, next_even) : earliest, since = larger(since, ex_date);
+    }
+    return smaller(earliest, since);
+}
+
+// The band for the piece that ends now and begins at `start`.
+INLINE Reach reach_of_boundary(const Lattice& lattice, const Survey& survey, Real start) {
+    const Option& o = lattice.o;
+    const Real ahead = lattice.ahead;
+    const Real life = o.maturity - start, deviation = o.volatility * root(life), share = life / o.maturity;
+    const Real moved = survey.drift * share + 0.5 * deviation * deviation;
+    // As a put's dividend draws near, a yield takes its boundary through every price.
+    const Real sweep = (ahead > 0) & (o.sign < 0) & (o.yield > 0) ? all(DEEPEST_SWEEP) : all(0);
+    const Real deep = larger(survey.deepest + survey.deviations * deviation + moved, sweep);
+    const Real shallow = larger(survey.shallowest - 4.5 * o.deviation(), -2.5 * deviation) - moved;
+    const Real strike = logarithm(o.strike > 0 ? o.strike : larger(ahead, o.spot)), size = exponential(strike);
+    const Real above = logarithm(1 + ahead / size), below = logarithm(at_least(1 - o.escrowed * ahead / size, 0.05));
+    return {strike + below + (o.sign > 0 ? shallow : -deep), strike + above + (o.sign > 0 ? deep : -shallow), all(0), all(0), all(-FAR), all(FAR)};
+}
+
+// The far edge of a call's exercise just before an ex-date, where a negative yield makes holding pay again.
+INLINE Real far_crossing(const Lattice& lattice) {
+    const Layer& layer = lattice.layer;
+    const Run below(layer, most(layer.high), [&](int node) { return layer.w[node] < lattice.dividend; });
+    const Mask crossed = (below.first > layer.low) & (below.first < FAR);
+    Real pair[2];
+    const Real node = crossed ? below.first - 1 : layer.low;
+    layer.w.take(node, pair);
+    return crossed ? layer.price(node + (pair[0] - lattice.dividend) / (pair[0] - pair[1])) + lattice.drop() : nothing();
+}
+
+// Returns 1 where the scratch is too short.
+INLINE Real trace(BoundaryRows& rows, Option o, const Tables& tables, const Scratch& scratch) {
+    const Survey survey(o, tables);
+    o.volatility = survey.volatility;
+    Lattice lattice(o, tables, scratch, false);
+    const Layer& layer = lattice.layer;
+    const Mask call = o.sign > 0, plain = o.plain();
+    Depths known = at_expiry(o, tables);
+    const Depths perpetual{perpetual_depth(o, -1), perpetual_depth(o, 1)};
+    const Mask paid_at_expiry = lattice.dividend > 0;
+    rows.arrive(all(0) == 0, o.maturity, all(0) > 0, rows.price_at(paid_at_expiry ? (call ? all(0) : all(FAR)) : known.near),
+                rows.price_at(paid_at_expiry ? all(FAR) : known.far));
+    const Real earliest = earliest_exercise(o, tables) + SAME_DATE * o.maturity, interval = o.maturity * (1.0 / INTERVALS);
+    Real escrow{}, held_from = all(FAR);
+    while (any(lattice.time > earliest)) {
+        const Mask going = lattice.time > earliest;
+        const Real end = lattice.time = going ? lattice.time : all(0), accrual = lattice.accrual, ahead = lattice.ahead;
+        escrow += o.escrowed * lattice.dividend;
+        // Stops are at the even times that may have a boundary, and where a long wait for a dividend begins.
+        held_from = lattice.dividend > 0 ? end - held_for(o, lattice.dividend) : held_from;
+        const Real even = smaller(rows.even_time(), round_down(held_from / interval) * interval);
+        const Mask waits = (even > lattice.ex_date - SAME_DATE * o.maturity) & (end - held_from > 0.5 * interval);
+        const Real stop = lattice.continuous ? (waits & (held_from - even > 0.1 * interval) ? held_from : even) : all(0);
+        const Real start = larger(lattice.piece_start(), stop), length = end - start;
+        const Mask racing = (start <= even + SAME_DATE * o.maturity) & (ahead > 0);
+        const Real for_life = larger(survey.steps, racing ? survey.racing_steps * (start > 0 ? all(1) : all(4)) : all(0));
+        const Real wanted = larger(length / o.maturity * for_life * (end == o.maturity ? all(2) : all(1)), 2 * length / lattice.smoothed_for());
+        const Real steps = at_least(round_up(wanted - 0.013), lattice.continuous ? 2 : 4);
+        lattice.go_back(start, steps, reach_of_boundary(lattice, survey, start));
+        escrow *= exponential(lattice.accrual - accrual);
+
+        const Mask edged = (layer.near > layer.low) & (layer.near < layer.high), two_sided = edged & (layer.far > -FAR);
+        Real near = layer.price(edged ? layer.near : all(0)) + escrow, far = layer.price(two_sided ? layer.far : all(0)) + escrow;
+        // A put is also exercised on a share that its dividends will wipe out, which is no boundary of use.
+        near = edged & (call | (near - escrow > (1 - o.escrowed) * ahead)) ? near : nothing();
+        far = two_sided & (near >= 0) ? far : nothing();
+        if (any(plain)) {
+            // The region only shrinks with more time to go, towards the perpetual one.
+            const Real found_near = near >= 0 ? o.sign * logarithm(near / o.strike) : all(FAR);
+            const Real found_far = far >= 0 ? o.sign * logarithm(far / o.strike) : all(FAR);
+            known.near = smaller(larger(known.near, found_near), perpetual.near);
+            known.far = known.far < FAR ? larger(smaller(known.far, found_far), perpetual.far < FAR ? perpetual.far : all(0)) : known.far;
+            const Mask open = known.near <= known.far;
+            near = plain ? rows.price_at(open ? known.near : all(FAR)) : near;
+            far = plain ? rows.price_at(open ? known.far : all(FAR)) : far;
+        }
+        const Mask dated = call & (lattice.dividend > 0);
+        if (any(dated)) {
+            const Real owed = escrow + o.escrowed * lattice.dividend;
+            near = dated ? (lattice.crossing < FAR ? lattice.crossing + owed : nothing()) : near;
+            if (rows.with_far) far = dated ? (near >= 0 ? far_crossing(lattice) + owed : nothing()) : far;
+        }
+        rows.arrive(going, lattice.time, dated, near, far);
+    }
+    rows.arrive(rows.even >= 0, all(0), all(0) > 0, nothing(), nothing());
+    return lattice.crowded;
+}
+
+INLINE void boundary(const Pack& pack, Strip<Real> memory) {
+    const Tables tables(pack);
+    const Scratch scratch(memory, pack.shape.margin);
+    Queue<Tracing> queue;
+    for_each_pack(pack, tables, queue, [&](const Option& o) {
+        const Mask continuous = o.continuous(), dated = (o.american > 0) & (o.sign > 0) & (o.dividends > 0);
+        const Mask certain = (o.deviation() < NO_DEVIATION) | (o.strike == 0);
+        const Mask settled = o.plain() & (certain | ((size_of(o.drift()) > SETTLED_DRIFT) & (perpetual_depth(o, -1) < FAR)));
+        const Mask wanted = (continuous | dated) & (settled | ((o.maturity > 0) & (o.deviation() <= MOST_DEVIATION)));
+        if (any(!wanted)) BoundaryRows(pack, o, tables).finish(pack.shape.width, all(0));
+        const Tracing task{o, one_if(!settled) + 2 * one_if(continuous)};
+        const Survey survey(o, tables);
+        const Real sweep = (o.dividends > 0) & (o.sign < 0) & (o.yield > 0) ? all(DEEPEST_SWEEP) : all(0);
+        const Real nodes = (larger(survey.deepest, sweep) - survey.shallowest) / (survey.volatility * root(o.maturity));
+        const Real major = 32 * round_down(within(1.5 * logarithm(1 + 0.2 * nodes), 0, 15)) + round_down(2.5 * logarithm(survey.steps / 24));
+        queue.add(task, wanted, task.group, likeness(o, tables, within(major, 0, 511), round_down(within(survey.steps / INTERVALS, 0, 1000)) * 1024 + round_down(within(16 * nodes, 0, 1023))));
+    });
+    queue.drain([&](Tracing& task) {
+        BoundaryRows rows(pack, task.option, tables);
+        Real crowded{};
+        if (int(lane(task.group, 0)) & 1) crowded = trace(rows, task.option, tables, scratch);
+        else write_settled(rows, task.option, tables);
+        rows.finish(pack.shape.width, crowded);
+    });
+}
+
+}  // namespace listed

@@ -1,0 +1,138 @@
+// The listed options that need no lattice: docs/method.md.
+#pragma once
+#include "listed/option.h"
+
+namespace listed {
+
+enum Kind { EUROPEAN, CERTAIN, PERPETUAL, LATTICE };
+
+constexpr double NO_DEVIATION = 1e-6;  // less moves no price by 4e-7 of its scale, and drowns a lattice in rounding
+constexpr double OUT_OF_SIGHT = 7;     // deviations
+constexpr double MOST_DEVIATION = 20;  // a lattice's prices then span most of what a double can hold
+constexpr double DEEPEST = 6.9;        // the log of the furthest break-even price that is followed
+
+// What one run says of one spot.
+struct Reading {
+    Real price, delta, gamma;
+    Real held;    // 1 if it is not exercised today
+    Real beside;  // 1 within a few nodes of the boundary, 2 within about one
+};
+
+// From the pricing equation, which holds wherever the option is not exercised.
+INLINE Real theta(const Option& o, const Tables& tables, Real spot, Real escrow, const Reading& value) {
+    const Real rate = o.short_rate(tables), risky = spot - escrow, noise = o.volatility * risky;
+    return rate * value.price - (rate * spot - o.yield * risky) * value.delta - 0.5 * noise * value.gamma * noise;
+}
+
+// Black, Scholes and Merton, from the present values of the share and the strike.
+struct European {
+    Real share_leg, cash_leg, d2;
+
+    INLINE European(Real sign, Real share, Real cash, Real deviation) {
+        // With no deviation the outcome is certain, except at the strike itself.
+        const Real distance = logarithm(share / larger(cash, all(1e-300))) / larger(deviation, all(1e-300));
+        d2 = smaller(1e3 + deviation, larger(-1e3 - deviation, distance)) - 0.5 * deviation;
+        d2 = cash > 0 ? d2 : all(1e3);
+        share_leg = sign * share * normal_below(sign * (d2 + deviation));
+        cash_leg = -sign * cash * normal_below(sign * d2);
+    }
+    INLINE Real price() const { return share_leg + cash_leg; }
+
+    // Gamma times the square of the spot.
+    INLINE Real bend(Real cash, Real deviation) const {
+        const Real density = size_of(d2) < 37.5 ? exponential(-0.5 * d2 * d2) * 0.3989422804014327 : all(0);
+        return deviation > 0 ? cash * density / deviation : all(0);
+    }
+};
+
+// The parts of that formula that all rungs of a ladder share.
+struct AtExpiry {
+    Real carry, cash, deviation;
+
+    INLINE AtExpiry(const Option& o, const Tables& tables)
+        : carry(exponential(-o.yield * o.maturity)),
+          cash(o.strike * exponential(-o.accrual(tables, o.maturity))),
+          deviation(o.deviation()) {}
+
+    INLINE European of(Real sign, Real risky_spot) const { return {sign, risky_spot * carry, cash, deviation}; }
+};
+
+// With no uncertainty, the best date is at an ex-date or a knot of the curve, or where interest and yield balance.
+OUT_OF_LINE Reading certain(const Option& o, const Tables& tables, Real spot, Real escrow) {
+    Reading best{};
+    best.held = all(1);
+    Real time{}, accrual{}, knot{}, paid{}, risky = spot - escrow;
+    const auto consider = [&](Real when, Real accrued, Mask allowed, Real curvature) {
+        const Real carry = exponential(-o.yield * when), left = at_least(risky, 0);
+        const Real gain = o.sign * (left * carry + escrow - o.strike * exponential(-accrued));
+        const Mask better = allowed & (gain > best.price);
+        const Real delta = risky > 0 ? o.sign * carry : all(0);
+        best.price = better ? gain : best.price, best.delta = better ? delta : best.delta;
+        best.gamma = better ? delta * curvature : best.gamma, best.held = better ? one_if(when > 0) : best.held;
+    };
+    const Mask american = o.american > 0;
+    consider(time, accrual, american, all(0));
+    while (any((time < o.maturity) | (paid < o.dividends))) {
+        const Mask knots_left = (knot + 1 < double(tables.knots)) & (o.on_curve > 0), pays = paid < o.dividends;
+        const Real next_knot = knots_left ? tables.at_knot(TIME, knot + one_if(knots_left)) : all(FAR);
+        const Real ex_date = pays ? o.dividend_time(tables, paid) : all(FAR), rate = o.forward_rate(tables, knot);
+        const Real end = larger(smaller(smaller(next_knot, ex_date), o.maturity), time);
+        const Real ratio = rate * o.strike / (o.yield * risky);
+        if (any(american & (ratio > 0) & (ratio < FAR))) {
+            const Real wait = (logarithm(ratio) - accrual + o.yield * time) / (rate - o.yield);
+            const Mask balanced = american & (ratio > 0) & (ratio < FAR) & (wait > 0) & (wait < end - time);
+            consider(time + wait, accrual + rate * wait, balanced, o.yield / (risky * (rate - o.yield)));
+        }
+        accrual += rate * (end - time), time = end, knot += one_if(next_knot <= end);
+        consider(time, accrual, american, all(0));
+        const Mask due = ex_date <= end;
+        const Real value = due ? o.present_value(o.dividend_amount(tables, paid), time, accrual) : all(0);
+        risky -= (1 - o.escrowed) * value, escrow -= o.escrowed * value, paid += one_if(due);
+        consider(time, accrual, american | ((time >= o.maturity) & (paid >= o.dividends)), all(0));
+    }
+    return best;
+}
+
+// Exercise pays where what it earns outweighs what it forgoes: from this log of the price, counted from the
+// strike into the money.
+INLINE Real break_even(Real earned, Real forgone) {
+    const Real ratio = earned / forgone;
+    return ratio > 0 ? within(-logarithm(ratio), 0, DEEPEST) : (forgone > 0) ? all(DEEPEST) : all(0);
+}
+
+// The lesser (side -1) or greater (1) n for which a put's value may be spot^n for ever.
+INLINE Real perpetual_power(const Option& o, double side) {
+    const Real variance = o.volatility * o.volatility, slope = o.earned() - o.forgone() - 0.5 * variance;
+    const Real spread = root(slope * slope + 2 * o.earned() * variance), sum = slope < 0 ? slope - spread : slope + spread;
+    const Real one = -sum / variance, other = 2 * o.earned() / sum;
+    return side < 0 ? smaller(one, other) : larger(one, other);
+}
+
+// Merton's option without an expiry.
+OUT_OF_LINE Reading perpetual(const Option& o, Real spot) {
+    const Real n = perpetual_power(o, -1), edge = n / (n - 1), power = o.sign > 0 ? 1 - n : n;
+    const Real above = -o.sign * logarithm(spot / o.strike) - logarithm(edge);
+    const Real value = (o.sign > 0 ? spot : o.strike) / (1 - n) * exponential(n * above);
+    const Mask held = above > 0;
+    return {held ? value : o.sign * (spot - o.strike), held ? power * value / spot : o.sign,
+            held ? power * (power - 1) * value / spot / spot : all(0), one_if(held), all(0)};
+}
+
+// For spots from `lowest` to `highest`.
+INLINE Real kind_of(const Option& o, Real lowest, Real highest) {
+    const Mask lognormal = (o.dividends == 0) | (o.escrowed > 0);
+    const Mask european = lognormal & ((o.american == 0) | ((o.dividends == 0) & !o.continuous()));
+    if (!any(!european)) return all(EUROPEAN);
+    const Real deviation = o.deviation(), drift = o.drift();
+    const Mask certain = (deviation < NO_DEVIATION) | ((o.strike == 0) & (o.dividends == 0));
+    // Long before expiry the price has left the boundary behind for good, or is sure to have crossed it.
+    Mask perpetual = o.plain() & (o.earned() >= 0) & (size_of(drift) > OUT_OF_SIGHT);
+    if (any(perpetual)) {
+        const Real n = perpetual_power(o, -1), furthest = o.sign > 0 ? o.strike / lowest : highest / o.strike;
+        const Real distance = at_least(logarithm(furthest) - logarithm(n / (n - 1)), 0) / deviation;
+        perpetual = perpetual & (n < 0) & ((drift > 0) | (distance + drift < -OUT_OF_SIGHT));
+    }
+    return european ? all(EUROPEAN) : certain ? all(CERTAIN) : perpetual ? all(PERPETUAL) : all(LATTICE);
+}
+
+}  // namespace listed

@@ -1,0 +1,256 @@
+// The listed lattice: a walk from expiry to today in pieces, each with its own grid. docs/method.md explains it.
+#pragma once
+#include "listed/steps.h"
+
+namespace listed {
+
+constexpr double SAME_DATE = 1e-6;  // of the maturity: dividends this close together are paid as one
+constexpr double FAINT = 0.007;  // a smaller jump in delta moves fast with the inputs, and a grid that followed would ripple
+
+// The launch's margin is the length of each of three arrays of nodes. What follows them is the kernel's own.
+struct Scratch {
+    Nodes arrays[3], rest;
+    int half;  // the furthest node that a band may hold
+
+    INLINE Scratch(Strip<Real> all, int length) : rest{&all[3 * length], all.stride}, half(length / 2 - STRIDE - 2) {
+        for (int array = 0; array < 3; ++array) arrays[array] = {&all[array * length + length / 2], all.stride};
+    }
+};
+
+// A band before it has a grid, in log prices at the piece's end.
+struct Reach {
+    Real lowest, highest;
+    Real cone, tilt;        // it widens by cone sqrt(t) both ways, and by tilt t upwards
+    Real floor, ceiling;  // beyond these the value is linear anyway
+};
+
+// Where the slope of the value jumps.
+struct Kink {
+    Real price, jump;  // the jump is per unit of log price
+    Mask aligned;      // whether a node is to lie on it
+};
+
+struct Lattice {
+    const Option& o;
+    const Tables& tables;
+    const bool continuous, float32;  // the same in every lane
+    const double half;
+    Layer layer;
+    Nodes spare, growth;
+
+    Real time, accrual;
+    Real left;              // dividends not yet passed
+    Real dividend{};        // paid at `time`
+    Real ahead{};           // the sum of that and all later ones
+    Real ex_date;           // the one before `time`, or 0
+    Real later = all(FAR);  // the first ex-date after `time`, or the expiry
+    Real steps{}, crowded{}, last_dt{};
+    Kink kink;
+    Real crossing;  // above this price a call is exercised just before `dividend`; FAR if there is none in the band
+    bool at_expiry = true;
+
+    INLINE Lattice(const Option& option, const Tables& tables, const Scratch& scratch, bool float32)
+        : o(option), tables(tables), continuous(any(option.continuous())), float32(float32), half(scratch.half),
+          spare(scratch.arrays[1]), growth(scratch.arrays[2]), time(option.maturity), left(option.dividends) {
+        layer = Layer{scratch.arrays[0]};
+        arrive();
+    }
+
+    INLINE Real drop() const { return (1 - o.escrowed) * dividend; }
+    INLINE Mask exercisable() const { return (o.sign > 0) & (o.american > 0) & (dividend > 0); }
+
+    // How long the sharpest bend in the value has had to spread.
+    INLINE Real smoothed_for() const { return later - time; }
+
+    // Pieces end on ex-dates, and grow by stages after a very short one.
+    INLINE Real piece_start() const { return larger(ex_date, graded()); }
+
+    OUT_OF_LINE void go_back(Real start, Real count, const Reach& reach) {
+        // Lanes that have reached today idle on a few nodes.
+        const Mask going = time > 0;
+        Piece piece{time, going ? count : all(0), going ? (time - start) / count : o.maturity};
+        // A grid carries on for as long as the steps keep their length.
+        const Mask kept = (dividend == 0) & (size_of(piece.dt - last_dt) < 1e-9 * piece.dt);
+        const bool regrid = any(going & !kept);
+        Tails tails{};
+        if (regrid && !at_expiry) tails = Tails(layer, growth), find_kink(kept);
+        layer.forget_edges(kept);
+        const Layer old = layer;
+        const Real dx = kept ? size_of(old.spacing) : o.volatility * root(3 * piece.dt);
+        const Real at_kink = lay_out(piece, reach, dx, going, kept);
+        if (at_expiry) pay_off();
+        else if (regrid) take_over(old, tails);
+        else widen(old);
+        if (regrid) layer.mend(at_kink, kink.jump);
+        if (at_expiry && continuous) start_up(at_kink, piece.dt);
+        const int last_exercised = roll(piece);
+
+        later = at_expiry ? time : dividend > 0 ? time : later;
+        time = going ? start : time, steps += piece.steps, at_expiry = false;
+        last_dt = piece.dt;
+        layer.forget_edges(all(0) == 0);
+        if (continuous) find_edges(layer, growth, last_exercised);
+        arrive();
+    }
+
+private:
+    INLINE Real graded() const {
+        return time - ex_date > 12.013 * smoothed_for() ? time - 8 * smoothed_for() : all(0);
+    }
+
+    INLINE void arrive() {
+        accrual = o.accrual(tables, time), dividend = all(0);
+        if (at_expiry) ex_date = o.dividend_time(tables, left - 1);
+        for (Mask due; any(due = (left > 0) & (ex_date >= time - SAME_DATE * o.maturity));) {
+            dividend += due ? o.dividend_amount(tables, left - 1) : all(0), left -= one_if(due);
+            ex_date = o.dividend_time(tables, left - 1);
+        }
+        ahead += dividend;
+        if (at_expiry) {
+            const Mask cum_dividend = (o.sign > 0) & (o.american > 0);
+            const Real price = at_least(o.strike + drop() - (cum_dividend ? dividend : all(0)), 0);
+            kink = {price, price, price > 0};
+        } else if (any(time > 0)) {
+            find_crossing();
+        }
+    }
+
+    // The held side meets zero a little off the edge. That counts as a small kink, where a call has no crossing.
+    INLINE void find_kink(Mask kept) {
+        const Mask edged = (layer.near > layer.low) & (layer.near < layer.high - 6) & !(kept | exercisable());
+        if (!any(edged)) return;
+        const Real edge = edged ? layer.near : layer.low, price = layer.price(edge);
+        const JetOf<Real> jet = layer.jet(edge);
+        const Real cost = layer.flat_cost + layer.share_cost * price / layer.first_price;
+        const Real jump = smaller(at_least(jet.slope + 6 * jet.value, 0), at_least(0.35 * cost, 0));
+        kink = {edged ? price + drop() : kink.price, edged ? jump / size_of(layer.spacing) : kink.jump, edged ? edged : kink.aligned};
+    }
+
+    INLINE void find_crossing() {
+        kink = Kink{}, crossing = all(FAR);
+        if (!any(exercisable())) return;
+        const Run below(layer, most(layer.high), [&](int node) { return layer.w[node] < dividend; });
+        const Mask crossed = exercisable() & (below.last > -FAR) & (below.last < layer.high);
+        const Real node = crossed ? below.last : layer.low, first = larger(node, smaller(layer.near, node + 1));
+        Real position = node + 1, slope{};
+        for (int round = 0; round < 4; ++round) {
+            const JetOf<Real> jet = layer.jet(position);
+            const Real miss = jet.value - dividend;
+            // To the root of the parabola, which is also right where the value starts flat.
+            slope = root(at_least(jet.slope * jet.slope - 2 * jet.curvature * miss, 0));
+            position = clamp(position - 2 * miss / at_least(jet.slope + slope, 1e-300), first, node + 1);
+        }
+        const Real after = layer.price(position), price = after + drop();
+        crossing = crossed ? price : all(FAR);
+        const Real jump = crossed ? slope * price / (after * size_of(layer.spacing)) : all(0);
+        kink = {crossed ? price : all(0), jump, jump > FAINT * price};
+    }
+
+    // Gives the layer its new grid and band, and returns the kink's position.
+    INLINE Real lay_out(Piece& piece, const Reach& reach, Real dx, Mask going, Mask kept) {
+        const Real per_log = 1 / dx, root_of_time = root(time), spread = reach.cone * root_of_time;
+        // The limits leave some of the band that the piece starts with.
+        const Real inner = reach.cone * root(at_least(time - piece.steps * piece.dt, 0));
+        const Real floor = smaller(reach.floor, reach.highest + inner), ceiling = larger(reach.ceiling, reach.lowest - inner);
+        const Real centre = 0.5 * (larger(reach.lowest - spread, floor) + smaller(reach.highest + spread, ceiling));
+        const Real log_kink = logarithm(kink.price), anchor = kept ? layer.origin : kink.aligned ? log_kink : centre;
+        const Real kink_node = kept ? all(0) : round_down(o.sign * (centre - anchor) * per_log + 0.487), gap = exponential_less_one(dx);
+        layer.spacing = -o.sign * dx, layer.origin = anchor - kink_node * layer.spacing;
+        layer.first_price = exponential(layer.origin);
+        const Real more = 1 + gap, less = 1 / more;
+        layer.up = o.sign > 0 ? less : more, layer.down = o.sign > 0 ? more : less;
+        piece.convexity = 1 + gap * gap * less * (1.0 / 6);
+
+        const auto node = [&](Real log_price) { return o.sign * (layer.origin - log_price) * per_log; };
+        const Real tilt = reach.tilt * per_log, cone = reach.cone * per_log;
+        const Mask call = o.sign > 0;
+        const Band band{node(call ? reach.highest : reach.lowest), node(call ? reach.lowest : reach.highest), cone,
+                        call ? tilt : all(0), call ? all(0) : tilt, node(call ? ceiling : floor), node(call ? floor : ceiling)};
+        const Mask fits = (band.low_at(time, root_of_time) >= -half) & (band.high_at(time, root_of_time) <= half);
+        const Mask used = going & fits;
+        crowded = going & !fits ? all(1) : crowded;
+        piece.steps = crowded > 0 ? all(0) : piece.steps;
+        piece.band = band, piece.band.first = used ? band.first : all(0), piece.band.last = used ? band.last : all(0);
+        piece.band.low = used ? band.low : all(0), piece.band.high = used ? band.high : all(0);
+        layer.low = piece.band.low_at(time, root_of_time), layer.high = piece.band.high_at(time, root_of_time);
+
+        Real rising = all(1), falling = all(1);
+        for (int node = 0, last = larger(most(layer.high), -least(layer.low)) + STRIDE + 1; node <= last; ++node)
+            growth[node] = rising, growth[-node] = falling, rising *= layer.up, falling *= layer.down;
+        return kink_node + (log_kink - anchor) / layer.spacing;
+    }
+
+    // The time value just before the ex-date, if it is `held` at the price `after` the drop.
+    INLINE Real before_dividend(Real held, Real price, Real after) const {
+        const Real w = held - o.sign * (price - after + o.escrowed * dividend);
+        return o.american > 0 ? at_least(w, 0) : w;
+    }
+
+    INLINE void pay_off() {
+        const Real first = layer.first_price, fall = drop();
+        for (int node = least(layer.low), last = most(layer.high); node <= last; ++node) {
+            const Real price = first * growth[node], after = at_least(price - fall, 0);
+            layer.w[node] = before_dividend(at_least(o.sign * (o.strike - after), 0), price, after);
+        }
+        mend_wipe_out(o.sign > 0 ? all(0) : -one_if(o.strike > 0));
+    }
+
+    INLINE void take_over(const Layer& old, const Tails& tails) {
+        layer.w = spare, spare = old.w;
+        const Real first = layer.first_price, fall = drop(), per_log = 1 / old.spacing;
+        const bool drops = any(fall > 0);
+        const int start = least(layer.low), end = most(layer.high);
+        // Two loops, since the logarithm and the reading are each a long chain of dependent steps.
+        Real j = all(start);
+        for (int node = start; node <= end; ++node, j += 1) {
+            Real log_after = layer.origin + j * layer.spacing;
+            if (drops) log_after = fall > 0 ? logarithm(first * growth[node] - fall) : log_after;
+            layer.w[node] = clamp((log_after - old.origin) * per_log, old.low, old.high);
+        }
+        for (int node = start; node <= end; ++node) {
+            const Real price = first * growth[node], after = at_least(price - fall, 0);
+            const Real held = old.value(layer.w[node]) + tails.beyond(after);
+            layer.w[node] = before_dividend(o.american > 0 ? at_least(held, 0) : held, price, after);
+        }
+        mend_wipe_out(tails.slope_below + o.sign);
+    }
+
+    INLINE void widen(const Layer& old) {
+        const Real floor = continuous ? all(0) : all(-FAR);
+        extend<Real, -1>(layer.w, old.low, most(old.low), least(layer.low), layer.down, floor);
+        extend<Real, 1>(layer.w, old.high, least(old.high), most(layer.high), layer.up, floor);
+    }
+
+    // A dividend cannot take more than the share is worth, which leaves a kink between two nodes.
+    INLINE void mend_wipe_out(Real delta_near_zero) {
+        if (any(drop() > layer.first_price * growth.at(o.sign > 0 ? layer.high : layer.low)))
+            layer.mend(layer.position(drop()), delta_near_zero * drop());
+    }
+
+    // In its first step the boundary races away from the strike, faster than pasting can follow.
+    INLINE void start_up(Real node, Real dt) {
+        const Real cost = o.sign * (o.yield - o.forward_rate(tables, tables.knot_before(time))) * o.strike * dt;
+        const Real more = 0.2 * cost * (within(logarithm(o.strike * size_of(layer.spacing) / cost), 2.2, 10) - 2.2);
+        const Mask wanted = (cost > 0) & (dividend == 0) & (node >= layer.low) & (node <= layer.high);
+        layer.w.add(wanted ? node : layer.low, wanted ? more : all(0));
+    }
+
+    INLINE int roll(const Piece& piece) {
+        if (!float32) return step_through<Real, double>(o, tables, piece, continuous, layer, spare, growth);
+        const int first = least(layer.low) - STRIDE, last = most(layer.high) + STRIDE;
+        convert_nodes<Real, Singles>(first, last);
+        const int last_exercised = step_through<Singles, float>(o, tables, piece, continuous, layer, spare, growth);
+        convert_nodes<Singles, Real>(first, last);
+        return last_exercised;
+    }
+
+    template <class From, class To>
+    INLINE void convert_nodes(int first, int last) {
+        for (int node = first; node <= last; ++node) {
+            layer.w.as<To>(node) = convert<To>(layer.w.as<From>(node));
+            growth.as<To>(node) = convert<To>(growth.as<From>(node));
+        }
+    }
+};
+
+}  // namespace listed

@@ -1,0 +1,152 @@
+// One run of whatever prices an option, for each spot of its ladder.
+#pragma once
+#include "listed/formulas.h"
+#include "listed/lattice.h"
+
+namespace listed {
+
+constexpr double LEAST_DEVIATION = 2e-6;
+constexpr int ZOOMS = 3;
+
+// How finely a lattice is drawn.
+struct Resolution {
+    Real level;  // a life without dates has 8 * 2^(level / 2) steps in the coarse run, and twice that in the fine
+    Real zooms;  // how many times the steps shrink towards today, for a spot beside the boundary
+
+    INLINE Real density() const { return 8 * exponential(level * 0.34657359027997264); }
+};
+
+// An option's spots under the scenarios that differ in nothing else, lowest first.
+struct Rungs {
+    const Tables& tables;
+    Real base, first, last;
+    int count;  // shorter ladders repeat their last
+
+    INLINE Rungs(const Option& o, const Tables& tables) : tables(tables), base(o.spot) {
+        const Real length = tables.of_ladder(RUNG_COUNT, o.ladder);
+        first = tables.of_ladder(FIRST_RUNG, o.ladder), last = first + length - 1;
+        count = tables.ladders > 1 ? most(length) : int(lane(length, 0));
+    }
+    INLINE Real of(const double* table, int rung) const {
+        return tables.ladders > 1 ? gather(table, smaller(first + double(rung), last)) : all(table[rung]);
+    }
+    INLINE Real spot(int rung) const { return base * of(tables.rung_factors, rung); }
+    INLINE Real column(int rung) const { return of(tables.rung_columns, rung); }
+    INLINE Real lowest() const { return spot(0); }
+    INLINE Real highest() const { return spot(count - 1); }
+};
+
+// The readings of a coarse and a fine run for each rung, in the scratch.
+struct Readings {
+    static constexpr int PARTS = sizeof(Reading) / sizeof(Real);
+    Nodes store;
+    int set;  // 0 as given, 1 with an input moved
+
+    INLINE int place(int rung, int fine) const { return ((2 * rung + set) * 2 + fine) * PARTS; }
+    INLINE Reading get(int rung, int fine) const {
+        const int at = place(rung, fine);
+        return {store[at], store[at + 1], store[at + 2], store[at + 3], store[at + 4]};
+    }
+    INLINE void put(int rung, int fine, const Reading& reading, Mask wanted) const {
+        const Real parts[] = {reading.price, reading.delta, reading.gamma, reading.held, reading.beside};
+        UNROLL
+        for (int part = 0; part < PARTS; ++part) {
+            Real& kept = store[place(rung, fine) + part];
+            kept = wanted ? parts[part] : kept;
+        }
+    }
+};
+
+INLINE Reading read(const Option& o, const Layer& layer, Real spot, Real escrow) {
+    const Real risky = spot - escrow, position = clamp(layer.position(risky), layer.low, layer.high);
+    const JetOf<Real> w = layer.jet(position);
+    const Mask held = (o.american == 0) | !(layer.exercised(position) | (w.value <= 0));
+    const Real per_log = 1 / layer.spacing, slope = w.slope * per_log, curvature = w.curvature * per_log * per_log;
+    const auto just_outside = [](Real distance) { return one_if(size_of(distance - 0.75) < 2.25) + one_if(size_of(distance - 0.4) < 1.1); };
+    return {o.sign * (spot - o.strike) + (held ? w.value : all(0)), o.sign + (held ? slope / risky : all(0)),
+            held ? (curvature - slope) / risky / risky : all(0), one_if(held),
+            larger(just_outside(position - layer.near), just_outside(layer.far - position))};
+}
+
+// Where the price may be at the end of the next piece. `paid` are the dividends that have dropped from it by then.
+INLINE Reach reach_of_spots(const Lattice& lattice, Real start, Real lowest, Real highest, const Dividends& paid) {
+    const Option& o = lattice.o;
+    const double tolerance = smaller(lattice.tables.tolerance, 1e-4), deviations = sqrt(2 * log(0.01 / tolerance));
+    const Real half_variance = 0.5 * o.volatility * o.volatility, cone = deviations * o.volatility;
+    if (any(paid.value > 0)) {
+        // A dividend is a larger share of a price that has fallen before it.
+        const Real when = paid.value > 0 ? within(paid.timed / paid.value, 0, FAR) : all(0), swing = cone * root(when);
+        const Real least_left = tolerance * lowest;
+        lowest = larger(lowest - paid.value * exponential(swing + half_variance * when), least_left);
+        highest = larger(highest - paid.value * exponential(-swing), least_left);
+    }
+    const Real moved = lattice.accrual - (o.yield + half_variance) * lattice.time;
+    Reach reach{logarithm(lowest) + moved, logarithm(highest) + moved, cone, half_variance, all(-FAR), all(FAR)};
+    if (!any(start > 0)) return reach;
+
+    // Far from the strike the value is linear too, unless a yield draws the boundary there or the share is wiped out.
+    const Real life = o.maturity - start, width = cone * root(life) + (o.fastest_growth() + half_variance) * life;
+    const Real floor = logarithm(o.strike - o.escrowed * lattice.ahead) - width, ceiling = logarithm(o.strike + lattice.ahead) + width;
+    const Mask bends = o.continuous() & (o.yield != 0);
+    const Mask wiped_out = reach.lowest - cone * root(lattice.time) - width < logarithm((1 - o.escrowed) * lattice.ahead);
+    reach.floor = (start == 0) | ((o.sign < 0) & (bends | wiped_out)) ? all(-FAR) : floor;
+    reach.ceiling = (start == 0) | ((o.sign > 0) & bends) ? all(FAR) : ceiling;
+    return reach;
+}
+
+// Returns the steps taken, or -1 if the scratch is too short.
+OUT_OF_LINE Real roll_back(const Option& o, const Tables& tables, const Scratch& scratch, const Dividends& dividends,
+                           Resolution resolution, bool float32, Readings readings, int fine) {
+    const Rungs rungs(o, tables);
+    const Real escrow = o.escrowed * dividends.value, density = resolution.density();
+    Dividends paid{dividends.value - escrow, (1 - o.escrowed) * dividends.timed};
+    Lattice lattice(o, tables, scratch, float32);
+    do {
+        const Real end = lattice.time;
+        if (any(lattice.dividend > 0)) {
+            const Real value = o.present_value(lattice.drop(), end, lattice.accrual);
+            paid = {lattice.left > 0 ? paid.value - value : all(0), paid.timed - value * end};
+        }
+        // What happens soon is seen through little blur, so a boundary needs short steps there.
+        Real start = lattice.piece_start();
+        const Mask zoom = (start == 0) & (resolution.zooms > 0);
+        start = zoom | ((start > 0) & (12.013 * start < end) & o.continuous()) ? 0.125 * end : start;
+        resolution.zooms -= one_if(zoom);
+
+        const Real length = end - start, least_share = 6.013 * start < end ? all(0.5) : all(0.3);
+        const Real share = larger(larger(length / root(end * o.maturity), 0.1 * length / lattice.smoothed_for()), least_share);
+        const Real steps = at_least(round_up(0.5 * share * density - 0.413), 3) * double(2 + 2 * fine);
+        lattice.go_back(start, steps, reach_of_spots(lattice, start, rungs.lowest() - escrow, rungs.highest() - escrow, paid));
+
+        if (const Mask arrived = (end > 0) & (start == 0); any(arrived))
+            for (int rung = 0; rung < rungs.count; ++rung)
+                readings.put(rung, fine, read(o, lattice.layer, rungs.spot(rung), escrow), arrived);
+    } while (any(lattice.time > 0));
+    return lattice.crowded > 0 ? all(-1) : lattice.steps;
+}
+
+// Fills both readings of every rung, and returns the fine run's steps, or -1.
+OUT_OF_LINE Real run(int kind, Option o, const Tables& tables, const Scratch& scratch, const Dividends& dividends,
+                     Resolution resolution, bool float32, Readings readings) {
+    if (kind == LATTICE) {
+        o.volatility = larger(o.volatility, LEAST_DEVIATION / root(o.maturity));
+        const Real coarse = roll_back(o, tables, scratch, dividends, resolution, float32, readings, 0);
+        const Real fine = roll_back(o, tables, scratch, dividends, resolution, float32, readings, 1);
+        return coarse < 0 ? coarse : fine;
+    }
+    const Rungs rungs(o, tables);
+    const Real escrow = o.escrowed * dividends.value;
+    for (int rung = 0; rung < rungs.count; ++rung) {
+        const Real spot = rungs.spot(rung);
+        const Reading reading = kind == CERTAIN     ? certain(o, tables, spot, escrow)
+                                : kind == PERPETUAL ? perpetual(o, spot)
+                                                    : Reading{AtExpiry(o, tables).of(o.sign, spot - escrow).price()};
+        for (int fine = 0; fine < 2; ++fine) readings.put(rung, fine, reading, all(0) == 0);
+    }
+    return all(0);
+}
+
+// Richardson's limit at second order. Runs that disagree on whether to exercise are not extrapolated.
+INLINE Real extrapolate(Real fine, Real coarse, Mask both_held) { return both_held ? fine + (fine - coarse) * (1.0 / 3) : fine; }
+
+}  // namespace listed

@@ -1,0 +1,136 @@
+// Steps back through one piece of an option's life: the inner loops.
+#pragma once
+#include "listed/layer.h"
+#include "listed/stride.h"
+
+namespace listed {
+
+// A whole stride, for nodes that are sure to be held throughout.
+template <class Cell>
+INLINE void leap(Nodes from, Nodes to, Nodes growth, int low, int high, const Stride& stride, Real price) {
+    const Step<Cell> near = stride.leap.at<Cell>(price);
+    const Cell two = convert<Cell>(stride.outer[0]), three = convert<Cell>(stride.outer[1]), four = convert<Cell>(stride.outer[2]);
+    const auto sum = [&](int node) {
+        const auto at = [&](int offset) { return from.as<Cell>(node + offset); };
+        const Cell inner = near.held(at(-1), at(0), at(1), near.cost(growth.as<Cell>(node)));
+        return inner + two * (at(-2) + at(2)) + three * (at(-3) + at(3)) + four * (at(-4) + at(4));
+    };
+    // Two at a time share their loads. This may run a node over.
+    for (int node = low; node <= high; node += 2) {
+        const Cell first = sum(node), second = sum(node + 1);
+        to.as<Cell>(node) = first, to.as<Cell>(node + 1) = second;
+    }
+}
+
+// Smooth pasting, for a node within one spacing of the boundary: docs/method.md, multiplied out in
+// s = (5 y + 1) cost. `rise` is what the cost gains a node.
+template <class Cell, class Scalar>
+INLINE Cell paste(Cell below, Cell level, Cell above, Cell held, Cell cost, Cell rise) {
+    const Cell square = Scalar(10) * held + Scalar(6) * cost, s = root(size_of(square * cost)), more = square + Scalar(6) * cost;
+    const Cell still = Scalar(0.12) * (square + cost) - Scalar(0.24) * s, lean = Scalar(0.1) * (above > below ? rise : -rise);
+    const Cell share = (Scalar(7) * s - more) / (Scalar(5.5) * cost * s + more * cost);
+    const Cell moving = still + share * ((still - level) * cost - lean * (s + Scalar(4) * cost));
+    // Where the children lie on a line there is no boundary between them, however small their mean.
+    const Cell room = larger((below + above - level - level) * Scalar(1.0 / 6), Cell{});
+    return clamp(moving, held - room, held + room);
+}
+
+// One step, in place. Nodes from `low` to `last_near` may be exercised; the rest up to `high` are sure to be held.
+template <class Cell, class Scalar>
+INLINE void step_once(Nodes w, Nodes growth, int low, int last_near, int high, const Step<Cell> s, Cell spacing) {
+    Cell below = w.as<Cell>(low - 1), level = w.as<Cell>(low);
+    int node = low;
+    for (; node <= last_near; ++node) {
+        const Cell above = w.as<Cell>(node + 1), cost = s.cost(growth.as<Cell>(node)), held = s.held(below, level, above, cost);
+        // The mean of the children is between half the cost and four times it, if this is below the cost.
+        const Cell off_centre = size_of(held * Scalar(1 / 1.75) - Scalar(1.25 / 1.75) * cost);
+        Cell value = held;
+        if (any_below(off_centre, cost))
+            value = off_centre < cost ? paste<Cell, Scalar>(below, level, above, held, cost, (cost - s.flat_cost) * spacing) : held;
+        w.as<Cell>(node) = larger(value, Cell{});
+        below = level, level = above;
+    }
+    for (; node <= high; ++node) {
+        const Cell above = w.as<Cell>(node + 1);
+        w.as<Cell>(node) = s.held(below, level, above, s.cost(growth.as<Cell>(node)));
+        below = level, level = above;
+    }
+}
+
+// Continues each lane's values beyond its own `end`, linearly in the price, from node `start` to node `until`.
+template <class Cell, int Side>
+INLINE void extend(Nodes w, Real end, int start, int until, Real ratio, Cell floor) {
+    const Cell own_end = convert<Cell>(end * Side), gain = convert<Cell>(ratio), one = convert<Cell>(all(1));
+    Cell before = w.as<Cell>(start - Side), last = w.as<Cell>(start), j = convert<Cell>(all(start * Side));
+    for (int node = start + Side; node * Side <= until * Side; node += Side, j += one) {
+        const Cell next = j >= own_end ? larger(last + (last - before) * gain, floor) : w.as<Cell>(node);
+        before = last, w.as<Cell>(node) = last = next;
+    }
+}
+
+// The nodes that a stride must take step by step. Those below are exercised in every lane, and those above held.
+struct Zone {
+    int first, last;
+
+    // Both move little from one stride to the next. A negative yield can start a new zone anywhere, though.
+    template <class Cell>
+    INLINE void follow(Nodes w, Nodes growth, int low, int high, bool anywhere, const Stride& stride, Real price) {
+        // A convex value loses no more than its costs, and pasting starts at three of them.
+        const Step<Cell> most = stride.most.at<Cell>(price), least = stride.least.at<Cell>(price);
+        const Cell eighth = convert<Cell>(all(0.125)), ceiling = convert<Cell>(stride.steps[0].side > 0 ? all(0) : all(FAR));
+        const auto near = [&](int node) { return any_below(eighth * w.as<Cell>(node), most.cost(growth.as<Cell>(node))); };
+        const auto held = [&](int node) { return any_below(ceiling, larger(w.as<Cell>(node), -least.cost(growth.as<Cell>(node)))); };
+        last = anywhere ? high : clamp(last, low - 1, high);
+        while (last < high && near(last + 1)) ++last;
+        while (last >= low && !near(last)) --last;
+        if (last < low) return;
+        first = first <= low || first > last || held(first) || (anywhere && held(low)) ? low - 1 : first;
+        while (first <= last && !held(first)) ++first;
+        first = larger(first - 1, low);
+    }
+};
+
+// `spare` is a second array for the values. Returns the last node that may be exercised.
+template <class Cell, class Scalar>
+OUT_OF_LINE int step_through(const Option& o, const Tables& tables, const Piece& piece, bool continuous, Layer& layer,
+                             Nodes& spare, Nodes growth) {
+    const Cell floor = convert<Cell>(continuous ? all(0) : all(-FAR)), spacing = convert<Cell>(layer.spacing);
+    const bool anywhere = any(o.yield < 0);
+    Strides strides(o, tables, piece, layer.up + layer.down);
+    Real low = layer.low, high = layer.high, price = layer.first_price;
+    Nodes w = layer.w, other = spare;
+    int lowest = least(low), highest = most(high), last_exercised = lowest - 1;
+    Zone zone{lowest - STRIDE, lowest - STRIDE};
+    for (int done = 0, count = most(piece.steps); done < count; done += STRIDE) {
+        const Real time = at_least(piece.end - at_most(piece.steps, done + STRIDE) * piece.dt, 0), root_of_time = root(time);
+        extend<Cell, -1>(w, low, most(low), lowest - STRIDE, layer.down, floor);
+        extend<Cell, 1>(w, high, least(high), highest + STRIDE, layer.up, floor);
+        low = larger(piece.band.low_at(time, root_of_time), low), high = smaller(piece.band.high_at(time, root_of_time), high);
+        lowest = least(low), highest = most(high);
+
+        const Stride& stride = strides.after(done);
+        const int first = lowest - STRIDE + 1, last = highest + STRIDE - 1;
+        if (continuous) zone.follow<Cell>(w, growth, first, last, anywhere, stride, price);
+        const int leap_from = zone.last < first ? lowest : smaller(zone.last + STRIDE, highest + 1);
+        leap<Cell>(w, other, growth, leap_from, highest, stride, price);
+        if (zone.last >= first) {
+            for (int step = 0; step < STRIDE; ++step) {
+                const int end = leap_from + STRIDE - 2 - step;
+                step_once<Cell, Scalar>(w, growth, zone.first, smaller(zone.last, end), end, stride.steps[step].at<Cell>(price), spacing);
+                if (zone.first > first && any_below(Cell{}, w.as<Cell>(zone.first))) --zone.first;
+            }
+            for (int node = lowest; node < leap_from; ++node) other.as<Cell>(node) = w.as<Cell>(node);
+            last_exercised = larger(last_exercised, zone.last);
+        } else {
+            zone.first = zone.last;
+        }
+        const Nodes emptied = w;
+        w = other, other = emptied, price *= stride.shift;
+    }
+    layer.w = w, spare = other, layer.low = low, layer.high = high;
+    layer.first_price = price, layer.origin = logarithm(price);
+    layer.flat_cost = strides.flat_cost, layer.share_cost = strides.lost_yield * price;
+    return last_exercised;
+}
+
+}  // namespace listed

@@ -1,0 +1,106 @@
+"""Contracts with cash dividends on a curve, against finite differences and the rules that a boundary must obey."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gpu_lattice as gl
+from bench.books import LISTED_CURVE, listed_book, listed_rows, standard_book
+from tests.books import PRICE_ONLY, reference, scale
+
+GREEK_LIMITS = {"delta": 2e-4, "gamma": 2e-4, "theta": 0.01, "vega": 0.05, "rho": 0.05}
+ON_CURVE = {"curve": LISTED_CURVE}
+
+
+def today(boundaries):
+    return np.array([np.nan if entries is None else entries[0] for entries in boundaries], float)
+
+
+def time_value(book, **options):
+    payoff = np.where(book["type"] == "call", 1, -1) * (book["spot"] - book["strike"])
+    return (gl.price(book, tolerance=1e-7, **PRICE_ONLY, **ON_CURVE, **options)["price"] - payoff) / scale(book)
+
+
+def test_prices_and_greeks(price):
+    results = price(reference("listed"), outputs=["price", *GREEK_LIMITS], **ON_CURVE)
+    error = (results["price"] - results["expected_price"]).abs()
+    assert set(results["status"]) == {"ok"}
+    assert (error <= 1.5e-5 * scale(results)).all()
+    # The table has seven decimals.
+    assert (results["error_estimate"] + 5e-8 >= error).mean() >= 0.95
+    for greek, limit in GREEK_LIMITS.items():
+        expected = results[f"expected_{greek}"]
+        excess = (results[greek] - expected).abs() / (limit + 0.005 * expected.abs())
+        assert (excess <= 1).mean() >= 0.99, greek
+        assert excess.max() <= 3, greek
+
+
+def test_a_puts_boundary_today(price):
+    results = price(reference("listed_boundary"), outputs=["boundary"], **ON_CURVE)
+    found, exists = today(results["boundary"]), results["expected_most"] > 0
+    assert 0 < exists.sum() < len(results)
+    assert np.isnan(found[~exists]).all()
+    assert (found >= 0.99 * results["expected_least"])[exists].all()
+    assert (found <= 1.01 * results["expected_most"])[exists].all()
+
+
+@pytest.mark.parametrize("row", reference("listed_corners").to_dict("records"), ids=lambda row: row["case"])
+def test_corners(row):
+    curve = None
+    if np.isnan(row["rate"]):
+        curve = {name: np.array(row[f"curve_{name}"].split(";"), float) for name in ("maturity", "rate")}
+    found = gl.price(pd.DataFrame([row]), curve=curve, outputs=["price", row["output"]]).iloc[0]
+    assert found["status"] == "ok"
+    assert found[row["output"]] == pytest.approx(row["expected_value"], abs=row["within"])
+
+
+@pytest.mark.parametrize("model", ["spot", "escrowed"])
+def test_just_inside_a_boundary_the_price_is_the_payoff_and_just_outside_it_is_more(model):
+    book = pd.concat([listed_rows(500, seed=3), standard_book(60, seed=3)], ignore_index=True)
+    book = book.assign(dividend_model=model)
+    edge = today(gl.price(book, outputs=["boundary"], **ON_CURVE)["boundary"])
+    has_edge, inwards = np.isfinite(edge), np.where(book["type"] == "call", 0.01, -0.01)
+    assert (has_edge & (book["dividend_times"].str.len() > 0)).sum() > 20
+    inside, outside = (time_value(book.assign(spot=edge * (1 + side * inwards))[has_edge]) for side in (1, -1))
+    assert inside.max() < 1e-9
+    assert outside.min() > 0
+
+
+def test_a_put_without_a_boundary_is_held_at_every_spot():
+    book = listed_rows(300, seed=4).query("type == 'put'")
+    book = book[np.isnan(today(gl.price(book, outputs=["boundary"], **ON_CURVE)["boundary"]))]
+    assert len(book) > 20
+    for share in (0.15, 0.4, 0.6, 0.8):
+        assert time_value(book.assign(spot=share * book["strike"])).min() > 0
+
+
+def test_later_entries_of_a_boundary_are_those_of_the_aged_contract():
+    book = listed_rows(400, seed=5).query("type == 'put' and maturity > 0.1").assign(rate=0.05)
+    results = gl.price(book, outputs=["boundary"]).dropna(subset="boundary")
+    half = results["maturity"] / 2
+    lists = zip(results["dividend_times"], results["dividend_amounts"], half, strict=True)
+    times, amounts = zip(*((time[time > day] - day, amount[time > day]) for time, amount, day in lists), strict=True)
+    aged = book.loc[results.index].assign(maturity=half, dividend_times=times, dividend_amounts=amounts)
+    expected, found = today(gl.price(aged, outputs=["boundary"])["boundary"]), np.stack(results["boundary"])[:, 8]
+    assert np.isfinite(expected).sum() > 20
+    np.testing.assert_allclose(found, expected, rtol=0.01)
+
+
+def test_market_tables_give_what_the_rows_own_lists_give():
+    book, tables = listed_book(300, seed=6, names=10)
+    own, paid = book.merge(tables["market"], on="underlying"), tables["dividends"]
+    due = [paid[(paid["underlying"] == row.underlying) & (paid["time"] <= row.maturity)] for row in own.itertuples()]
+    own = own.assign(**{f"dividend_{name}s": [rows[name].to_numpy() for rows in due] for name in ("time", "amount")})
+    columns = ["price", *GREEK_LIMITS]
+    pd.testing.assert_frame_equal(gl.price(book, **tables)[columns], gl.price(own, **ON_CURVE)[columns])
+
+
+def test_the_dated_lattice_agrees_where_a_barrier_is_out_of_reach():
+    book = listed_rows(60, seed=7).assign(exercise=["american", "european"] * 30)
+    far = book.assign(knock="out", upper_barrier=1e7, monitoring_times=[[time] for time in book["maturity"]])
+    for model in ("spot", "escrowed"):
+        listed, dated = (
+            gl.price(rows.assign(dividend_model=model), tolerance=1e-6, **PRICE_ONLY, **ON_CURVE)["price"]
+            for rows in (book, far)
+        )
+        assert ((listed - dated).abs() <= 3e-6 * scale(book)).all()
