@@ -37,9 +37,9 @@ class Sources(NamedTuple):
 
 # bench/fit.py fits these.
 WEIGHTS = Sources(
-    difference=0.2437, kink=0.0058, ex_dates=0.0147, pasting=0.0249, sweeps=0.0413, edge=0.0034, reading=0.164
+    difference=0.2791, kink=0.0015, ex_dates=0.0227, pasting=0.0242, sweeps=0.0415, edge=0.0056, reading=0.1593
 )
-FORETOLD = Causes(kink=0.0043, ex_dates=0.0012, pasting=0.0864, sweeps=0.1125)
+FORETOLD = Causes(kink=0.005, ex_dates=0.0016, pasting=0.0898, sweeps=0.1221)
 ORDER = 1.75  # of an estimate, between that of the difference and that of pasting
 
 

@@ -53,8 +53,9 @@ class Lattice:
 
     @property
     def smoothed_for(self) -> Floats:
-        """How long the sharpest bend in the value has had to spread."""
-        return self._later - self.time
+        """How long the sharpest bend in the value has had to spread. A drop squeezes it, as seen from before."""
+        squeeze = np.where(self.drop > 0, np.fmax(self.o.strike / (self.o.strike + self.drop), 0.1), 1)
+        return (self._later - self.time) * squeeze**2
 
     @property
     def piece_start(self) -> Floats:
@@ -70,11 +71,11 @@ class Lattice:
         if not self._at_expiry:
             self._kink, dx = Kink(*np.where(kept, 0, self._kink)), np.where(kept, np.abs(self.layer.spacing), dx)
             self.layer.forget_edges(kept)
-        layer, band, kink_node = self._lay_out(start, reach, dx, going, kept)
+        layer, band, at_kink = self._lay_out(start, reach, dx, going, kept)
         self._fill(layer)
-        layer.mend(self._kink.price, self._kink.jump)
+        layer.mend(at_kink, self._kink.jump)
         if self._at_expiry:
-            layer.add(kink_node, self._start_up(layer, dt), going)
+            layer.add(at_kink, self._start_up(layer, dt), going)
         steps = np.where(going & ~self.crowded, steps, 0)
         step_through(o, layer, band, self.time, dt, steps)
 
@@ -103,9 +104,9 @@ class Lattice:
         jump = within(slope + 6 * value, 0, np.fmax(0.35 * cost, 0)) / dx
         at_edge = np.where(edged, [layer.price(edge) + self.drop, jump, edged], 0)
 
-        exercisable, (_, node) = o.call & o.american & (self.dividend > 0), layer.run_of(layer.w < self.dividend)
-        crossed = exercisable & (node > -FAR) & (node < layer.high)
-        node = np.where(crossed, node, layer.low)
+        exercisable, (_, last) = o.call & o.american & (self.dividend > 0), layer.run_of(layer.w < self.dividend)
+        crossed = exercisable & (last > -FAR) & (last < layer.high)
+        node = np.where(crossed, last, layer.low)
         position = node + 1
         for _ in range(4 * crossed.any()):
             # To the root of the parabola, which is also right where the value starts flat.
@@ -114,13 +115,18 @@ class Lattice:
             position -= 2 * (value - self.dividend) / np.fmax(gradient + slope, 1e-300)
             position = within(position, within(layer.near, node, node + 1), node + 1)
         after = layer.price(position)
-        self.crossing = np.where(crossed, after + self.drop, FAR)
-        delta_jump = slope / (after * dx)
-        at_crossing = np.where(crossed, [self.crossing, delta_jump * self.crossing, delta_jump > _FAINT], 0)
+        delta_jump, tail_slope = slope / (after * dx), layer.end_slopes()[0]
+        # A large dividend puts it below the band, where the call is worthless once it is paid.
+        worthless = exercisable & (last == layer.high) & (tail_slope < -0.5)
+        in_tail = layer.price(layer.high) + (self.dividend - layer.at(layer.high)) / tail_slope
+        after, delta_jump = np.where(worthless, [in_tail, -tail_slope], [after, delta_jump])
+        self.crossing = np.where(found := crossed | worthless, after + self.drop, FAR)
+        kink = [self.crossing, delta_jump * self.crossing, delta_jump > _FAINT]
+        at_crossing = np.where(found & (self.crossing > 0), kink, 0)
         self._kink = Kink(*np.where(exercisable, at_crossing, at_edge))
 
     def _lay_out(self, start: Floats, reach: Reach, dx: Floats, going: Mask, kept: Mask) -> tuple[Layer, Band, Floats]:
-        """An empty layer on the next piece's grid, its band, and the node on the kink."""
+        """An empty layer on the next piece's grid, its band, and the kink's position."""
         o, spacing, spread, inner = self.o, -self.o.sign * dx, *reach.cone * np.sqrt([self.time, start])
         # The limits leave some of the band that the piece starts with.
         floor, ceiling = np.minimum(reach.floor, reach.highest + inner), np.maximum(reach.ceiling, reach.lowest - inner)
@@ -137,7 +143,8 @@ class Lattice:
         band = Band(*np.where(going & fits, band, 0))
         low, high = band.at(self.time)
         nodes = np.arange(low.min() - STRIDE, high.max() + STRIDE + 1)[:, None]
-        return Layer(nodes, np.empty(0), origin, spacing, low, high), band, kink_node
+        at_kink = kink_node + (logarithm(self._kink.price) - anchor) / spacing
+        return Layer(nodes, np.empty(0), origin, spacing, low, high), band, at_kink
 
     def _fill(self, layer: Layer) -> None:
         """With the time value just before the dividend of this moment, if there is one."""
@@ -146,11 +153,14 @@ class Lattice:
         if self._at_expiry:
             held, delta_near_zero = np.maximum(o.sign * (o.strike - after), 0), -1.0 * (~o.call & (o.strike > 0))
         else:
-            held, delta_near_zero = np.maximum(self.layer.value(after), floor), self.layer.end_slopes()[0] + o.sign
-        layer.w = np.maximum(held - o.sign * (price - after + o.escrowed * self.dividend), floor)
+            # The slope as the new nodes see it. At zero itself it may be another, or lost in rounding.
+            gap = np.maximum(self.drop * np.abs(layer.spacing) / 2, 1e-300)
+            values = np.maximum(self.layer.value(np.vstack([0 * gap, gap, after])), floor)
+            held, delta_near_zero = values[2:], (values[1] - values[0]) / gap + o.sign
+        layer.w = np.maximum(held - o.sign * (np.minimum(price, self.drop) + o.escrowed * self.dividend), floor)
 
         # A dividend cannot take more than the share is worth, which leaves a kink between two nodes.
-        layer.mend(self.drop, delta_near_zero * self.drop)
+        layer.mend(layer.position(self.drop), delta_near_zero * self.drop)
 
     def _start_up(self, layer: Layer, dt: Floats) -> Floats:
         """In its first step the boundary races away from the strike, faster than pasting can follow."""

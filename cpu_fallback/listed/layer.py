@@ -3,15 +3,17 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.polynomial.polynomial import polyder, polyval
 
 from batches.arrays import Floats, Mask
 from batches.launches.launch import FAR
 from cpu_fallback.listed.option import logarithm, within
 
 _ON_EDGE = 1e-6  # nodes; one that was laid on an edge is exercised, however it was rounded
-_STENCIL = np.arange(6)
-# Row k holds the coefficients of x^k in the six Lagrange polynomials, with x counted from the stencil's third node.
-_LAGRANGE = np.linalg.inv(np.vander(_STENCIL - 2, increasing=True))
+# Row k holds the coefficients of x^k in the Lagrange polynomials, with x counted from the last node before the middle.
+_LAGRANGE = {
+    points: np.linalg.inv(np.vander(np.arange(points) + 1 - points // 2, increasing=True)) for points in (6, 8)
+}
 
 
 @dataclass
@@ -45,9 +47,8 @@ class Layer:
     def add(self, node: Floats, amount: Floats, wanted: Mask) -> None:
         self.w += np.where(wanted & (self.nodes == node), amount, 0)
 
-    def mend(self, price: Floats, jump: Floats) -> None:
+    def mend(self, position: Floats, jump: Floats) -> None:
         """Makes up what a sum over nodes loses at a kink, where the slope against the log price jumps."""
-        position = self.position(price)
         if (inside := (position > self.low) & (position < self.high)).any():
             for node in (np.floor(position), np.floor(position) + 1):
                 nearness = 1 - np.abs(position - node)
@@ -56,24 +57,32 @@ class Layer:
     def exercised(self, position: Floats) -> Mask:
         return (position > self.far) & (position < self.near + _ON_EDGE)
 
-    def jet(self, position: Floats, derivatives: int = 2) -> list[Floats]:
-        """The held side's quintic, also beyond its edge, with its derivatives per node."""
-        first = np.floor(position) - 2
-        held = np.where(
-            position >= self.near - _ON_EDGE,
-            np.fmax(first, self.first_after_near),
-            np.fmin(first, self.last_before_far - 5),
-        )
-        first = within(held, self.low, self.high - 5)
-        values = self.at(np.add.outer(_STENCIL, first))
+    def _stencil(self, position: Floats) -> Floats:
+        """The first of six nodes on the held side."""
+        first, beyond_near = np.floor(position) - 2, position >= self.near - _ON_EDGE
+        held = np.where(beyond_near, np.fmax(first, self.first_after_near), np.fmin(first, self.last_before_far - 5))
+        return within(held, self.low, self.high - 5)
+
+    def _polynomial(self, position: Floats, first: Floats, points: int, derivatives: int) -> list[Floats]:
+        values, middle = self.at(np.add.outer(np.arange(points), first)), points // 2 - 1
         # Differences from one node keep the rounding small.
-        coefficients = np.tensordot(_LAGRANGE, values - values[2], 1)
-        coefficients[0] = values[2]
-        polynomial = np.polynomial.polynomial
+        coefficients = np.tensordot(_LAGRANGE[points], values - values[middle], 1)
+        coefficients[0] = values[middle]
         return [
-            polynomial.polyval(position - first - 2, polynomial.polyder(coefficients, order), tensor=False)
+            polyval(position - first - middle, polyder(coefficients, order), tensor=False)
             for order in range(derivatives + 1)
         ]
+
+    def jet(self, position: Floats, derivatives: int = 2) -> list[Floats]:
+        """The held side's quintic, also beyond its edge, with its derivatives per node."""
+        return self._polynomial(position, self._stencil(position), 6, derivatives)
+
+    def close_jet(self, position: Floats) -> Floats:
+        """The same through eight nodes, where none of them is beyond an edge or an end."""
+        first = self._stencil(position) - 1
+        clear = (first >= self.first_after_near) | ((first + 7 <= self.last_before_far) & (self.far > -FAR))
+        wide = clear & (first >= self.low) & (first + 7 <= self.high)
+        return np.where(wide, self._polynomial(position, first, 8, 2), self.jet(position))
 
     def run_of(self, holds: Mask) -> tuple[Floats, Floats]:
         """The first and last node of each band that `holds`; FAR and -FAR if there is none."""

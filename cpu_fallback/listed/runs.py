@@ -71,7 +71,7 @@ def run(o: Option, kind: Ints, level: Floats, zooms: Floats, band: int) -> Runs:
 def _read(o: Option, layer: Layer, spots: Floats, escrow: Floats) -> Reading:
     risky = spots - escrow
     position = within(layer.position(risky), layer.low, layer.high)
-    value, slope, curvature = (part / layer.spacing**order for order, part in enumerate(layer.jet(position)))
+    value, slope, curvature = (part / layer.spacing**order for order, part in enumerate(layer.close_jet(position)))
     held = ~o.american | ~(layer.exercised(position) | (value <= 0))
     outside = np.array([position - layer.near, layer.far - position])
     return Reading(
@@ -83,7 +83,7 @@ def _read(o: Option, layer: Layer, spots: Floats, escrow: Floats) -> Reading:
     )
 
 
-def _reach(lattice: Lattice, start: Floats, lowest: Floats, highest: Floats, paid: Dividends) -> Reach:
+def _reach(lattice: Lattice, start: Floats, dt: Floats, lowest: Floats, highest: Floats, paid: Dividends) -> Reach:
     """Where the price may be at the end of the next piece. `paid` have dropped from it by then."""
     o, tolerance = lattice.o, min(lattice.o.tolerance, 1e-4)
     half_variance, cone = o.volatility**2 / 2, np.sqrt(2 * np.log(0.01 / tolerance)) * o.volatility
@@ -97,7 +97,9 @@ def _reach(lattice: Lattice, start: Floats, lowest: Floats, highest: Floats, pai
 
     # Far from the strike the value is linear too, unless a yield draws the boundary there or the share is wiped out.
     life, bends = o.maturity - start, o.continuous & (o.dividend_yield != 0)
-    width = cone * np.sqrt(life) + (o.fastest_growth + half_variance) * life
+    # The slope there is carried far, so it takes more deviations, of which the spare nodes give some.
+    for_slope = np.sqrt(-2 * np.log(tolerance) * life) - 3 * np.sqrt(3 * dt)
+    width = np.maximum(cone * np.sqrt(life), for_slope * o.volatility) + (o.fastest_growth + half_variance) * life
     floor = logarithm(o.strike - o.escrowed * lattice.ahead) - width
     ceiling = logarithm(o.strike + lattice.ahead) + width
     wiped_out = lowest - cone * np.sqrt(lattice.time) - width < logarithm((1 - o.escrowed) * lattice.ahead)
@@ -120,7 +122,8 @@ def _roll_back(o: Option, density: Floats, zooms: Floats, multiple: int, band: i
         length, least = end - start, np.where(6.013 * start < end, 0.5, 0.3)
         share = np.fmax.reduce([length / np.sqrt(end * o.maturity), 0.1 * length / lattice.smoothed_for, least])
         steps = np.maximum(np.ceil(share * density / 2 - 0.413), 3) * 2 * multiple
-        lattice.go_back(start, steps, _reach(lattice, start, spots[0] - escrow, spots[-1] - escrow, paid))
+        reach = _reach(lattice, start, length / steps, spots[0] - escrow, spots[-1] - escrow, paid)
+        lattice.go_back(start, steps, reach)
         if (arrived := (end > 0) & (start == 0)).any():
             readings = np.where(arrived, _read(o, lattice.layer, spots, escrow), readings)
     return readings, np.where(lattice.crowded, -1, lattice.steps)

@@ -113,7 +113,7 @@ class _Valuing:
         ages = (runs.fine.held > 0) & (self.kind[rows] != Kind.PERPETUAL)
         decay = np.where(ages, theta(o, spots, price, delta, gamma), 0)
         decay = np.where(o.plain & o.american, np.minimum(decay, 0), decay)
-        excess = np.fmax.reduce(
+        excess: Floats = np.fmax.reduce(
             [
                 self._greek(_DELTA, rows, delta, gap[1], 2e-4),
                 self._greek(_GAMMA, rows, gamma, gap[2], 2e-2 / spots),
@@ -121,7 +121,7 @@ class _Valuing:
             ]
         )
         # Beside the boundary two runs can agree and both be wrong.
-        beside, zoomed = _on_any_rung(runs.beside), np.greater(self.zooms[rows], 0)
+        beside, zoomed = _on_any_rung(runs.beside), self.zooms[rows] > 0
         excess = np.where(beside & zoomed & (self.level[rows] < _LEVEL_BESIDE), np.fmax(excess, 2), excess)
         return _Verdict((excess > 1) | (beside & ~zoomed), np.where(beside & ~zoomed, 0, excess), beside)
 

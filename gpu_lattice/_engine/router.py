@@ -140,7 +140,7 @@ def _judged(tree: Pricer) -> Pricer:
 
     def price(contracts: Contracts, job: Job) -> Valuation:
         valuation = tree(contracts, job)
-        tolerance = min(job.tolerance / 4 if job.tolerance else 1, 1e-3, max(0.1 / job.fixed_steps, 1e-5))
+        tolerance = min(job.tolerance / 4 if job.tolerance else 1, 1e-3, max(0.025 / job.fixed_steps, 1e-5))
         yardstick = prices(contracts, Job(job.backend, frozenset(["price"]), tolerance=tolerance))
         valuation["error_estimate"] = np.abs(valuation["price"] - yardstick["price"]) + yardstick["error_estimate"]
         return valuation

@@ -131,7 +131,7 @@ def test_explain(command):
     done = command("explain book.parquet --id A1 --plot a.png")
     assert (done.code, Path("a.png").read_bytes()[1:4]) == (0, b"PNG")
     assert float(re.search(r"price +([\d.]+)", done.out)[1]) == pytest.approx(12.570331, abs=1e-3)
-    for words in ("default lattice", "early_exercise_premium", "Convergence", "shares", "*"):
+    for words in ("listed lattice", "early_exercise_premium", "Convergence", "shares", "*"):
         assert words in done.out
     unknown, bad = command("explain book.parquet --id A2"), command("explain book.parquet --id bad")
     assert (unknown.code, "such as: A1" in unknown.err, bad.code, "spot is -1" in bad.out) == (2, True, 3, True)

@@ -9,9 +9,9 @@ constexpr double DEFAULT_TOLERANCE = 1e-5;
 constexpr double ROUNDING = 1e-10;  // of the scale: the least error that is ever claimed
 constexpr double MOST_LEVEL = 22, MOST_LEVEL_IN_FLOAT32 = 10;
 
-constexpr double BY_DIFFERENCE = 0.2437, BY_KINK = 0.0058, BY_EX_DATES = 0.0147, BY_PASTING = 0.0249, BY_SWEEPS = 0.0413;
-constexpr double BY_EDGE = 0.0034, BY_READING = 0.164;
-constexpr double FORETOLD_KINK = 0.0043, FORETOLD_EX_DATES = 0.0012, FORETOLD_PASTING = 0.0864, FORETOLD_SWEEPS = 0.1125;
+constexpr double BY_DIFFERENCE = 0.2791, BY_KINK = 0.0015, BY_EX_DATES = 0.0227, BY_PASTING = 0.0242, BY_SWEEPS = 0.0415;
+constexpr double BY_EDGE = 0.0056, BY_READING = 0.1593;
+constexpr double FORETOLD_KINK = 0.005, FORETOLD_EX_DATES = 0.0016, FORETOLD_PASTING = 0.0898, FORETOLD_SWEEPS = 0.1221;
 constexpr double ORDER = 1.75;  // of an estimate, between that of the difference and that of pasting
 
 INLINE Real scale_of(const Option& o, Real spot) { return larger(spot, o.strike); }

@@ -30,6 +30,19 @@ struct Kink {
     Mask aligned;      // whether a node is to lie on it
 };
 
+// What a dividend does to the price and the time value.
+struct Drop {
+    Real sign, fall, from_escrow, floor;
+
+    INLINE Drop(const Option& o, Real dividend)
+        : sign(o.sign), fall((1 - o.escrowed) * dividend), from_escrow(dividend - fall), floor(o.american > 0 ? all(0) : all(-1e300)) {}
+
+    INLINE Real after(Real price) const { return at_least(price - fall, 0); }
+
+    // The time value at `price` just before, if it is `held` just after.
+    INLINE Real before(Real held, Real price) const { return larger(held - sign * (smaller(price, fall) + from_escrow), floor); }
+};
+
 struct Lattice {
     const Option& o;
     const Tables& tables;
@@ -59,8 +72,11 @@ struct Lattice {
     INLINE Real drop() const { return (1 - o.escrowed) * dividend; }
     INLINE Mask exercisable() const { return (o.sign > 0) & (o.american > 0) & (dividend > 0); }
 
-    // How long the sharpest bend in the value has had to spread.
-    INLINE Real smoothed_for() const { return later - time; }
+    // How long the sharpest bend in the value has had to spread. A drop squeezes it, as seen from before.
+    INLINE Real smoothed_for() const {
+        const Real squeeze = at_least(o.strike / (o.strike + drop()), 0.1);
+        return (later - time) * (drop() > 0 ? squeeze * squeeze : all(1));
+    }
 
     // Pieces end on ex-dates, and grow by stages after a very short one.
     INLINE Real piece_start() const { return larger(ex_date, graded()); }
@@ -140,10 +156,18 @@ private:
             slope = root(at_least(jet.slope * jet.slope - 2 * jet.curvature * miss, 0));
             position = clamp(position - 2 * miss / at_least(jet.slope + slope, 1e-300), first, node + 1);
         }
-        const Real after = layer.price(position), price = after + drop();
-        crossing = crossed ? price : all(FAR);
-        const Real jump = crossed ? slope * price / (after * size_of(layer.spacing)) : all(0);
-        kink = {crossed ? price : all(0), jump, jump > FAINT * price};
+        Real after = layer.price(position), delta_jump = slope / (after * size_of(layer.spacing));
+        Mask found = crossed;
+        // A large dividend puts it below the band, where the call is worthless once it is paid.
+        if (const Mask beyond = exercisable() & (below.last == layer.high); any(beyond)) {
+            const Tails tails(layer, growth);
+            const Real root = tails.lowest + (dividend - layer.w.at(layer.high)) / tails.slope_below;
+            const Mask worthless = beyond & (tails.slope_below < -0.5);
+            after = worthless ? root : after, delta_jump = worthless ? -tails.slope_below : delta_jump, found = found | worthless;
+        }
+        crossing = found ? after + drop() : all(FAR);
+        found = found & (crossing > 0);
+        kink = {found ? crossing : all(0), found ? delta_jump * crossing : all(0), found & (delta_jump > FAINT)};
     }
 
     // Gives the layer its new grid and band, and returns the kink's position.
@@ -180,39 +204,42 @@ private:
         return kink_node + (log_kink - anchor) / layer.spacing;
     }
 
-    // The time value just before the ex-date, if it is `held` at the price `after` the drop.
-    INLINE Real before_dividend(Real held, Real price, Real after) const {
-        const Real w = held - o.sign * (price - after + o.escrowed * dividend);
-        return o.american > 0 ? at_least(w, 0) : w;
-    }
-
     INLINE void pay_off() {
-        const Real first = layer.first_price, fall = drop();
+        const Drop drop(o, dividend);
+        const Nodes w = layer.w, growth = this->growth;
+        const Real first = layer.first_price, strike = o.strike;
         for (int node = least(layer.low), last = most(layer.high); node <= last; ++node) {
-            const Real price = first * growth[node], after = at_least(price - fall, 0);
-            layer.w[node] = before_dividend(at_least(o.sign * (o.strike - after), 0), price, after);
+            const Real price = first * growth[node];
+            w[node] = drop.before(at_least(drop.sign * (strike - drop.after(price)), 0), price);
         }
-        mend_wipe_out(o.sign > 0 ? all(0) : -one_if(o.strike > 0));
+        if (wipes_out()) mend_wipe_out(o.sign > 0 ? all(0) : -one_if(o.strike > 0));
     }
 
-    INLINE void take_over(const Layer& old, const Tails& tails) {
+    // `old` and `tails` are copies, which no store to a node can change.
+    INLINE void take_over(const Layer old, const Tails tails) {
         layer.w = spare, spare = old.w;
-        const Real first = layer.first_price, fall = drop(), per_log = 1 / old.spacing;
-        const bool drops = any(fall > 0);
+        const Drop drop(o, dividend);
+        const Nodes w = layer.w, growth = this->growth;
+        const Real first = layer.first_price, origin = layer.origin, spacing = layer.spacing, per_log = 1 / old.spacing;
+        const auto position = [&](Real log_price) { return clamp((log_price - old.origin) * per_log, old.low, old.high); };
+        const auto held = [&](Real position, Real price) { return larger(old.value(position) + tails.beyond(price), drop.floor); };
+        const bool drops = any(drop.fall > 0);
         const int start = least(layer.low), end = most(layer.high);
         // Two loops, since the logarithm and the reading are each a long chain of dependent steps.
         Real j = all(start);
         for (int node = start; node <= end; ++node, j += 1) {
-            Real log_after = layer.origin + j * layer.spacing;
-            if (drops) log_after = fall > 0 ? logarithm(first * growth[node] - fall) : log_after;
-            layer.w[node] = clamp((log_after - old.origin) * per_log, old.low, old.high);
+            Real log_after = origin + j * spacing;
+            if (drops) log_after = drop.fall > 0 ? logarithm(first * growth[node] - drop.fall) : log_after;
+            w[node] = position(log_after);
         }
         for (int node = start; node <= end; ++node) {
-            const Real price = first * growth[node], after = at_least(price - fall, 0);
-            const Real held = old.value(layer.w[node]) + tails.beyond(after);
-            layer.w[node] = before_dividend(o.american > 0 ? at_least(held, 0) : held, price, after);
+            const Real price = first * growth[node];
+            w[node] = drop.before(held(w[node], drop.after(price)), price);
         }
-        mend_wipe_out(tails.slope_below + o.sign);
+        if (!wipes_out()) return;
+        // The slope as the new nodes see it. At zero itself it may be another, or lost in rounding.
+        const Real gap = at_least(0.5 * drop.fall * size_of(spacing), 1e-300);
+        mend_wipe_out((held(position(logarithm(gap)), gap) - held(position(all(-FAR)), all(0))) / gap + o.sign);
     }
 
     INLINE void widen(const Layer& old) {
@@ -222,10 +249,8 @@ private:
     }
 
     // A dividend cannot take more than the share is worth, which leaves a kink between two nodes.
-    INLINE void mend_wipe_out(Real delta_near_zero) {
-        if (any(drop() > layer.first_price * growth.at(o.sign > 0 ? layer.high : layer.low)))
-            layer.mend(layer.position(drop()), delta_near_zero * drop());
-    }
+    INLINE bool wipes_out() const { return any(drop() > layer.first_price * growth.at(o.sign > 0 ? layer.high : layer.low)); }
+    INLINE void mend_wipe_out(Real delta_near_zero) { layer.mend(layer.position(drop()), delta_near_zero * drop()); }
 
     // In its first step the boundary races away from the strike, faster than pasting can follow.
     INLINE void start_up(Real node, Real dt) {

@@ -75,6 +75,21 @@ struct Layer {
         return interpolate(values, position - first);
     }
 
+    // The same through eight nodes, where none of them is beyond an edge or an end.
+    INLINE JetOf<Real> close_jet(Real position) const {
+        const Real first = stencil(position) - 1;
+        const Mask clear = (first >= first_after_near) | ((first + 7 <= last_before_far) & (far > -FAR));
+        const Mask wide = clear & (first >= low) & (first + 7 <= high);
+        Real v[8];
+        w.take(first, v);
+        const auto continued = [&](int end, int side) {
+            const auto at = [&](int node) { return v[end + side * node]; };
+            return 6 * (at(1) + at(5)) - 15 * (at(2) + at(4)) + 20 * at(3) - at(6);
+        };
+        v[0] = wide ? v[0] : continued(0, 1), v[7] = wide ? v[7] : continued(7, -1);
+        return interpolate(v, position - first);
+    }
+
     // Makes up what a sum over nodes loses at a kink, where the slope against the log price jumps.
     INLINE void mend(Real position, Real jump) const {
         const Mask inside = (position > low) & (position < high);

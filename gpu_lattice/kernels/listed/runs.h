@@ -59,7 +59,7 @@ struct Readings {
 
 INLINE Reading read(const Option& o, const Layer& layer, Real spot, Real escrow) {
     const Real risky = spot - escrow, position = clamp(layer.position(risky), layer.low, layer.high);
-    const JetOf<Real> w = layer.jet(position);
+    const JetOf<Real> w = layer.close_jet(position);
     const Mask held = (o.american == 0) | !(layer.exercised(position) | (w.value <= 0));
     const Real per_log = 1 / layer.spacing, slope = w.slope * per_log, curvature = w.curvature * per_log * per_log;
     const auto just_outside = [](Real distance) { return one_if(size_of(distance - 0.75) < 2.25) + one_if(size_of(distance - 0.4) < 1.1); };
@@ -69,7 +69,7 @@ INLINE Reading read(const Option& o, const Layer& layer, Real spot, Real escrow)
 }
 
 // Where the price may be at the end of the next piece. `paid` are the dividends that have dropped from it by then.
-INLINE Reach reach_of_spots(const Lattice& lattice, Real start, Real lowest, Real highest, const Dividends& paid) {
+INLINE Reach reach_of_spots(const Lattice& lattice, Real start, Real dt, Real lowest, Real highest, const Dividends& paid) {
     const Option& o = lattice.o;
     const double tolerance = smaller(lattice.tables.tolerance, 1e-4), deviations = sqrt(2 * log(0.01 / tolerance));
     const Real half_variance = 0.5 * o.volatility * o.volatility, cone = deviations * o.volatility;
@@ -85,7 +85,9 @@ INLINE Reach reach_of_spots(const Lattice& lattice, Real start, Real lowest, Rea
     if (!any(start > 0)) return reach;
 
     // Far from the strike the value is linear too, unless a yield draws the boundary there or the share is wiped out.
-    const Real life = o.maturity - start, width = cone * root(life) + (o.fastest_growth() + half_variance) * life;
+    // The slope there is carried far, so it takes more deviations, of which the spare nodes give some.
+    const Real life = o.maturity - start, for_slope = sqrt(-2 * log(tolerance)) * root(life) - 3 * root(3 * dt);
+    const Real width = larger(cone * root(life), for_slope * o.volatility) + (o.fastest_growth() + half_variance) * life;
     const Real floor = logarithm(o.strike - o.escrowed * lattice.ahead) - width, ceiling = logarithm(o.strike + lattice.ahead) + width;
     const Mask bends = o.continuous() & (o.yield != 0);
     const Mask wiped_out = reach.lowest - cone * root(lattice.time) - width < logarithm((1 - o.escrowed) * lattice.ahead);
@@ -116,7 +118,7 @@ OUT_OF_LINE Real roll_back(const Option& o, const Tables& tables, const Scratch&
         const Real length = end - start, least_share = 6.013 * start < end ? all(0.5) : all(0.3);
         const Real share = larger(larger(length / root(end * o.maturity), 0.1 * length / lattice.smoothed_for()), least_share);
         const Real steps = at_least(round_up(0.5 * share * density - 0.413), 3) * double(2 + 2 * fine);
-        lattice.go_back(start, steps, reach_of_spots(lattice, start, rungs.lowest() - escrow, rungs.highest() - escrow, paid));
+        lattice.go_back(start, steps, reach_of_spots(lattice, start, length / steps, rungs.lowest() - escrow, rungs.highest() - escrow, paid));
 
         if (const Mask arrived = (end > 0) & (start == 0); any(arrived))
             for (int rung = 0; rung < rungs.count; ++rung)
