@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +11,26 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
+Kind = TypeVar("Kind", bound=np.generic)
+
+
+def spread(values: NDArray[Kind], places: Ints) -> NDArray[Kind]:
+    """`values[places]`, quicker if they are all one."""
+    return np.full(len(places), values[0]) if len(values) and (values == values[0]).all() else values.take(places)
+
+
+def or_else(values: Floats | None, others: Floats) -> Floats:
+    """`values`, with `others` where they are NaN or not given."""
+    if values is None:
+        return others
+    return np.where(np.isnan(values), others, values) if np.isnan(values.min(initial=0)) else values
+
+
+def with_nulls(values: Floats | Ints, missing: Mask) -> pa.Array:
+    """As Arrow, without a copy."""
+    valid = pa.py_buffer(np.packbits(~missing, bitorder="little")) if missing.any() else None
+    kind, data = pa.from_numpy_dtype(values.dtype), pa.py_buffer(np.ascontiguousarray(values))
+    return pa.Array.from_buffers(kind, len(values), [valid, data])
 
 
 def some_of(array: Floats, rows: Ints) -> Floats:
@@ -95,6 +115,10 @@ class Lists:
 
     def to_arrow(self) -> pa.Array:
         """An empty list, and a NaN within one, become null."""
-        offsets = np.append(self.starts, len(self.values)).astype(np.int32)
-        values = pa.array(self.values, from_pandas=True)
-        return pa.ListArray.from_arrays(offsets, values, mask=pa.array(self.lengths == 0))
+        if not len(self.values):
+            return pa.nulls(len(self), pa.list_(pa.float64()))
+        offsets = np.zeros(len(self) + 1, np.int32)
+        np.cumsum(self.lengths, out=offsets[1:])
+        values, valid = with_nulls(self.values, np.isnan(self.values)), np.packbits(self.lengths > 0, bitorder="little")
+        buffers = [pa.py_buffer(valid), pa.py_buffer(offsets)]
+        return pa.Array.from_buffers(pa.list_(values.type), len(self), buffers, children=[values])

@@ -1,6 +1,7 @@
 """Arrow cells of any sensible type as NumPy values. Each reader also says which cells it could not read."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from enum import IntEnum
 from functools import cache
@@ -10,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches.arrays import Floats, Ints, Lists, Mask
+from batches.arrays import Floats, Ints, Lists, Mask, spread
 
 SECONDS_A_DAY = 86_400
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
@@ -18,17 +19,42 @@ _LIST_TYPES = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewT
 _ISO_DATE = r"^\d{4}-\d\d-\d\d([T ].*)?$"
 
 
+def whole(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
+    if isinstance(cells, pa.ChunkedArray):
+        return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+    return cells
+
+
 def plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
     """One contiguous array, with dictionaries decoded and every kind of string, bytes included, as `string`."""
-    if isinstance(cells, pa.ChunkedArray):
-        cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
-    if pa.types.is_primitive(cells.type):
+    if pa.types.is_primitive((cells := whole(cells)).type):
         return cells
     if pa.types.is_dictionary(cells.type):
         return plain(cells.dictionary).take(cells.indices)
     if cells.type in (pa.binary(), pa.large_binary(), pa.binary_view()):
         return to_text(cells)
     return cells.cast(pa.string()) if is_text(cells.type) and not pa.types.is_string(cells.type) else cells
+
+
+def distinct(cells: pa.Array | pa.ChunkedArray, likely: Sequence[str] = ()) -> tuple[list[str | None], Ints]:
+    """The column's texts, mostly once each, and each cell's place among them. An empty cell's text is None."""
+    if pa.types.is_dictionary((cells := whole(cells)).type):
+        words, places = distinct(cells.dictionary)
+        entries = cells.indices.cast(pa.int64()).fill_null(len(places)).to_numpy()
+        return [*words, None], np.append(places, len(words)).take(entries)
+    if cells.type not in (pa.string(), pa.large_string()):
+        cells = pc.if_else(filled(cells := plain(cells)), to_text(cells), None)
+    if cells[1:].equals(cells[:-1]):
+        return cells[:1].to_pylist(), np.zeros(len(cells), np.int8)
+    # For a few words, comparisons are faster than hashing.
+    places, unmatched = np.zeros(len(cells), np.int8), len(cells)
+    for place, word in enumerate(likely):
+        named = to_mask(pc.equal(cells, pa.scalar(word, cells.type)))
+        places += named.view(np.int8) * place
+        if not (unmatched := unmatched - int(np.count_nonzero(named))):
+            return list(likely), places
+    encoded = cells.dictionary_encode(null_encoding="encode")
+    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy().astype(np.intp)
 
 
 def without_views(schema: pa.Schema) -> pa.Schema:
@@ -69,7 +95,9 @@ def is_list(kind: pa.DataType) -> bool:
 
 
 def to_mask(flags: pa.Array) -> Mask:
-    return (flags.fill_null(False) if flags.null_count else flags).to_numpy(zero_copy_only=False)
+    flags = whole(flags.fill_null(False) if flags.null_count else flags)
+    bits = np.frombuffer(flags.buffers()[1] or b"", np.uint8)
+    return np.unpackbits(bits, count=flags.offset + len(flags), bitorder="little")[flags.offset :].view(bool)
 
 
 def to_text(cells: pa.Array) -> pa.Array:
@@ -131,30 +159,17 @@ def read_days(cells: pa.Array) -> tuple[Floats, Mask]:
     return days, np.isnan(days) & filled(cells)
 
 
-def read_choices(cells: pa.Array, choices: type[IntEnum]) -> tuple[Floats, Mask]:
+def read_choices(cells: pa.Array | pa.ChunkedArray, choices: type[IntEnum]) -> tuple[Floats, Mask]:
     """The value of the choice that each cell names, in any letter case; NaN if the cell is empty."""
-    if not is_text(cells.type):
-        return np.full(len(cells), np.nan), filled(cells)
-    # Most books spell every cell the one way, which comparisons find faster than hashing does.
-    values, unmatched = np.zeros(len(cells)), len(cells)
-    first = cells[0] if len(cells) else None
-    for choice in sorted(choices, key=lambda choice: _spelling(choice.name) != first):
-        named = to_mask(pc.equal(cells, _spelling(choice.name)))
-        values += named * float(choice)
-        if not (unmatched := unmatched - int(np.count_nonzero(named))):
-            return values, np.zeros(len(cells), bool)
-    encoded = cells.dictionary_encode(null_encoding="encode")
-    words = [re.sub("[ -]", "_", (word or "").strip().upper()) for word in encoded.dictionary.to_pylist()]
-    found, index = (
-        np.array([choices.__members__.get(word, np.nan) for word in words], float),
-        encoded.indices.to_numpy(),
-    )
-    return found.take(index), (np.isnan(found) & np.array([word != "" for word in words])).take(index)
+    texts, places = distinct(cells, _spellings(choices))
+    words = [re.sub("[ -]", "_", (word or "").strip().upper()) for word in texts]
+    found = np.array([choices.__members__.get(word, np.nan) for word in words], float)
+    return spread(found, places), spread(np.isnan(found) & np.array([word != "" for word in words], bool), places)
 
 
 @cache
-def _spelling(name: str) -> pa.Scalar:
-    return pa.scalar(name.lower())
+def _spellings(choices: type[IntEnum]) -> tuple[str, ...]:
+    return tuple(choice.name.lower() for choice in choices)
 
 
 def read_lists(cells: pa.Array, *, of_dates: bool = False) -> tuple[Lists, Mask]:

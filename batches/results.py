@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from batches.arrays import Floats, Lists
+from batches.arrays import Floats, Lists, with_nulls
 from batches.cells import take_rows
 from batches.status import Statuses
 
@@ -41,7 +41,7 @@ UNITS = {
 
 def numbers_to_arrow(values: Floats) -> pa.Array:
     """NaN becomes null, and a negative zero plain zero."""
-    return pa.array(values + 0.0, pa.float64(), from_pandas=bool(np.isnan(values).any()))
+    return with_nulls(numbers := np.add(values, 0.0, dtype=float), np.isnan(numbers))
 
 
 def result_columns(
@@ -64,7 +64,8 @@ def result_columns(
     if "boundary" in outputs:
         columns |= {name: (lists.get(name) or Lists.empty(rows)).to_arrow() for name in BOUNDARY_COLUMNS}
     columns["error_estimate"] = numbers_to_arrow(column("error_estimate"))
-    columns["steps"] = pa.array(column("steps"), pa.int64(), from_pandas=True)
+    with np.errstate(invalid="ignore"):
+        columns["steps"] = with_nulls(column("steps").astype(np.int64), np.isnan(column("steps")))
     return columns | statuses.to_arrow()
 
 

@@ -45,14 +45,15 @@ def _process(c: Contracts, statuses: Statuses) -> Contracts:
 def _required(c: Contracts, statuses: Statuses) -> Contracts:
     invalid = partial(_invalid, statuses)
     for name in ("type", "exercise", "spot", "maturity", "volatility", "rate"):
-        if not np.isnan(getattr(c, name).sum()):
+        if not np.isnan(getattr(c, name).min(initial=0)):
             continue
         cure = f"Use one of: {', '.join(COLUMNS[name].words)}." if COLUMNS[name].choices else "It needs a number."
         invalid(np.isnan(getattr(c, name)), f"{name} is empty or NaN. {cure}")
     if c.has("quantity"):
         invalid(np.isnan(c.quantity), "quantity is empty or NaN. It needs a number, such as 0 or 1.")
-    floating = c.strike_type == StrikeType.FLOATING
-    invalid(np.isnan(c.strike) & ~floating, "strike is empty or NaN. It needs a number.")
+    if c.spot.min(initial=1) > 0 and c.strike.min(initial=1) >= 0:
+        return c
+    invalid(np.isnan(c.strike) & (c.strike_type != StrikeType.FLOATING), "strike is empty or NaN. It needs a number.")
     lognormal = ~(c.normal_volatility > 0)
     invalid(lognormal & (c.spot <= 0), "spot is {}. It must be above 0, unless there is a normal_volatility.", c.spot)
     invalid(

@@ -1,6 +1,7 @@
 """What became of each row, and why."""
 
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,11 @@ class Statuses:
 
     @property
     def priced(self) -> Mask:
-        return self.codes <= Status.INACCURATE
+        return self.codes <= Status.INACCURATE.value
+
+    @property
+    def ok(self) -> Mask:
+        return self.codes == Status.OK.value
 
     @property
     def messages(self) -> NDArray[np.object_]:
@@ -47,7 +52,7 @@ class Statuses:
         """Give `rows` a status. Each `{}` of the template takes the row's entry of the next array in `values`."""
         if not rows.any():
             return
-        index = np.flatnonzero(rows & (self.priced if status > Status.INACCURATE else self.codes == Status.OK))
+        index = np.flatnonzero(rows & (self.priced if status > Status.INACCURATE else self.ok))
         self.codes[index] = status
         self.messages[index] = _fill(template, values, index)
 
@@ -64,11 +69,14 @@ class Statuses:
         return part
 
     def to_arrow(self) -> dict[str, pa.Array]:
-        empty = self._messages is None
-        return {
-            "status": _NAMES.take(self.codes),
-            "message": pa.repeat("", len(self.codes)) if empty else pa.array(self._messages, pa.string()),
-        }
+        if self._messages is None:
+            return {name: cells[: len(self.codes)] for name, cells in _all_ok(len(self.codes).bit_length()).items()}
+        return {"status": _NAMES.take(self.codes), "message": pa.array(self._messages, pa.string())}
+
+
+@lru_cache(maxsize=4)
+def _all_ok(bits: int) -> dict[str, pa.Array]:
+    return {"status": pa.repeat("ok", 2**bits), "message": pa.repeat("", 2**bits)}
 
 
 def _shortened(values: NDArray[Any]) -> NDArray[Any]:

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches import cells, rules
-from batches.arrays import Floats, Lists
+from batches.arrays import Floats, Lists, or_else
 from batches.columns import COLUMNS, DAYS_A_YEAR, LONGEST_LIST, QUOTES, Column, Kind
 from batches.contracts import Contracts
 from batches.errors import BookError
@@ -51,22 +51,21 @@ def read_contracts(table: pa.Table, market: Market, volatility: float | None = N
     """`table` holds `pricing_columns`. `volatility` stands in for the book's, for callers that will set their own."""
     statuses = Statuses(table.num_rows)
     columns: dict[str, Any] = {
-        name: _READERS[COLUMNS[name].kind](COLUMNS[name], cells.plain(table[name]), statuses)
+        name: _READERS[COLUMNS[name].kind](COLUMNS[name], table[name], statuses)
         for name in table.column_names
         if COLUMNS[name].kind is not Kind.TEXT
     }
     if volatility is not None:
         columns["volatility"] = np.full(table.num_rows, volatility)
     with np.errstate(all="ignore"):
-        today = columns.pop("valuation_date", np.full(table.num_rows, np.nan))
-        if market.valuation_day is not None:
-            today = np.where(np.isnan(today), market.valuation_day, today)
+        usual_day = np.nan if market.valuation_day is None else market.valuation_day
+        today = np.broadcast_to(or_else(columns.pop("valuation_date", None), np.array(usual_day)), table.num_rows)
         _dates_to_years(columns, today, statuses)
         years = columns["maturity"]
         statuses.mark(years < 0, Status.EXPIRED, "maturity is {}: the contract has expired.", years)
         market.fill(columns, table["underlying"] if market.joins else None, today, statuses)
         for name in columns.keys() & _DEFAULTED:
-            columns[name] = np.where(np.isnan(columns[name]), COLUMNS[name].default, columns[name])
+            columns[name] = or_else(columns[name], np.array(COLUMNS[name].default, float))
         return rules.check(Contracts.of(table.num_rows, columns, market.curve), statuses), statuses
 
 
@@ -79,7 +78,8 @@ def checked_contracts(book: Any, market: Market | None = None) -> Contracts:
     return contracts
 
 
-def _numbers(column: Column, array: pa.Array, statuses: Statuses) -> Floats:
+def _numbers(column: Column, given: pa.ChunkedArray, statuses: Statuses) -> Floats:
+    array = cells.plain(given)
     if column.name == "maturity" and pa.types.is_duration(array.type):
         array = pc.divide(array, pa.scalar(timedelta(days=DAYS_A_YEAR)))
     values, unreadable = cells.read_numbers(array)
@@ -95,21 +95,23 @@ def _numbers(column: Column, array: pa.Array, statuses: Statuses) -> Floats:
     return values
 
 
-def _choices(column: Column, array: pa.Array, statuses: Statuses) -> Floats:
+def _choices(column: Column, given: pa.ChunkedArray, statuses: Statuses) -> Floats:
     assert column.choices is not None
-    values, unknown = cells.read_choices(array, column.choices)
-    statuses.mark(unknown, Status.INVALID, f"{column.name} is '{{}}'. Use one of: {', '.join(column.words)}.", array)
+    values, unknown = cells.read_choices(given, column.choices)
+    if unknown.any():
+        message = f"{column.name} is '{{}}'. Use one of: {', '.join(column.words)}."
+        statuses.mark(unknown, Status.INVALID, message, cells.plain(given))
     return values
 
 
-def _dates(column: Column, array: pa.Array, statuses: Statuses) -> Floats:
-    days, unreadable = cells.read_days(array)
+def _dates(column: Column, given: pa.ChunkedArray, statuses: Statuses) -> Floats:
+    days, unreadable = cells.read_days(array := cells.plain(given))
     statuses.mark(unreadable, Status.INVALID, f"{column.name} is '{{}}', which is not a date like 2026-03-20.", array)
     return days
 
 
-def _lists(column: Column, array: pa.Array, statuses: Statuses) -> Lists:
-    lists, unreadable = cells.read_lists(array, of_dates=column.kind is Kind.DATES)
+def _lists(column: Column, given: pa.ChunkedArray, statuses: Statuses) -> Lists:
+    lists, unreadable = cells.read_lists(array := cells.plain(given), of_dates=column.kind is Kind.DATES)
     message = f"{column.name} is '{{}}', which is not a {column.kind.value}. In text, write one as a;b;c."
     statuses.mark(unreadable, Status.INVALID, message, array)
     too_long = f"{column.name} has {{}} entries. The limit is {LONGEST_LIST}."
@@ -124,7 +126,7 @@ _READERS = {Kind.NUMBER: _numbers, Kind.CHOICE: _choices, Kind.DATE: _dates, Kin
 
 def _dates_to_years(columns: dict[str, Any], today: Floats, statuses: Statuses) -> None:
     """Replaces each column of dates by its column of years."""
-    unknown = np.full(len(today), np.nan)
+    unknown = np.broadcast_to(np.nan, len(today))
     for name in [name for name in columns if COLUMNS[name].kind in (Kind.DATE, Kind.DATES)]:
         days, undated = columns.pop(name), f"{name} needs a valuation date, and valuation_date is empty."
         if name == "expiry":

@@ -27,7 +27,7 @@ VALUE_RESULTS = (
 )
 IMPLIED_RESULTS = ("outcome", "price", "error_estimate", "steps", "implied_volatility", "bound")
 INTERVALS = 16  # between a boundary's even times
-UNUSED, TOO_WIDE = -1, -2  # in place of a boundary's time
+TOO_WIDE = -1  # in place of the count of a boundary's entries
 SCRATCH_A_RUNG = 20
 
 

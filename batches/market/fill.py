@@ -2,6 +2,7 @@
 
 import unicodedata
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches import cells
-from batches.arrays import Floats, Ints, Lists
+from batches.arrays import Floats, Ints, Lists, or_else, spread
 from batches.columns import DAYS_A_YEAR, SAME_TIME
 from batches.dividends import Schedules
 from batches.market.curve import Curve
@@ -25,21 +26,25 @@ class Names:
     """A book's underlyings. Text is handled once for each distinct name."""
 
     def __init__(self, column: pa.Array | pa.ChunkedArray) -> None:
-        encoded = cells.to_text(cells.plain(column)).dictionary_encode(null_encoding="encode")
-        self._distinct, self._indices = underlying_names(encoded.dictionary), encoded.indices.to_numpy().astype(np.intp)
+        words, self._places = cells.distinct(column)
+        self._words = [word and word.strip() for word in words]
 
     def text(self) -> pa.Array:
-        return self._distinct.take(self._indices)
+        return pa.array(self._words, pa.string()).take(self._places)
 
     def find(self, among: list[str]) -> Ints:
         """-1 for a name that is not there. Letter case and Unicode form count only to tell two entries apart."""
-        wanted, places = self._distinct.to_pylist(), {name: place for place, name in enumerate(among)}
-        if not places.keys() >= set(wanted):
-            alike: dict[str, int] = {}
-            for name, place in places.items():
-                alike[_folded(name)] = -1 if _folded(name) in alike else place
-            places = {name: places.get(name, -1 if name is None else alike.get(_folded(name), -1)) for name in wanted}
-        return np.array([places[name] for name in wanted], np.intp).take(self._indices)
+        places, alike = {name: place for place, name in enumerate(among)}, _by_folded_name(tuple(among))
+        found = [places[name] if name in places else alike.get(_folded(name or ""), -1) for name in self._words]
+        return spread(np.array(found, np.intp), self._places)
+
+
+@lru_cache(maxsize=8)
+def _by_folded_name(names: tuple[str, ...]) -> dict[str, int]:
+    places: dict[str, int] = {}
+    for place, name in enumerate(map(_folded, names)):
+        places[name] = -1 if name in places else place
+    return places
 
 
 def _folded(name: str) -> str:
@@ -77,17 +82,16 @@ class Market:
         """The book's own cell comes first; then the surface, the market table and the curve, in that order."""
         if not (self.supplies or self.joins):
             return
-        empty = np.full(len(today), np.nan)
+        empty = np.broadcast_to(np.nan, len(today))
         names = Names(pa.nulls(len(today), pa.string()) if underlying is None else underlying)
         found = names.find(self.underlyings or [])
 
         def fill_in(name: str, values: Floats) -> None:
-            columns[name] = np.where(np.isnan(columns[name]), values, columns[name]) if name in columns else values
+            columns[name] = or_else(columns.get(name), values)
 
-        levels = {name: np.append(values, np.nan)[found] for name, values in self.levels.items()}
+        levels = {name: np.append(values, np.nan).take(found) for name, values in self.levels.items()}
         if self.surface is not None:
-            spot = np.where(np.isnan(columns.get("spot", empty)), levels.get("spot", empty), columns.get("spot", empty))
-            strikes = np.where(np.isnan(columns.get("strike", empty)), spot, columns.get("strike", empty))
+            strikes = or_else(columns.get("strike"), or_else(columns.get("spot"), levels.get("spot", empty)))
             smiles = (
                 np.zeros(len(today), int) if self.surface_underlyings is None else names.find(self.surface_underlyings)
             )
@@ -96,13 +100,12 @@ class Market:
         for name, values in levels.items():
             fill_in(name, values)
         if self.curve is not None:
-            columns["on_curve"] = np.isnan(columns.get("rate", empty))
+            columns["on_curve"] = np.isnan(columns["rate"]) if "rate" in columns else np.ones(len(today), bool)
             fill_in("rate", np.zeros(len(today)))
 
-        for name in self.levels:
+        for name in self.levels if found.min(initial=0) < 0 else ():
             message = f"There is no market data for underlying '{{}}', and the book gives no {name}."
-            if (lacking := (found < 0) & np.isnan(columns[name])).any():
-                statuses.mark(lacking, Status.INVALID, message, names.text())
+            statuses.mark((found < 0) & np.isnan(columns[name]), Status.INVALID, message, names.text())
         if self.surface is not None:
             lacking = np.isnan(columns["volatility"]) & ~(columns.get("normal_volatility", empty) > 0)
             statuses.mark(
@@ -129,7 +132,7 @@ def _fill_dividends(table: Dividends, columns: dict[str, Any], names: Names, tod
     earliest, latest = np.fmin.reduce(origin, initial=np.inf), np.fmax.reduce(last, initial=-np.inf)
     starts, ends = np.append(table.moments.starts, 0), np.append(table.moments.starts + table.moments.lengths, 0)
     starts = _first_after(moments, starts, ends, earliest)
-    first, ends = starts[found], _first_after(moments, starts, ends, latest)[found]
+    first, ends = starts.take(found), _first_after(moments, starts, ends, latest).take(found)
     one_day = earliest == np.fmax.reduce(origin, initial=-np.inf)
     first = first if one_day else _first_after(moments, first, ends, origin)
     counts = _first_after(moments, first, ends, last) - first

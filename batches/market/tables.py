@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from batches import cells
@@ -76,8 +75,9 @@ class SideTable:
         return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
     def require_distinct(self, keys: Mapping[str, Any]) -> None:
-        if len(twice := np.flatnonzero(pd.DataFrame(keys).duplicated())):
-            key = ", ".join(f"{name} {self.table[name][twice[0]].as_py()}" for name in keys if self.has(name))
+        order = np.lexsort(columns := np.array([*keys.values()], float))
+        if len(twice := order[1:][~np.diff(columns[:, order]).any(axis=0)]):
+            key = ", ".join(f"{name} {self.table[name][twice.min()].as_py()}" for name in keys if self.has(name))
             raise BookError(f"{self.label} has {key} more than once. Keep one.")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from batches.arrays import Floats, Mask
 from batches.launches.launch import FAR, Launch
-from batches.launches.listed import INTERVALS, TOO_WIDE, UNUSED
+from batches.launches.listed import INTERVALS, TOO_WIDE
 from cpu_fallback.listed.accuracy import DEFAULT_TOLERANCE
 from cpu_fallback.listed.formulas import MOST_DEVIATION, NO_DEVIATION, break_even, perpetual_powers
 from cpu_fallback.listed.lattice import SAME_DATE, Lattice, Reach
@@ -23,7 +23,7 @@ _SETTLED_DRIFT = 16  # deviations; the boundary is then the perpetual one at eve
 
 
 def boundary(launch: Launch) -> Floats:
-    o, results = Option.of(launch), np.full((3, launch.contracts, launch.width), float(UNUSED))
+    o, results = Option.of(launch), np.zeros((3, launch.contracts, launch.width))
     certain = (o.deviation < NO_DEVIATION) | (o.strike == 0)
     settled = o.plain & (certain | ((np.abs(o.drift) > _SETTLED_DRIFT) & (_perpetual_depths(o)[0] < FAR)))
     wanted = o.continuous | (o.american & o.call & (o.dividends > 0))
@@ -57,7 +57,7 @@ class _Rows:
     """Times and both edges, written from expiry to today. Even times that are passed over get no boundary."""
 
     def __init__(self, o: Option, width: int) -> None:
-        self._o, self._entries = o, np.full((3, len(o), width), float(UNUSED))
+        self._o, self._entries = o, np.full((3, len(o), width), np.nan)
         self._free, self.even = np.full(len(o), width), np.full(len(o), INTERVALS)
 
     @property
@@ -81,7 +81,7 @@ class _Rows:
 
     def finish(self) -> Floats:
         self.arrive(self.even >= 0, np.zeros(len(self._o)), np.full((2, len(self._o)), np.nan))
-        self._entries[0, ~(self._entries[1] >= 0).any(axis=1)] = UNUSED
+        self._entries[0, :, 0] = (self._entries.shape[2] - self._free) * (self._entries[1] >= 0).any(axis=1)
         return self._entries
 
 

@@ -32,7 +32,7 @@ class Implying(Pricing):
 
     def work(self, rows: pa.Table) -> dict[str, pa.Array]:
         job, (contracts, statuses) = self.run.job, read_contracts(rows, self.run.market, volatility=0.0)
-        valid, sides = statuses.codes == Status.OK, {}
+        valid, sides = statuses.ok, {}
         for side in ("bid", "ask"):
             if contracts.has(side):
                 quotes, quoted = getattr(contracts, side), Statuses(contracts.size)

@@ -33,7 +33,7 @@ def solve(contracts: Contracts, quotes: Floats, job: Job, statuses: Statuses) ->
     """`implied_volatility`, with the price at it. Adds to `statuses`."""
     with np.errstate(all="ignore"):
         _refuse_what_is_not_monotone(contracts, statuses)
-        c, valid = contracts.replace(market_price=quotes), statuses.codes == Status.OK
+        c, valid = contracts.replace(market_price=quotes), statuses.ok
         in_kernel = (job.method == "auto") & Features(c).listed & (c.maturity > 0) & (dynamics.escrow(c) < c.spot)
         routes = [(valid & in_kernel, _solve_listed), (valid, _solve)]
         valuation = router.dispatch(c, job.only("price"), routes, statuses)

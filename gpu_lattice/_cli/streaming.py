@@ -16,11 +16,12 @@ from gpu_lattice._jobs.executors import on_dask, on_threads
 from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._jobs.task import Task
 from gpu_lattice._pricing.price import Pricing
-from gpu_lattice._pricing.run import names_in, rows_at_once, whole_number
+from gpu_lattice._pricing.run import ROWS_ON_GPU, names_in, whole_number
 from gpu_lattice._sweeps.scenarios import AXES, Scenarios
 from gpu_lattice._sweeps.sweep import Sweeping, Totals
 
 _FEWEST_PARTS, _FEWEST_PART_ROWS = 16, 1_000
+_MOST_PART_ROWS = 25_000  # on a CPU: enough to sort into like lanes, few enough to bound the memory
 
 
 def stream(command: str, path: str, flags: dict[str, Any]) -> int:
@@ -55,8 +56,9 @@ def _part_rows(session: Session, book: CleanFile, repeats: int) -> int:
     """Small books are cut finer, so that every core has a part."""
     run = session.run
     on_gpu = run.backend == "cuda" if session.flags.get("scheduler") else not run.job.backend.on_cpu
-    most = rows_at_once(repeats, on_cpu=not on_gpu)
-    wanted = most if on_gpu else min(max(book.rows * repeats // _FEWEST_PARTS, _FEWEST_PART_ROWS), most)
+    # A sweep takes more results, because its scenarios may share lattices and leave few to sort.
+    most = _MOST_PART_ROWS * min(repeats, 4)
+    wanted = ROWS_ON_GPU if on_gpu else min(max(book.rows * repeats // _FEWEST_PARTS, _FEWEST_PART_ROWS), most)
     return max((whole_number("--part-rows", session.flags.get("part_rows"), 10**7) or wanted) // repeats, 1)
 
 

@@ -14,7 +14,7 @@ from gpu_lattice._engine.valuation import Valuation
 
 def evaluate(contracts: Contracts, job: Job, statuses: Statuses | None = None) -> Valuation:
     """Values the rows that `statuses` still has as ok. An expired row is all zeros, and a failed one all NaN."""
-    valid = True if statuses is None else statuses.codes == Status.OK
+    valid = True if statuses is None else statuses.ok
     # Formulas run on whole arrays, also where a mask then discards them. What is kept is checked below.
     with np.errstate(all="ignore"):
         valuation = router.dispatch(contracts, job, [(valid, _value)], statuses)
@@ -27,10 +27,12 @@ def evaluate(contracts: Contracts, job: Job, statuses: Statuses | None = None) -
 
 def _value(contracts: Contracts, job: Job) -> Valuation:
     valuation = router.prices(contracts, job)
-    valuation["error_estimate"] = np.maximum(valuation["error_estimate"], min(ROUNDING, job.accuracy) * contracts.scale)
     if job.wants("early_exercise_premium"):
         _add_premium(valuation, contracts, job)
-    judge(valuation, contracts, job)
+    if not valuation.judged:
+        least = min(ROUNDING, job.accuracy) * contracts.scale
+        valuation["error_estimate"] = np.maximum(valuation["error_estimate"], least)
+        judge(valuation, contracts, job)
     if job.wants("boundary"):
         priced = [(valuation.statuses.priced, router.boundaries)]
         valuation.lists = router.dispatch(contracts, job, priced).lists
@@ -42,6 +44,7 @@ def _add_premium(valuation: Valuation, contracts: Contracts, job: Job) -> None:
     early = [(~contracts.european & valuation.statuses.priced, router.prices)]
     held = router.dispatch(as_european, job.only("price"), early)["price"]
     valuation["early_exercise_premium"] = np.where(contracts.european, 0, np.maximum(valuation["price"] - held, 0))
+    valuation.judged = False
 
 
 def judge(valuation: Valuation, contracts: Contracts, job: Job) -> None:

@@ -30,13 +30,13 @@ def dispatch(contracts: Contracts, job: Job, routes: Routes, statuses: Statuses 
     """Each row goes to the first route that wants it. The others keep their `statuses`."""
     valuation, waiting = Valuation(contracts.size, statuses), np.ones(contracts.size, bool)
     for wanted, pricer in routes:
-        if len(rows := np.flatnonzero(waiting & wanted)):
-            if len(rows) == contracts.size:
-                return pricer(contracts, job)
-            valuation.put(rows, pricer(contracts[rows], job))
-            waiting[rows] = False
-            if not waiting.any():
-                break
+        if not np.count_nonzero(wanted) or not (count := np.count_nonzero(taken := waiting & wanted)):
+            continue
+        if count == contracts.size:
+            return pricer(contracts, job)
+        valuation.put(rows := np.flatnonzero(taken), pricer(contracts[rows], job))
+        if not (waiting := waiting & ~taken).any():
+            break
     return valuation
 
 

@@ -44,7 +44,8 @@ def knocked_out(contracts: Contracts, features: Features) -> Mask:
 
 def settles(contracts: Contracts, features: Features) -> Mask:
     """Rows whose payment is certain and due today."""
-    touched = features.touch & ~features.knock_in & (contracts.type * (contracts.spot - contracts.strike) >= 0)
+    if (touched := features.touch & ~features.knock_in).any():
+        touched &= contracts.type * (contracts.spot - contracts.strike) >= 0
     return knocked_out(contracts, features) | touched | (contracts.maturity < np.finfo(float).tiny)
 
 

@@ -13,6 +13,7 @@ class Valuation:
         self.size, self.numbers = size, numbers
         self.statuses = statuses or Statuses(size)
         self.lists: dict[str, Lists] = {}
+        self.judged = False  # whether a kernel has found every number finite, and every error within the tolerance
 
     def __getitem__(self, name: str) -> Floats:
         if name not in self.numbers:

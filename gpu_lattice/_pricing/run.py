@@ -19,7 +19,7 @@ from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.trees.families import FAMILIES
 
 MOST_STEPS = MOST_AVERAGES = 100_000
-ROWS_ON_CPU = 25_000  # enough to sort into like lanes, few enough for the arrays to stay in cache
+ROWS_ON_CPU = 100_000  # of results at once: a slice's fixed cost is that of the host's work on 15,000 rows
 ROWS_ON_GPU = 250_000
 _FEWEST_ROWS = 16
 
@@ -102,7 +102,7 @@ class Run:
         np.empty(30_000_000, np.uint8)
         on_cpu = self.job.backend.on_cpu
         threads = max(min(self.threads, rows * repeats // (_FEWEST_ROWS if on_cpu else ROWS_ON_GPU // 2), rows), 1)
-        rounds = max(-(-rows * repeats // (threads * rows_at_once(repeats, on_cpu=on_cpu))), 1)
+        rounds = max(-(-rows * repeats // (threads * (ROWS_ON_CPU if on_cpu else ROWS_ON_GPU))), 1)
         count = min(rounds * threads, max(rows, 1))
         edges = [rows * place // count for place in range(count + 1)]
         slices = map(slice, edges, edges[1:])
@@ -127,11 +127,6 @@ class Run:
             tolerance=job.accuracy if job.method == "auto" else job.tolerance,
             valuation_date=moment,
         )
-
-
-def rows_at_once(repeats: int, *, on_cpu: bool) -> int:
-    """Of results. A sweep takes more, because its scenarios may share lattices and leave few to sort."""
-    return ROWS_ON_CPU * min(repeats, 4) if on_cpu else ROWS_ON_GPU
 
 
 def one_of(option: str, value: object, allowed: Sequence[str]) -> None:

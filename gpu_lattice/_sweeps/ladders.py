@@ -21,7 +21,7 @@ _MOST_RUNGS = 64
 def under_scenarios(contracts: Contracts, statuses: Statuses, scenarios: Scenarios, job: Job) -> Valuation:
     """A row for each contract and scenario, contract by contract."""
     valuation, done = Valuation(contracts.size * scenarios.size), np.zeros((contracts.size, scenarios.size), bool)
-    listed = np.flatnonzero(Features(contracts).listed & (statuses.codes == Status.OK) & (job.method == "auto"))
+    listed = np.flatnonzero(Features(contracts).listed & statuses.ok & (job.method == "auto"))
     with np.errstate(all="ignore"):
         if len(listed) == contracts.size > 0:
             valuation, done = _on_ladders(contracts, scenarios, job)

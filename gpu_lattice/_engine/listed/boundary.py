@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from batches.arrays import Lists, Mask
+from batches.arrays import Floats, Ints, Lists, Mask
 from batches.contracts import Contracts
 from batches.launches.listed import INTERVALS, TOO_WIDE, Knots
 from batches.results import BOUNDARY_COLUMNS
@@ -27,17 +27,19 @@ def boundary(contracts: Contracts, job: Job) -> Valuation:
 def _traced(c: Contracts, job: Job, ex_dates: int) -> Valuation:
     least_rate = c.rate.min() + min(Knots.of(c.curve).least_forward[-1], 0)
     names = BOUNDARY_COLUMNS[: 3 if min(least_rate, c.dividend_yield.min()) < 0 else 2]
-    width = INTERVALS + 1 + ex_dates
-    results = launch.run(
-        launch.packed("listed_boundary", c, job, len(names), width=width), job, crowded=lambda r: r[0, :, 0] == TOO_WIDE
-    )
-    used = (results[0] >= 0) & (results[0, :, :1] != TOO_WIDE)
-    lengths = np.count_nonzero(used, axis=1)
+    width = 1 + INTERVALS + 1 + ex_dates
+    results = launch.run(launch.packed("listed_boundary", c, job, len(names), width=width), job, _too_wide)
+    lengths = np.maximum(results[0, :, 0], 0).astype(np.intp)
+    used = (np.arange(width) >= width - np.arange(width)[:, None]).take(lengths, axis=0)
     valuation = Valuation(c.size)
     valuation.lists = {name: Lists(lengths, values[used]) for name, values in zip(names, results, strict=True)}
     if far := valuation.lists.get("boundary_far"):
         valuation.lists["boundary_far"] = far.keep(_has_any(far)[far.owners])
     return valuation
+
+
+def _too_wide(results: Floats) -> Ints:
+    return np.flatnonzero(results[0, :, 0] == TOO_WIDE)
 
 
 def _has_any(lists: Lists) -> Mask:

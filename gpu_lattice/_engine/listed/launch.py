@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from batches.arrays import Floats, Mask
+from batches.arrays import Floats, Ints
 from batches.columns import DividendModel
 from batches.contracts import Contracts
 from batches.launches.launch import Launch
@@ -16,23 +16,15 @@ from gpu_lattice._engine.job import Job
 _BANDS = (1_100, 16_500, 264_000)
 
 
-def _crowded(results: Floats) -> Mask:
-    return results[0, :, 0] == Outcome.CROWDED if results.shape[2] == 1 else (results[0] == Outcome.CROWDED).any(axis=1)
+def _crowded(results: Floats) -> Ints:
+    return np.unique(np.flatnonzero(results[0] == Outcome.CROWDED.value) // results.shape[2])
 
 
 def packed(kernel: str, c: Contracts, job: Job, results: int, ladders: Ladders = UNMOVED, width: int = 1) -> Launch:
     paid = c.dividends if c.has("dividends") else None
-    columns = Fields(
-        c.type,
-        c.spot,
-        c.strike,
-        c.maturity,
-        c.volatility,
-        c.rate,
-        c.dividend_yield,
-        *(c.american, c.on_curve, c.dividend_model == DividendModel.ESCROWED if c.has("dividend_model") else 0),  # type: ignore[arg-type]
-        *((paid.first, paid.counts) if paid else (0, 0)),
-    )
+    escrowed = c.has("dividend_model") and c.dividend_model == DividendModel.ESCROWED
+    terms = c.type, c.spot, c.strike, c.maturity, c.volatility, c.rate, c.dividend_yield
+    columns = Fields._make([*terms, c.american, c.on_curve, escrowed, *((paid.first, paid.counts) if paid else (0, 0))])
     fields = np.empty((len(columns), c.size))
     for field, column in zip(fields, columns, strict=True):
         field[:] = column
@@ -43,10 +35,10 @@ def packed(kernel: str, c: Contracts, job: Job, results: int, ladders: Ladders =
     return Launch(kernel, fields, results, 0, nodes, _BANDS[0], shared=shared, variants=len(ladders.level), width=width)
 
 
-def run(launch: Launch, job: Job, crowded: Callable[[Floats], Mask] = _crowded) -> Floats:
+def run(launch: Launch, job: Job, crowded: Callable[[Floats], Ints] = _crowded) -> Floats:
     """Results of shape (results, contracts, width). Rows that find the scratch too short go again with more."""
     found = job.backend.run(launch).reshape(launch.results, launch.contracts, launch.width)
-    if launch.margin < _BANDS[-1] and len(rows := np.flatnonzero(crowded(found))):
+    if launch.margin < _BANDS[-1] and len(rows := crowded(found)):
         band = _BANDS[_BANDS.index(launch.margin) + 1]
         roomier = replace(
             launch, fields=launch.fields[:, rows], nodes=launch.nodes + 3 * (band - launch.margin), margin=band

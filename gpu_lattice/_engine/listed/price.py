@@ -23,7 +23,8 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     columns = under(UNMOVED, contracts, job)
     outcome = columns.pop("outcome")
     valuation = Valuation(contracts.size, None, **columns)
-    if outcome.any():
+    valuation.judged = outcome.max() == Outcome.DONE
+    if not valuation.judged:
         refuse_crowded(valuation.statuses, outcome, contracts.volatility)
         # The caller judges the numbers, and explains any that are missing.
         valuation["price"][(outcome != Outcome.DONE) & (valuation["steps"] == 0)] = np.nan

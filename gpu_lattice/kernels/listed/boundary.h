@@ -4,9 +4,9 @@
 
 namespace listed {
 
-// Each is a row of the launch's width, filled from its end. A time of UNUSED or TOO_WIDE is no entry.
+// Each is a row of the launch's width, filled from its end. The first cell of the times holds how many, or TOO_WIDE.
 enum Boundary { BOUNDARY_TIMES, BOUNDARY, BOUNDARY_FAR };
-constexpr double UNUSED = -1, TOO_WIDE = -2;
+constexpr double TOO_WIDE = -1;
 
 constexpr int INTERVALS = 16;
 constexpr double MOST_STEPS = 8192;
@@ -68,10 +68,8 @@ struct BoundaryRows {
     }
 
     INLINE void finish(int width, Real crowded) const {
-        for (int each = 0; each < LANES; ++each) {
-            for (int entry = 0; entry < (found[each] ? free[each] : width); ++entry) cells.first[each][entry] = UNUSED;
-            if (lane(crowded, each) > 0) cells.first[each][0] = TOO_WIDE;
-        }
+        const Real entries = by_lane([&](int each) { return found[each] ? width - free[each] : 0; });
+        cells.set(BOUNDARY_TIMES, crowded > 0 ? all(TOO_WIDE) : entries);
     }
 
     INLINE Real price_at(Real depth) const { return depth < FAR ? o.strike * exponential(o.sign * depth) : nothing(); }
