@@ -5,7 +5,18 @@ from importlib import import_module
 
 from gpu_lattice._backends import load
 
-SECTIONS = ["plain", "frontier", "machine", "device", "families", "paths", "estimates", "calibration", "nightly"]
+SECTIONS = [
+    "listed",
+    "plain",
+    "frontier",
+    "machine",
+    "device",
+    "families",
+    "paths",
+    "estimates",
+    "calibration",
+    "nightly",
+]
 
 if unknown := set(sys.argv[1:]).difference(SECTIONS):
     sys.exit(f"There is no section {', '.join(unknown)}. Choose from: {', '.join(SECTIONS)}.")

@@ -97,6 +97,8 @@ CURVE = pd.DataFrame({"maturity": np.array([91, 365, 730]) / 365, "rate": [0.055
 LISTED_CURVE = pd.DataFrame(
     {"maturity": [1 / 12, 0.25, 0.5, 1, 2, 3, 5], "rate": [0.0435, 0.0425, 0.041, 0.039, 0.037, 0.0365, 0.037]}
 )
+# On a spot of 100, a Greek may be off by this plus half a percent of it.
+GREEK_LIMITS = {"delta": 2e-4, "gamma": 2e-4, "theta": 0.01, "vega": 0.05, "rho": 0.05}
 _LISTED_DAYS = np.array([2, 9, 16, 23, 37, 65, 93, 156, 247, 338, 429, 702])
 
 

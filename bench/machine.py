@@ -1,4 +1,4 @@
-"""How much of this CPU the kernels use, what the host costs, and the fixed costs of a call."""
+"""How much of this CPU the textbook tree uses, and the fixed costs of a call."""
 
 import ctypes
 import subprocess
@@ -7,52 +7,39 @@ import time
 import timeit
 from functools import partial
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import pyarrow as pa
 
 import gpu_lattice as gl
-from batches.launches.launch import VANILLA_PAD, Launch
+from batches.launches.launch import Launch
 from bench.books import standard_book
-from bench.timing import compiled, ours, print_table
-from gpu_lattice import _backends
-from gpu_lattice._backends.native import NativeBackend, instruction_sets
+from bench.timing import Metered, compiled, ours, print_table, race
+from gpu_lattice._backends.native import instruction_sets
 
 ROWS = 100_000
-MULTIPLY_ADDS = {"vanilla_value": 3, "binomial": 1}  # in a node's update, where no exercise is tested
 
 
-class Metered(NativeBackend):
-    """Adds up its kernels' time and their bands' nodes, those that are skipped as exercised included."""
-
-    def __init__(self, instruction_set: str) -> None:
-        super().__init__(instruction_set)
-        self.seconds: dict[str, float] = dict.fromkeys(MULTIPLY_ADDS, 0.0)
-        self.nodes: dict[str, float] = dict.fromkeys(MULTIPLY_ADDS, 0.0)
+class Counted(Metered):
+    """Counts the nodes of a binomial tree's bands, those that are skipped as exercised included."""
 
     def run(self, launch: Launch) -> Any:
-        start = time.perf_counter()
-        results = super().run(launch)
-        self.seconds[launch.kernel] += time.perf_counter() - start
-        steps = np.arange(launch.steps)
-        cone = np.sqrt(steps / launch.steps)
+        start, results = time.perf_counter(), super().run(launch)
         if launch.kernel == "binomial":
-            widths = np.minimum(2 * launch.margin * cone + 5, steps + 3)
-        else:
-            widths = 2 * (launch.margin + (launch.nodes // 2 - VANILLA_PAD - launch.margin) * cone) + 1
-        self.nodes[launch.kernel] += widths.sum() * launch.contracts
+            steps = np.arange(launch.steps)
+            widths = np.minimum(2 * launch.margin * np.sqrt(steps / launch.steps) + 5, steps + 3)
+            self.nodes += widths.sum() * launch.contracts
+            self.seconds += time.perf_counter() - start
         return results
 
 
-def _metered(instruction_set: str, **options: Any) -> tuple[Metered, float]:
-    """The best of several runs, with its seconds in all."""
-    book, runs = standard_book(ROWS), []
+def _nodes_a_second(instruction_set: str) -> float:
+    counted, best = Counted(instruction_set, ours(standard_book(ROWS), method="crr", steps=512)), 0.0
     for _ in range(4):
-        backend = Metered(instruction_set)
-        with patch.object(_backends, "load", lambda _, backend=backend: backend):
-            runs.append((backend, ours(book, **options)()[1] * ROWS))
-    return min(runs, key=lambda run: run[1])
+        counted.nodes = counted.seconds = 0.0
+        counted()
+        best = max(best, counted.nodes / counted.seconds)
+    return best
 
 
 def _peak() -> float:
@@ -63,35 +50,15 @@ def _peak() -> float:
 
 
 def main() -> None:
-    peak, rows = _peak(), []
-    for instruction_set in instruction_sets():
-        for name, kernel, options in (
-            ("auto", "vanilla_value", {}),
-            ("crr", "binomial", {"method": "crr", "steps": 512}),
-        ):
-            backend, seconds = _metered(instruction_set, **options)
-            rate = backend.nodes[kernel] / backend.seconds[kernel]
-            host = (seconds - sum(backend.seconds.values())) / ROWS * 1e6
-            rows.append(
-                [
-                    instruction_set,
-                    name,
-                    seconds / ROWS * 1e6,
-                    host,
-                    rate / 1e9,
-                    f"{rate * MULTIPLY_ADDS[kernel] / peak:.0%}",
-                ]
-            )
-    print_table(
-        ["build", "method", "microseconds a row", "of them, the host's", "billion nodes a second", "of the peak"], rows
-    )
-    row, host = rows[0][2:4]
-    print(f"The peak is {peak / 1e9:.1f} billion float64 multiply-adds a second.")
-    print(f"The host takes 1/{row / host:.1f} of auto's time.")
+    peak, rates = _peak(), {build: _nodes_a_second(build) for build in instruction_sets()}
+    lines = [[build, rate / 1e9, f"{rate / peak:.0%}"] for build, rate in rates.items()]
+    print_table(["build", "crr: billion nodes a second", "of the peak"], lines)
+    print(f"The peak is {peak / 1e9:.1f} billion float64 multiply-adds a second, and a node takes one.")
 
+    row = race({"auto": ours(standard_book(ROWS))})[1]["auto"]
     one = pa.table(standard_book(1).assign(type="put"))
     call = min(timeit.repeat(lambda: gl.price(one, outputs=["price"], backend="native"), number=50, repeat=5)) / 50
-    print(f"One contract takes {call * 1e3:.1f} ms, as much as {call * 1e6 / row:.0f} rows of a large book.")
+    print(f"One contract takes {call * 1e3:.1f} ms, as much as {call / row:.0f} rows of a large book.")
     helping, importing = (
         min(timeit.repeat(partial(subprocess.check_output, [sys.executable, *arguments]), number=1, repeat=5))
         for arguments in (["-m", "gpu_lattice", "--help"], ["-c", "import pandas"])

@@ -1,4 +1,4 @@
-"""The standard book: the default lattice and the textbook tree beside their peers."""
+"""The standard book: method auto and the textbook tree beside their peers."""
 
 import ctypes
 import time
@@ -11,7 +11,7 @@ import pandas as pd
 import gpu_lattice as gl
 from bench import quantlib
 from bench.books import standard_book
-from bench.timing import Contender, compiled, ours, print_table, race, rms
+from bench.timing import Contender, compiled, has_device, ours, print_table, race, rms
 
 ROWS = 100_000
 JUDGED_ROWS = 2_000  # the reference takes 15 ms a row
@@ -44,15 +44,6 @@ def two_at_once(*contenders: Contender) -> Contender:
         return prices, max(first, second) / 2
 
     return contender
-
-
-def has_device() -> bool:
-    try:
-        gl.price(standard_book(1), backend="cuda")
-    except gl.BackendError as error:
-        print(f"{error}\n")
-        return False
-    return True
 
 
 def main() -> None:

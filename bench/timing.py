@@ -7,12 +7,16 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 import gpu_lattice as gl
+from batches.launches.launch import Launch
+from gpu_lattice import _backends
+from gpu_lattice._backends.native import NativeBackend
 
 Contender = Callable[[], tuple[Any, float]]  # returns prices, and seconds per row
 
@@ -27,9 +31,40 @@ def ours(
     def contender() -> tuple[Any, float]:
         start = time.perf_counter()
         results = function(table, **options)
-        return results[column].to_numpy(), (time.perf_counter() - start) / len(book)
+        seconds = time.perf_counter() - start
+        return results[column].to_numpy(), seconds / len(book)
 
+    contender.rows = len(book)
     return contender
+
+
+class Metered(NativeBackend):
+    """A contender on one native build. It keeps the least seconds a row that were spent outside the kernels."""
+
+    def __init__(self, instruction_set: str, contender: Contender) -> None:
+        super().__init__(instruction_set)
+        self._contender, self._in_kernels, self.host = contender, 0.0, np.inf
+
+    def run(self, launch: Launch) -> Any:
+        start = time.perf_counter()
+        results = super().run(launch)
+        self._in_kernels += time.perf_counter() - start
+        return results
+
+    def __call__(self) -> tuple[Any, float]:
+        self._in_kernels = 0.0
+        with patch.object(_backends, "load", lambda _: self):
+            prices, seconds = self._contender()
+        self.host = min(self.host, seconds - self._in_kernels / self._contender.rows)
+        return prices, seconds
+
+
+def has_device() -> bool:
+    try:
+        return bool(_backends.load("cuda"))
+    except gl.BackendError as error:
+        print(f"{error}\n")
+        return False
 
 
 def compiled(source: str) -> ctypes.CDLL:
@@ -42,7 +77,7 @@ def compiled(source: str) -> ctypes.CDLL:
         return ctypes.CDLL(f"{folder}/peer.so")
 
 
-def race(contenders: dict[str, Contender], rounds: int = 5) -> tuple[dict[str, Any], dict[str, float]]:
+def race(contenders: dict[Any, Contender], rounds: int = 5) -> tuple[dict[Any, Any], dict[Any, float]]:
     prices, seconds = {}, dict.fromkeys(contenders, np.inf)
     for _ in range(rounds):
         for name, contender in contenders.items():

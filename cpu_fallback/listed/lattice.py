@@ -39,6 +39,7 @@ class Lattice:
 
     def __init__(self, o: Option, band: int) -> None:
         self.o, self._half, self._at_expiry = o, band // 2 - STRIDE - 2, True
+        self._floor = np.where(o.continuous, 0, -np.inf)
         self.time, self.left = o.maturity, o.dividends  # dividends not yet passed
         self._later = np.full(len(o), FAR)  # the first ex-date after `time`, or the expiry
         self.ahead = np.zeros(len(o))  # the sum of the dividends from `time` on
@@ -73,7 +74,7 @@ class Lattice:
             self.layer.forget_edges(kept)
         layer, band, at_kink = self._lay_out(start, reach, dx, going, kept)
         self._fill(layer)
-        layer.mend(at_kink, self._kink.jump)
+        layer.mend(at_kink, self._kink.jump, self._floor)
         if self._at_expiry:
             layer.add(at_kink, self._start_up(layer, dt), going)
         steps = np.where(going & ~self.crowded, steps, 0)
@@ -160,7 +161,7 @@ class Lattice:
         layer.w = np.maximum(held - o.sign * (np.minimum(price, self.drop) + o.escrowed * self.dividend), floor)
 
         # A dividend cannot take more than the share is worth, which leaves a kink between two nodes.
-        layer.mend(layer.position(self.drop), delta_near_zero * self.drop)
+        layer.mend(layer.position(self.drop), delta_near_zero * self.drop, self._floor)
 
     def _start_up(self, layer: Layer, dt: Floats) -> Floats:
         """In its first step the boundary races away from the strike, faster than pasting can follow."""

@@ -47,12 +47,13 @@ class Layer:
     def add(self, node: Floats, amount: Floats, wanted: Mask) -> None:
         self.w += np.where(wanted & (self.nodes == node), amount, 0)
 
-    def mend(self, position: Floats, jump: Floats) -> None:
+    def mend(self, position: Floats, jump: Floats, floor: Floats) -> None:
         """Makes up what a sum over nodes loses at a kink, where the slope against the log price jumps."""
         if (inside := (position > self.low) & (position < self.high)).any():
             for node in (np.floor(position), np.floor(position) + 1):
                 nearness = 1 - np.abs(position - node)
                 self.add(node, jump * np.abs(self.spacing) * nearness * (nearness**2 / 6 - 1 / 12), inside)
+            self.w = np.maximum(self.w, floor)
 
     def exercised(self, position: Floats) -> Mask:
         return (position > self.far) & (position < self.near + _ON_EDGE)

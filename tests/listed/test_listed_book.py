@@ -5,10 +5,9 @@ import pandas as pd
 import pytest
 
 import gpu_lattice as gl
-from bench.books import LISTED_CURVE, listed_book, listed_rows, standard_book
+from bench.books import GREEK_LIMITS, LISTED_CURVE, listed_book, listed_rows, standard_book
 from tests.books import PRICE_ONLY, reference, scale
 
-GREEK_LIMITS = {"delta": 2e-4, "gamma": 2e-4, "theta": 0.01, "vega": 0.05, "rho": 0.05}
 ON_CURVE = {"curve": LISTED_CURVE}
 
 

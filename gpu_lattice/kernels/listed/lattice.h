@@ -51,7 +51,7 @@ struct Lattice {
     Layer layer;
     Nodes spare, growth;
 
-    Real time, accrual;
+    Real time, accrual, knot;
     Real left;              // dividends not yet passed
     Real dividend{};        // paid at `time`
     Real ahead{};           // the sum of that and all later ones
@@ -84,7 +84,7 @@ struct Lattice {
     OUT_OF_LINE void go_back(Real start, Real count, const Reach& reach) {
         // Lanes that have reached today idle on a few nodes.
         const Mask going = time > 0;
-        Piece piece{time, going ? count : all(0), going ? (time - start) / count : o.maturity};
+        Piece piece{time, going ? count : all(0), going ? (time - start) / count : o.maturity, knot};
         // A grid carries on for as long as the steps keep their length.
         const Mask kept = (dividend == 0) & (size_of(piece.dt - last_dt) < 1e-9 * piece.dt);
         const bool regrid = any(going & !kept);
@@ -97,7 +97,7 @@ struct Lattice {
         if (at_expiry) pay_off();
         else if (regrid) take_over(old, tails);
         else widen(old);
-        if (regrid) layer.mend(at_kink, kink.jump);
+        if (regrid) layer.mend(at_kink, kink.jump, floor());
         if (at_expiry && continuous) start_up(at_kink, piece.dt);
         const int last_exercised = roll(piece);
 
@@ -110,12 +110,15 @@ struct Lattice {
     }
 
 private:
+    // The steps skip work on the promise that no value is below it.
+    INLINE double floor() const { return continuous ? 0 : -1e300; }
+
     INLINE Real graded() const {
         return time - ex_date > 12.013 * smoothed_for() ? time - 8 * smoothed_for() : all(0);
     }
 
     INLINE void arrive() {
-        accrual = o.accrual(tables, time), dividend = all(0);
+        knot = tables.knot_before(time), accrual = o.accrual(tables, time, knot), dividend = all(0);
         if (at_expiry) ex_date = o.dividend_time(tables, left - 1);
         for (Mask due; any(due = (left > 0) & (ex_date >= time - SAME_DATE * o.maturity));) {
             dividend += due ? o.dividend_amount(tables, left - 1) : all(0), left -= one_if(due);
@@ -198,9 +201,11 @@ private:
         piece.band.low = used ? band.low : all(0), piece.band.high = used ? band.high : all(0);
         layer.low = piece.band.low_at(time, root_of_time), layer.high = piece.band.high_at(time, root_of_time);
 
+        const Nodes growth = this->growth;
+        const Real up = layer.up, down = layer.down;
         Real rising = all(1), falling = all(1);
         for (int node = 0, last = larger(most(layer.high), -least(layer.low)) + STRIDE + 1; node <= last; ++node)
-            growth[node] = rising, growth[-node] = falling, rising *= layer.up, falling *= layer.down;
+            growth[node] = rising, growth[-node] = falling, rising *= up, falling *= down;
         return kink_node + (log_kink - anchor) / layer.spacing;
     }
 
@@ -243,21 +248,20 @@ private:
     }
 
     INLINE void widen(const Layer& old) {
-        const Real floor = continuous ? all(0) : all(-FAR);
-        extend<Real, -1>(layer.w, old.low, most(old.low), least(layer.low), layer.down, floor);
-        extend<Real, 1>(layer.w, old.high, least(old.high), most(layer.high), layer.up, floor);
+        extend<Real, -1>(layer.w, old.low, most(old.low), least(layer.low), layer.down, all(floor()));
+        extend<Real, 1>(layer.w, old.high, least(old.high), most(layer.high), layer.up, all(floor()));
     }
 
     // A dividend cannot take more than the share is worth, which leaves a kink between two nodes.
     INLINE bool wipes_out() const { return any(drop() > layer.first_price * growth.at(o.sign > 0 ? layer.high : layer.low)); }
-    INLINE void mend_wipe_out(Real delta_near_zero) { layer.mend(layer.position(drop()), delta_near_zero * drop()); }
+    INLINE void mend_wipe_out(Real delta_near_zero) { layer.mend(layer.position(drop()), delta_near_zero * drop(), floor()); }
 
     // In its first step the boundary races away from the strike, faster than pasting can follow.
     INLINE void start_up(Real node, Real dt) {
-        const Real cost = o.sign * (o.yield - o.forward_rate(tables, tables.knot_before(time))) * o.strike * dt;
+        const Real cost = o.sign * (o.yield - o.forward_rate(tables, knot)) * o.strike * dt;
         const Real more = 0.2 * cost * (within(logarithm(o.strike * size_of(layer.spacing) / cost), 2.2, 10) - 2.2);
         const Mask wanted = (cost > 0) & (dividend == 0) & (node >= layer.low) & (node <= layer.high);
-        layer.w.add(wanted ? node : layer.low, wanted ? more : all(0));
+        layer.w.add(wanted ? node : layer.low, wanted ? more : all(0), floor());
     }
 
     INLINE int roll(const Piece& piece) {

@@ -32,8 +32,11 @@ struct Nodes {
         return value[0];
     }
 
-    INLINE void add(Real node, Real amount) const {
-        for (int each = 0; each < LANES; ++each) (&as<double>(int(lane(node, each))))[each] += lane(amount, each);
+    INLINE void add(Real node, Real amount, double floor) const {
+        for (int each = 0; each < LANES; ++each) {
+            double& value = (&as<double>(int(lane(node, each))))[each];
+            value = larger(value + lane(amount, each), floor);
+        }
     }
 };
 
@@ -91,12 +94,12 @@ struct Layer {
     }
 
     // Makes up what a sum over nodes loses at a kink, where the slope against the log price jumps.
-    INLINE void mend(Real position, Real jump) const {
+    INLINE void mend(Real position, Real jump, double floor) const {
         const Mask inside = (position > low) & (position < high);
         const Real node = inside ? round_down(position) : low, loss = inside ? jump * size_of(spacing) : all(0);
         for (int side = 0; side < 2; ++side) {
             const Real nearness = !inside ? all(0) : side ? position - node : 1 - (position - node);
-            w.add(node + double(side), loss * nearness * (nearness * nearness * (1.0 / 6) - 1.0 / 12));
+            w.add(node + double(side), loss * nearness * (nearness * nearness * (1.0 / 6) - 1.0 / 12), floor);
         }
     }
 

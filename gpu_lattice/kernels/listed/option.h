@@ -93,9 +93,9 @@ struct Option {
     INLINE Real drift() const { return (earned() - forgone()) * maturity / deviation() - 0.5 * deviation(); }
 
     // Minus the log of the discount factor.
-    INLINE Real accrual(const Tables& tables, Real time) const {
-        if (tables.knots == 1) return rate * time;
-        const Real knot = tables.knot_before(time), since = time - tables.at_knot(TIME, knot);
+    INLINE Real accrual(const Tables& tables, Real time) const { return accrual(tables, time, tables.knot_before(time)); }
+    INLINE Real accrual(const Tables& tables, Real time, Real knot) const {
+        const Real since = time - tables.at_knot(TIME, knot);
         return rate * time + on_curve * (tables.at_knot(ACCRUAL, knot) + tables.at_knot(FORWARD, knot) * since);
     }
     INLINE Real forward_rate(const Tables& tables, Real knot) const {

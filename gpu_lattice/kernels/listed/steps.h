@@ -61,10 +61,13 @@ INLINE void step_once(Nodes w, Nodes growth, int low, int last_near, int high, c
 template <class Cell, int Side>
 INLINE void extend(Nodes w, Real end, int start, int until, Real ratio, Cell floor) {
     const Cell own_end = convert<Cell>(end * Side), gain = convert<Cell>(ratio), one = convert<Cell>(all(1));
-    Cell before = w.as<Cell>(start - Side), last = w.as<Cell>(start), j = convert<Cell>(all(start * Side));
+    Cell last = w.as<Cell>(start), rise = last - w.as<Cell>(start - Side), j = convert<Cell>(all(start * Side));
+    Cell before = last;
+    // The floor stays out of the chain from node to node, whose length sets the pace.
     for (int node = start + Side; node * Side <= until * Side; node += Side, j += one) {
-        const Cell next = j >= own_end ? larger(last + (last - before) * gain, floor) : w.as<Cell>(node);
-        before = last, w.as<Cell>(node) = last = next;
+        const Cell given = w.as<Cell>(node);
+        rise = j >= own_end ? rise * gain : given - before, last = j >= own_end ? last + rise : given;
+        w.as<Cell>(node) = larger(last, floor), before = given;
     }
 }
 

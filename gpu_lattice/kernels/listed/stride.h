@@ -22,6 +22,7 @@ struct Band {
 
 struct Piece {
     Real end, steps, dt;
+    Real knot;  // of the curve: the last one before the end
     Real convexity;  // the mean of a node's children, over the middle one's price
     Band band;
 };
@@ -56,13 +57,13 @@ struct Strides {
     const Tables& tables;
     const Piece& piece;
     const Real lost_yield, up_and_down;
-    Real flat_cost{}, discount{}, shift{}, valid_from = all(FAR);
+    Real flat_cost{}, discount{}, shift{}, valid_from = all(FAR), knot;
     Stride stride;
     int alike_until = 0;
 
     INLINE Strides(const Option& o, const Tables& tables, const Piece& piece, Real up_and_down)
         : o(o), tables(tables), piece(piece), lost_yield(-o.sign * exponential_less_one(-o.yield * piece.dt)),
-          up_and_down(up_and_down) {}
+          up_and_down(up_and_down), knot(piece.knot) {}
 
     INLINE const Stride& after(int done) {
         if (done + STRIDE > alike_until) plan(done);
@@ -103,12 +104,26 @@ private:
         alike_until = alike ? lanewise::least(piece.steps > double(done) ? at_least(until, 0) : all(1e9)) : 0;
     }
 
+    // Moves `knot` back to the last one before `time`, and returns its time.
+    INLINE Real at_knot_before(Real time) {
+        while (true) {
+            const Real from = tables.at_knot(TIME, knot);
+            const Mask passed = (from >= time) & (knot > 0);
+            if (!any(passed)) return o.on_curve * from;
+            knot -= one_if(passed);
+        }
+    }
+
     // Returns whether the step lies between two knots in every lane.
     OUT_OF_LINE bool renew(Real end, Mask stale) {
-        const Real knot = tables.knot_before(end), from = o.on_curve * tables.at_knot(TIME, knot);
+        const Real from = at_knot_before(end);
         const Mask crosses = stale & (from > 0) & (end - piece.dt < from);
         Real accrual = o.forward_rate(tables, knot) * piece.dt;
-        if (any(crosses)) accrual = crosses ? o.accrual(tables, end) - o.accrual(tables, end - piece.dt) : accrual;
+        if (any(crosses)) {
+            const Real start = end - piece.dt, at_end = o.accrual(tables, end, knot);
+            at_knot_before(start);
+            accrual = crosses ? at_end - o.accrual(tables, start, knot) : accrual;
+        }
         const Real less_discount = exponential_less_one(-accrual);
         flat_cost = stale ? o.sign * o.strike * less_discount : flat_cost, discount = stale ? 1 + less_discount : discount;
         shift = stale ? piece.convexity * (1 + less_discount) / (1 - o.sign * lost_yield) : shift;
