@@ -22,7 +22,7 @@ setup(
             sources=[(KERNELS / f"native_{name}.cpp").as_posix()],
             depends=sorted(header.as_posix() for header in KERNELS.rglob("*.h")),
             include_dirs=[KERNELS.as_posix()],
-            extra_compile_args=[*FLAGS, "-ffp-contract=fast", "-Wno-uninitialized", *flags],
+            extra_compile_args=[*FLAGS, "-ffp-contract=fast", "-fvisibility=hidden", "-Wno-uninitialized", *flags],
             language="c++",
             optional=True,
         )

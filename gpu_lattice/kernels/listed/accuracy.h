@@ -28,7 +28,7 @@ INLINE Real carry_of(const Option& o, Real spot) {
 }
 
 // Each dividend takes steps of its own.
-INLINE Real last_level(const Option& o) { return MOST_LEVEL - round_down(2.885 * logarithm(1 + 0.25 * o.dividends)); }
+OUT_OF_LINE Real last_level(const Option& o) { return MOST_LEVEL - round_down(2.885 * logarithm(1 + 0.25 * o.dividends)); }
 
 // Roughly the root of the chance that a normal variable is above `z`.
 INLINE Real odds(Real z) { return 1 / root(1 + exponential(1.7 * within(z, -30, 30))); }
@@ -46,7 +46,7 @@ struct Foresight {
     const Option& o;
     Real deviation, paid, depth, last_stretch = all(1), covered{};
 
-    INLINE Foresight(const Option& o, const Tables& tables, const Dividends& dividends)
+    OUT_OF_LINE Foresight(const Option& o, const Tables& tables, const Dividends& dividends)
         : o(o), deviation(at_least(o.deviation(), LEAST_DEVIATION)), paid(dividends.value * (o.sign > 0 ? all(0.5) : all(1))),
           depth(break_even(o.earned(), o.forgone()) / deviation) {
         const Mask waits = (o.dividends > 0) & (o.sign < 0);
@@ -77,7 +77,7 @@ INLINE Real depth_today(const Option& o, Real spot) {
 
 // Enough for the errors that the terms foretell, for close nodes, and for the thin layer that a strong drift
 // leaves beside the boundary.
-INLINE Real first_level(const Option& o, const Tables& tables, const Dividends& dividends, Real lowest, Real highest) {
+OUT_OF_LINE Real first_level(const Option& o, const Tables& tables, const Dividends& dividends, Real lowest, Real highest) {
     const Real nearest = clamp(o.strike, lowest, highest);
     const Causes c = Foresight(o, tables, dividends).at(nearest);
     const Real foretold = FORETOLD_KINK * c.kink + FORETOLD_EX_DATES * c.ex_dates + FORETOLD_PASTING * c.pasting + FORETOLD_SWEEPS * c.sweeps;
@@ -104,11 +104,11 @@ struct Judge {
     const Foresight foresight;
     const AtExpiry expiry;
 
-    INLINE Judge(const Option& o, const Tables& tables, const Dividends& dividends, int kind, bool float32, Resolution resolution)
+    OUT_OF_LINE Judge(const Option& o, const Tables& tables, const Dividends& dividends, int kind, bool float32, Resolution resolution)
         : o(o), tables(tables), kind(kind), float32(float32), escrow(o.escrowed * dividends.value), density(resolution.density()),
           unzoomed(one_if(resolution.zooms == 0)), drift(within(o.drift(), 0, OUT_OF_SIGHT)), foresight(o, tables, dividends), expiry(o, tables) {}
 
-    INLINE Estimate operator()(Real spot, const Reading& coarse, const Reading& fine) const {
+    OUT_OF_LINE Estimate operator()(Real spot, const Reading& coarse, const Reading& fine) const {
         const Real intrinsic = o.sign * (spot - o.strike), beside = larger(fine.beside, coarse.beside);
         Real price = extrapolate(fine.price, coarse.price, fine.held * coarse.held > 0), error{}, reading{};
         if (kind == LATTICE) {
@@ -140,7 +140,7 @@ struct Judge {
 };
 
 // `excess` is an error over what is allowed, without the part that zooming removes.
-INLINE Resolution refined(const Option& o, Resolution now, Real excess, Mask zoom) {
+OUT_OF_LINE Resolution refined(const Option& o, Resolution now, Real excess, Mask zoom) {
     zoom = zoom & (now.zooms == 0);
     const Real more = zoom & (excess < 1) ? all(0) : within(0.5 * round_up(3.2 * logarithm(excess) + 1.013), 1, 6);
     return {smaller(now.level + more, last_level(o)), zoom ? all(ZOOMS) : now.zooms};
@@ -164,7 +164,7 @@ struct Group {
 
 // Lanes wait for the longest of them in each piece, so options with dividends go by their pieces' number and lengths.
 // `major` is below 2^9, and `minor`, below 2^20, orders the other options.
-INLINE Real likeness(const Option& o, const Tables& tables, Real major, Real minor) {
+OUT_OF_LINE Real likeness(const Option& o, const Tables& tables, Real major, Real minor) {
     if (any(o.dividends > 0)) {
         const Real life = round_down(within(12 * logarithm(o.maturity) + 90, 0, 127));
         const Real last_piece = root(within(1 - o.dividend_time(tables, o.dividends - 1) / o.maturity, 0, 1));
@@ -175,7 +175,7 @@ INLINE Real likeness(const Option& o, const Tables& tables, Real major, Real min
 }
 
 // Lanes also pay for the span of their boundaries. This orders by where one lies at expiry, then roughly today.
-INLINE Real boundary_path(const Option& o) {
+OUT_OF_LINE Real boundary_path(const Option& o) {
     const Real last = within(depth_at_expiry(o, o.spot) - o.drift(), -6, 5), first = within(depth_today(o, o.spot), -7, 5);
     return round_down(4 * last + 24) * 1024 + round_down(80 * first + 560);
 }

@@ -25,7 +25,7 @@ INLINE Depths at_expiry(const Option& o, const Tables& tables) {
     return {!pays ? all(FAR) : forgone > earned ? even : all(0), pays & (earned < 0) ? even : all(FAR)};
 }
 
-INLINE Real perpetual_depth(const Option& o, double side) {
+OUT_OF_LINE Real perpetual_depth(const Option& o, double side) {
     const Real n = perpetual_power(o, side);
     return n < 0 ? -logarithm(n / (n - 1)) : all(FAR);
 }
@@ -58,7 +58,7 @@ struct BoundaryRows {
     }
 
     // An ex-date is an entry where `dated`.
-    INLINE void arrive(Mask going, Real time, Mask dated, Real near, Real far) {
+    OUT_OF_LINE void arrive(Mask going, Real time, Mask dated, Real near, Real far) {
         const Real slack = SAME_DATE * o.maturity;
         for (Mask passed; any(passed = going & (even_time() > time + slack)); even -= one_if(passed))
             write(passed, even_time(), nothing(), nothing());
@@ -80,7 +80,7 @@ struct Survey {
     Real shallowest, deepest, deviations, drift, volatility;
     Real steps, racing_steps;  // over the whole life; the second before a dividend, where the boundary moves fast
 
-    INLINE Survey(const Option& o, const Tables& tables) {
+    OUT_OF_LINE Survey(const Option& o, const Tables& tables) {
         const Real one = break_even(o.earned(), o.forgone());
         const Real other = break_even(o.sign > 0 ? o.yield : o.least_rate(), o.sign > 0 ? o.most_rate() : o.yield);
         const Mask continuous = o.continuous(), pays = o.dividends > 0;
@@ -218,6 +218,20 @@ INLINE Real trace(BoundaryRows& rows, Option o, const Tables& tables, const Scra
     return lattice.crowded;
 }
 
+// Lanes should agree on the band's width, on the steps, and on how much of the life they can pass over.
+OUT_OF_LINE Real likeness_of_traces(const Option& o, const Tables& tables) {
+    const Survey survey(o, tables);
+    const Mask waits = (o.dividends > 0) & (o.sign < 0);
+    const Real deepest = larger(survey.deepest, waits & (o.yield > 0) ? all(DEEPEST_SWEEP) : all(0));
+    const Real width = (deepest - survey.shallowest) / (survey.volatility * root(o.maturity));
+    const Real last = o.dividend_time(tables, o.dividends - 1), gap = last - o.dividend_time(tables, o.dividends - 2);
+    const Real held = held_for(o, o.dividend_amount(tables, o.dividends - 1)) / gap;
+    const Real widths = round_down(within(2 * logarithm(1 + 0.2 * width), 0, 15));
+    const Real major = 4 * widths + (waits ? round_down(within(3 * held, 0, 3)) : all(0));
+    const Real minor = round_down(within(survey.steps / INTERVALS, 0, 1000)) * 1024 + round_down(within(16 * width, 0, 1023));
+    return likeness(o, tables, major, minor);
+}
+
 INLINE void boundary(const Pack& pack, Strip<Real> memory) {
     const Tables tables(pack);
     const Scratch scratch(memory, pack.shape.margin);
@@ -229,11 +243,7 @@ INLINE void boundary(const Pack& pack, Strip<Real> memory) {
         const Mask wanted = (continuous | dated) & (settled | ((o.maturity > 0) & (o.deviation() <= MOST_DEVIATION)));
         if (any(!wanted)) BoundaryRows(pack, o, tables).finish(pack.shape.width, all(0));
         const Tracing task{o, one_if(!settled) + 2 * one_if(continuous)};
-        const Survey survey(o, tables);
-        const Real sweep = (o.dividends > 0) & (o.sign < 0) & (o.yield > 0) ? all(DEEPEST_SWEEP) : all(0);
-        const Real nodes = (larger(survey.deepest, sweep) - survey.shallowest) / (survey.volatility * root(o.maturity));
-        const Real major = 32 * round_down(within(1.5 * logarithm(1 + 0.2 * nodes), 0, 15)) + round_down(2.5 * logarithm(survey.steps / 24));
-        queue.add(task, wanted, task.group, likeness(o, tables, within(major, 0, 511), round_down(within(survey.steps / INTERVALS, 0, 1000)) * 1024 + round_down(within(16 * nodes, 0, 1023))));
+        queue.add(task, wanted, task.group, likeness_of_traces(o, tables));
     });
     queue.drain([&](Tracing& task) {
         BoundaryRows rows(pack, task.option, tables);

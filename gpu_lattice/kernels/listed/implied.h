@@ -35,7 +35,7 @@ INLINE void guess(Search& s, Real share, Real cash) {
     s.option.volatility = within(deviation, 1e-5, WIDEST_SEARCH / 2) / root_of_time, s.slope = slope * size * root_of_time;
 }
 
-INLINE void enqueue(Queue<Search>& queue, Search& s, const Tables& tables, Mask wanted) {
+OUT_OF_LINE void enqueue(Queue<Search>& queue, Search& s, const Tables& tables, Mask wanted) {
     const Option& o = s.option;
     const Real kind = kind_of(o, o.spot, o.spot), usual = first_level(o, tables, s.dividends, o.spot, o.spot);
     s.turn = kind == double(LATTICE) ? s.turn : at_least(s.turn, ROUGH_ROUNDS);

@@ -117,7 +117,7 @@ private:
         return time - ex_date > 12.013 * smoothed_for() ? time - 8 * smoothed_for() : all(0);
     }
 
-    INLINE void arrive() {
+    OUT_OF_LINE void arrive() {
         knot = tables.knot_before(time), accrual = o.accrual(tables, time, knot), dividend = all(0);
         if (at_expiry) ex_date = o.dividend_time(tables, left - 1);
         for (Mask due; any(due = (left > 0) & (ex_date >= time - SAME_DATE * o.maturity));) {

@@ -126,7 +126,7 @@ struct Run {
 
 // How far the boundary lies from the first held node, `node`, whose neighbour on the held side is `node + side`.
 // At y nodes from it the time value is taken as 3 h y^2 / (1 - v y), with h the cost of a step there.
-INLINE Real distance_to_edge(const Layer& layer, Nodes growth, Real node, double side) {
+OUT_OF_LINE Real distance_to_edge(const Layer& layer, Nodes growth, Real node, double side) {
     Real pair[2];
     layer.w.take(clamp(side > 0 ? node : node - 1, layer.low, layer.high - 1), pair);
     const Real shares = layer.share_cost * growth.at(node), unit = 1 / pair[side > 0];

@@ -117,8 +117,8 @@ OUT_OF_LINE int step_through(const Option& o, const Tables& tables, const Piece&
         const int leap_from = zone.last < first ? lowest : smaller(zone.last + STRIDE, highest + 1);
         leap<Cell>(w, other, growth, leap_from, highest, stride, price);
         if (zone.last >= first) {
-            for (int step = 0; step < STRIDE; ++step) {
-                const int end = leap_from + STRIDE - 2 - step;
+            for (int step = 0, steps = smaller(STRIDE, count - done); step < steps; ++step) {
+                const int end = leap_from + steps - 2 - step;
                 step_once<Cell, Scalar>(w, growth, zone.first, smaller(zone.last, end), end, stride.steps[step].at<Cell>(price), spacing);
                 if (zone.first > first && any_below(Cell{}, w.as<Cell>(zone.first))) --zone.first;
             }

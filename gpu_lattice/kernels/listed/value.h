@@ -86,7 +86,7 @@ struct Round {
 private:
     INLINE bool waits_for(int result) const { return result < tables.results && any(task.next == double(result)); }
 
-    INLINE void give_up(Mask crowded) {
+    OUT_OF_LINE void give_up(Mask crowded) {
         if (!any(crowded)) return;
         for (int rung = 0; rung < rungs.count; ++rung) Cells(pack, o.row, rungs.column(rung)).set(OUTCOME, all(CROWDED), crowded);
         task.next = crowded ? all(tables.results) : task.next;
@@ -120,7 +120,7 @@ private:
     }
 
     // Writes the Greek, and returns its error over what is allowed: `absolute`, plus half a percent of it.
-    INLINE Real write_greek(int greek, int rung, Mask mine, Real value, Real difference, Real absolute) const {
+    OUT_OF_LINE Real write_greek(int greek, int rung, Mask mine, Real value, Real difference, Real absolute) const {
         const Cells cells(pack, o.row, rungs.column(rung));
         cells.set(greek, value, mine);
         if (any(mine & !finite(value))) cells.set(OUTCOME, all(DECLINED), mine & !finite(value));
@@ -174,7 +174,7 @@ private:
     }
 };
 
-INLINE void enqueue(Queue<Valuing>& queue, Valuing& task, const Tables& tables, Mask wanted) {
+OUT_OF_LINE void enqueue(Queue<Valuing>& queue, Valuing& task, const Tables& tables, Mask wanted) {
     const Option& o = task.option;
     task.group = Group::of(o, task.kind, (task.next == double(PRICE)) & float32_serves(o, tables, task.resolution.level));
     const Real major = (task.resolution.zooms > 0 ? all(256) : all(0)) + 10 * task.resolution.level + task.next;
