@@ -87,7 +87,8 @@ INLINE Real polynomial(const double (&c)[Terms], Real x) {
     const Real square = x * x;
     Real even = all(c[Terms - 2]), odd = all(c[Terms - 1]);
     UNROLL
-    for (int power = Terms - 4; power >= 0; power -= 2) even = even * square + c[power], odd = odd * square + c[power + 1];
+    for (int power = Terms - 4; power >= 0; power -= 2)
+        even = even * square + c[power], odd = odd * square + c[power + 1];
     return even + odd * x;
 }
 
@@ -124,7 +125,8 @@ INLINE Real bounded_logarithm(Real x) {
     const Bits twos = (Bits(x) + (0x3ff0000000000000 - 0x3fe6a09e667f3bcd)) >> 52;
     const Real m = Real(Bits(x) - ((twos - 1023) << 52)), n = Real(twos + Bits(all(WHOLE))) - (WHOLE + 1023);
     const Real s = (m - 1) / (m + 1);
-    constexpr double series[] = {2, 2.0 / 3, 2.0 / 5, 2.0 / 7, 2.0 / 9, 2.0 / 11, 2.0 / 13, 2.0 / 15, 2.0 / 17, 2.0 / 19};
+    constexpr double series[] = {2,        2.0 / 3,  2.0 / 5,  2.0 / 7,  2.0 / 9,
+                                 2.0 / 11, 2.0 / 13, 2.0 / 15, 2.0 / 17, 2.0 / 19};
     return n * LOG_TWO + (s * polynomial(series, s * s) + n * LOG_TWO_REST) + (x - x);
 }
 

@@ -59,7 +59,8 @@ public:
             if (!wanted[each]) continue;
             if (entries.empty()) entries.reserve(QUEUE_LENGTH);
             using Key = unsigned long long;
-            keys.push_back(Key(int(group[each])) << GROUP_SHIFT | Key((long long)order[each]) << PLACE_BITS | keys.size());
+            keys.push_back(Key(int(group[each])) << GROUP_SHIFT | Key((long long)order[each]) << PLACE_BITS |
+                           keys.size());
             Entry entry;
             for (int part = 0; part < PARTS; ++part) entry.parts[part] = parts[part][each];
             entries.push_back(entry);

@@ -9,7 +9,8 @@ constexpr double DEFAULT_TOLERANCE = 1e-5;
 constexpr double ROUNDING = 1e-10;  // of the scale: the least error that is ever claimed
 constexpr double MOST_LEVEL = 22, MOST_LEVEL_IN_FLOAT32 = 10;
 
-constexpr double BY_DIFFERENCE = 0.2791, BY_KINK = 0.0015, BY_EX_DATES = 0.0227, BY_PASTING = 0.0242, BY_SWEEPS = 0.0415;
+constexpr double BY_DIFFERENCE = 0.2791, BY_KINK = 0.0015, BY_EX_DATES = 0.0227, BY_PASTING = 0.0242;
+constexpr double BY_SWEEPS = 0.0415;
 constexpr double BY_EDGE = 0.0056, BY_READING = 0.1593;
 constexpr double FORETOLD_KINK = 0.005, FORETOLD_EX_DATES = 0.0016, FORETOLD_PASTING = 0.0898, FORETOLD_SWEEPS = 0.1221;
 constexpr double ORDER = 1.75;  // of an estimate, between that of the difference and that of pasting
@@ -28,7 +29,9 @@ INLINE Real carry_of(const Option& o, Real spot) {
 }
 
 // Each dividend takes steps of its own.
-OUT_OF_LINE Real last_level(const Option& o) { return MOST_LEVEL - round_down(2.885 * logarithm(1 + 0.25 * o.dividends)); }
+OUT_OF_LINE Real last_level(const Option& o) {
+    return MOST_LEVEL - round_down(2.885 * logarithm(1 + 0.25 * o.dividends));
+}
 
 // Roughly the root of the chance that a normal variable is above `z`.
 INLINE Real odds(Real z) { return 1 / root(1 + exponential(1.7 * within(z, -30, 30))); }
@@ -47,7 +50,9 @@ struct Foresight {
     Real deviation, paid, depth, last_stretch = all(1), covered{};
 
     OUT_OF_LINE Foresight(const Option& o, const Tables& tables, const Dividends& dividends)
-        : o(o), deviation(at_least(o.deviation(), LEAST_DEVIATION)), paid(dividends.value * (o.sign > 0 ? all(0.5) : all(1))),
+        : o(o),
+          deviation(at_least(o.deviation(), LEAST_DEVIATION)),
+          paid(dividends.value * (o.sign > 0 ? all(0.5) : all(1))),
           depth(break_even(o.earned(), o.forgone()) / deviation) {
         const Mask waits = (o.dividends > 0) & (o.sign < 0);
         if (!any(waits)) return;
@@ -59,7 +64,8 @@ struct Foresight {
 
     INLINE Causes at(Real spot) const {
         const Real z = -o.sign * logarithm(larger(spot - paid, 1e-3 * spot) / o.strike) / deviation, above = odds(z);
-        const Real kink = deviation * o.strike * above * root(1 - above * above), pasting = carry_of(o, spot) * odds(z + depth);
+        const Real kink = deviation * o.strike * above * root(1 - above * above);
+        const Real pasting = carry_of(o, spot) * odds(z + depth);
         return {kink, o.dividends > 0 ? kink : all(0), pasting * last_stretch, pasting * covered * covered * covered};
     }
 };
@@ -72,19 +78,24 @@ INLINE Real depth_at_expiry(const Option& o, Real spot) {
 // Roughly the same for today's boundary, without dividends.
 INLINE Real depth_today(const Option& o, Real spot) {
     const Real margin = (o.earned() - o.forgone()) * o.maturity;
-    return depth_at_expiry(o, spot) - (margin > 0 ? root(within(2 * logarithm(o.deviation() / margin), 1.4, 6)) : all(0.64));
+    return depth_at_expiry(o, spot) -
+           (margin > 0 ? root(within(2 * logarithm(o.deviation() / margin), 1.4, 6)) : all(0.64));
 }
 
 // Enough for the errors that the terms foretell, for close nodes, and for the thin layer that a strong drift
 // leaves beside the boundary.
-OUT_OF_LINE Real first_level(const Option& o, const Tables& tables, const Dividends& dividends, Real lowest, Real highest) {
+OUT_OF_LINE Real first_level(const Option& o, const Tables& tables, const Dividends& dividends, Real lowest,
+                             Real highest) {
     const Real nearest = clamp(o.strike, lowest, highest);
     const Causes c = Foresight(o, tables, dividends).at(nearest);
-    const Real foretold = FORETOLD_KINK * c.kink + FORETOLD_EX_DATES * c.ex_dates + FORETOLD_PASTING * c.pasting + FORETOLD_SWEEPS * c.sweeps;
+    const Real foretold = FORETOLD_KINK * c.kink + FORETOLD_EX_DATES * c.ex_dates + FORETOLD_PASTING * c.pasting +
+                          FORETOLD_SWEEPS * c.sweeps;
     const Real shape = larger(o.deviation(), o.continuous() ? within(o.drift(), 0, OUT_OF_SIGHT) : all(0));
     // Well inside the boundary any lattice gives the payoff.
     const Real furthest = o.sign > 0 ? lowest : highest;
-    const Real excess = (o.dividends == 0) & (depth_today(o, furthest) > 0.4) ? all(0) : foretold / (tables.tolerance * scale_of(o, nearest));
+    const Real excess = (o.dividends == 0) & (depth_today(o, furthest) > 0.4)
+                            ? all(0)
+                            : foretold / (tables.tolerance * scale_of(o, nearest));
     const Real log_density = larger(logarithm(excess) * (1 / ORDER), logarithm(16 * shape * shape));
     return clamp(0.5 * round_up(5.770780163555854 * log_density - 12.013), all(1), last_level(o));
 }
@@ -104,9 +115,18 @@ struct Judge {
     const Foresight foresight;
     const AtExpiry expiry;
 
-    OUT_OF_LINE Judge(const Option& o, const Tables& tables, const Dividends& dividends, int kind, bool float32, Resolution resolution)
-        : o(o), tables(tables), kind(kind), float32(float32), escrow(o.escrowed * dividends.value), density(resolution.density()),
-          unzoomed(one_if(resolution.zooms == 0)), drift(within(o.drift(), 0, OUT_OF_SIGHT)), foresight(o, tables, dividends), expiry(o, tables) {}
+    OUT_OF_LINE Judge(const Option& o, const Tables& tables, const Dividends& dividends, int kind, bool float32,
+                      Resolution resolution)
+        : o(o),
+          tables(tables),
+          kind(kind),
+          float32(float32),
+          escrow(o.escrowed * dividends.value),
+          density(resolution.density()),
+          unzoomed(one_if(resolution.zooms == 0)),
+          drift(within(o.drift(), 0, OUT_OF_SIGHT)),
+          foresight(o, tables, dividends),
+          expiry(o, tables) {}
 
     OUT_OF_LINE Estimate operator()(Real spot, const Reading& coarse, const Reading& fine) const {
         const Real intrinsic = o.sign * (spot - o.strike), beside = larger(fine.beside, coarse.beside);
@@ -132,9 +152,12 @@ struct Judge {
         const Real kinks = BY_KINK * c.kink + BY_EX_DATES * c.ex_dates;
         const Real pasting = BY_PASTING * c.pasting + BY_SWEEPS * c.sweeps;
         // The band's ends, and nodes far apart in price.
-        const Real unseen = (0.01 * smaller(tables.tolerance, 1e-4) + 0.25 * variance * variance * variance) * scale_of(o, spot);
+        const Real unseen =
+            (0.01 * smaller(tables.tolerance, 1e-4) + 0.25 * variance * variance * variance) * scale_of(o, spot);
         // The weights' rounding compounds with the steps, and that of the sums as their root.
-        const Real rounding = float32 ? size_of(time_value) * (1 + deviation * deviation) * (6e-8 * density + 2e-7 * root(density)) : all(0);
+        const Real rounding =
+            float32 ? size_of(time_value) * (1 + deviation * deviation) * (6e-8 * density + 2e-7 * root(density))
+                    : all(0);
         return (pasting + kinks * per_step) * per_step * root(per_step) + unseen + rounding;
     }
 };
@@ -176,7 +199,8 @@ OUT_OF_LINE Real likeness(const Option& o, const Tables& tables, Real major, Rea
 
 // Lanes also pay for the span of their boundaries. This orders by where one lies at expiry, then roughly today.
 OUT_OF_LINE Real boundary_path(const Option& o) {
-    const Real last = within(depth_at_expiry(o, o.spot) - o.drift(), -6, 5), first = within(depth_today(o, o.spot), -7, 5);
+    const Real last = within(depth_at_expiry(o, o.spot) - o.drift(), -6, 5);
+    const Real first = within(depth_today(o, o.spot), -7, 5);
     return round_down(4 * last + 24) * 1024 + round_down(80 * first + 560);
 }
 

@@ -20,7 +20,8 @@ struct Depths {
 
 INLINE Depths at_expiry(const Option& o, const Tables& tables) {
     const Real rate = o.forward_rate(tables, tables.knot_before(o.maturity));
-    const Real earned = o.sign > 0 ? o.yield : rate, forgone = o.sign > 0 ? rate : o.yield, even = -logarithm(earned / forgone);
+    const Real earned = o.sign > 0 ? o.yield : rate, forgone = o.sign > 0 ? rate : o.yield;
+    const Real even = -logarithm(earned / forgone);
     const Mask pays = (earned > 0) | (earned > forgone);
     return {!pays ? all(FAR) : forgone > earned ? even : all(0), pays & (earned < 0) ? even : all(FAR)};
 }
@@ -95,8 +96,10 @@ struct Survey {
         deviations = 1.5 + root(2 * logarithm(within(deviation / carry, 2, 1e15)));
         deviations = pays ? (continuous ? at_least(deviations, 4) : all(4)) : deviations;
         const double tighter = sqrt(DEFAULT_TOLERANCE / smaller(tables.tolerance, DEFAULT_TOLERANCE));
-        const Real for_spacing = 700 * tighter * deviation * deviation, for_drift = 8 * drift * drift / (deviation * deviation);
-        steps = continuous ? within(larger(for_spacing, for_drift), 64, MOST_STEPS) : within(24 * deviation * deviation, 24, MOST_STEPS);
+        const Real for_spacing = 700 * tighter * deviation * deviation;
+        const Real for_drift = 8 * drift * drift / (deviation * deviation);
+        steps = continuous ? within(larger(for_spacing, for_drift), 64, MOST_STEPS)
+                           : within(24 * deviation * deviation, 24, MOST_STEPS);
         racing_steps = continuous ? within(2 * for_spacing, 0, MOST_STEPS) : all(0);
     }
 };
@@ -128,7 +131,8 @@ INLINE Real earliest_exercise(const Option& o, const Tables& tables) {
     for (int index = 0, count = most(o.dividends); index < count; ++index) {
         const Real ex_date = o.dividend_time(tables, all(index)), interval = o.maturity * (1.0 / INTERVALS);
         const Real next_even = round_up(since / interval - 1e-4) * interval;
-        const Mask open = (o.dividends > double(index)) & (next_even < ex_date - held_for(o, o.dividend_amount(tables, all(index))));
+        const Mask open =
+            (o.dividends > double(index)) & (next_even < ex_date - held_for(o, o.dividend_amount(tables, all(index))));
         earliest = open ? smaller(earliest, next_even) : earliest, since = larger(since, ex_date);
     }
     return smaller(earliest, since);
@@ -146,7 +150,9 @@ INLINE Reach reach_of_boundary(const Lattice& lattice, const Survey& survey, Rea
     const Real shallow = larger(survey.shallowest - 4.5 * o.deviation(), -2.5 * deviation) - moved;
     const Real strike = logarithm(o.strike > 0 ? o.strike : larger(ahead, o.spot)), size = exponential(strike);
     const Real above = logarithm(1 + ahead / size), below = logarithm(at_least(1 - o.escrowed * ahead / size, 0.05));
-    return {strike + below + (o.sign > 0 ? shallow : -deep), strike + above + (o.sign > 0 ? deep : -shallow), all(0), all(0), all(-FAR), all(FAR)};
+    const Real lowest = strike + below + (o.sign > 0 ? shallow : -deep);
+    const Real highest = strike + above + (o.sign > 0 ? deep : -shallow);
+    return {lowest, highest, all(0), all(0), all(-FAR), all(FAR)};
 }
 
 // The far edge of a call's exercise just before an ex-date, where a negative yield makes holding pay again.
@@ -157,7 +163,8 @@ INLINE Real far_crossing(const Lattice& lattice) {
     Real pair[2];
     const Real node = crossed ? below.first - 1 : layer.low;
     layer.w.take(node, pair);
-    return crossed ? layer.price(node + (pair[0] - lattice.dividend) / (pair[0] - pair[1])) + lattice.drop() : nothing();
+    return crossed ? layer.price(node + (pair[0] - lattice.dividend) / (pair[0] - pair[1])) + lattice.drop()
+                   : nothing();
 }
 
 // Returns 1 where the scratch is too short.
@@ -170,9 +177,11 @@ INLINE Real trace(BoundaryRows& rows, Option o, const Tables& tables, const Scra
     Depths known = at_expiry(o, tables);
     const Depths perpetual{perpetual_depth(o, -1), perpetual_depth(o, 1)};
     const Mask paid_at_expiry = lattice.dividend > 0;
-    rows.arrive(all(0) == 0, o.maturity, all(0) > 0, rows.price_at(paid_at_expiry ? (call ? all(0) : all(FAR)) : known.near),
+    rows.arrive(all(0) == 0, o.maturity, all(0) > 0,
+                rows.price_at(paid_at_expiry ? (call ? all(0) : all(FAR)) : known.near),
                 rows.price_at(paid_at_expiry ? all(FAR) : known.far));
-    const Real earliest = earliest_exercise(o, tables) + SAME_DATE * o.maturity, interval = o.maturity * (1.0 / INTERVALS);
+    const Real earliest = earliest_exercise(o, tables) + SAME_DATE * o.maturity;
+    const Real interval = o.maturity * (1.0 / INTERVALS);
     Real escrow{}, held_from = all(FAR);
     while (any(lattice.time > earliest)) {
         const Mask going = lattice.time > earliest;
@@ -182,17 +191,21 @@ INLINE Real trace(BoundaryRows& rows, Option o, const Tables& tables, const Scra
         held_from = lattice.dividend > 0 ? end - held_for(o, lattice.dividend) : held_from;
         const Real even = smaller(rows.even_time(), round_down(held_from / interval) * interval);
         const Mask waits = (even > lattice.ex_date - SAME_DATE * o.maturity) & (end - held_from > 0.5 * interval);
-        const Real stop = lattice.continuous ? (waits & (held_from - even > 0.1 * interval) ? held_from : even) : all(0);
+        const Real stop =
+            lattice.continuous ? (waits & (held_from - even > 0.1 * interval) ? held_from : even) : all(0);
         const Real start = larger(lattice.piece_start(), stop), length = end - start;
         const Mask racing = (start <= even + SAME_DATE * o.maturity) & (ahead > 0);
-        const Real for_life = larger(survey.steps, racing ? survey.racing_steps * (start > 0 ? all(1) : all(4)) : all(0));
-        const Real wanted = larger(length / o.maturity * for_life * (end == o.maturity ? all(2) : all(1)), 2 * length / lattice.smoothed_for());
+        const Real for_life =
+            larger(survey.steps, racing ? survey.racing_steps * (start > 0 ? all(1) : all(4)) : all(0));
+        const Real wanted = larger(length / o.maturity * for_life * (end == o.maturity ? all(2) : all(1)),
+                                   2 * length / lattice.smoothed_for());
         const Real steps = at_least(round_up(wanted - 0.013), lattice.continuous ? 2 : 4);
         lattice.go_back(start, steps, reach_of_boundary(lattice, survey, start));
         escrow *= exponential(lattice.accrual - accrual);
 
         const Mask edged = (layer.near > layer.low) & (layer.near < layer.high), two_sided = edged & (layer.far > -FAR);
-        Real near = layer.price(edged ? layer.near : all(0)) + escrow, far = layer.price(two_sided ? layer.far : all(0)) + escrow;
+        Real near = layer.price(edged ? layer.near : all(0)) + escrow;
+        Real far = layer.price(two_sided ? layer.far : all(0)) + escrow;
         // A put is also exercised on a share that its dividends will wipe out, which is no boundary of use.
         near = edged & (call | (near - escrow > (1 - o.escrowed) * ahead)) ? near : nothing();
         far = two_sided & (near >= 0) ? far : nothing();
@@ -201,7 +214,9 @@ INLINE Real trace(BoundaryRows& rows, Option o, const Tables& tables, const Scra
             const Real found_near = near >= 0 ? o.sign * logarithm(near / o.strike) : all(FAR);
             const Real found_far = far >= 0 ? o.sign * logarithm(far / o.strike) : all(FAR);
             known.near = smaller(larger(known.near, found_near), perpetual.near);
-            known.far = known.far < FAR ? larger(smaller(known.far, found_far), perpetual.far < FAR ? perpetual.far : all(0)) : known.far;
+            known.far = known.far < FAR
+                            ? larger(smaller(known.far, found_far), perpetual.far < FAR ? perpetual.far : all(0))
+                            : known.far;
             const Mask open = known.near <= known.far;
             near = plain ? rows.price_at(open ? known.near : all(FAR)) : near;
             far = plain ? rows.price_at(open ? known.far : all(FAR)) : far;
@@ -228,7 +243,8 @@ OUT_OF_LINE Real likeness_of_traces(const Option& o, const Tables& tables) {
     const Real held = held_for(o, o.dividend_amount(tables, o.dividends - 1)) / gap;
     const Real widths = round_down(within(2 * logarithm(1 + 0.2 * width), 0, 15));
     const Real major = 4 * widths + (waits ? round_down(within(3 * held, 0, 3)) : all(0));
-    const Real minor = round_down(within(survey.steps / INTERVALS, 0, 1000)) * 1024 + round_down(within(16 * width, 0, 1023));
+    const Real minor =
+        round_down(within(survey.steps / INTERVALS, 0, 1000)) * 1024 + round_down(within(16 * width, 0, 1023));
     return likeness(o, tables, major, minor);
 }
 
@@ -239,7 +255,8 @@ INLINE void boundary(const Pack& pack, Strip<Real> memory) {
     for_each_pack(pack, tables, queue, [&](const Option& o) {
         const Mask continuous = o.continuous(), dated = (o.american > 0) & (o.sign > 0) & (o.dividends > 0);
         const Mask certain = (o.deviation() < NO_DEVIATION) | (o.strike == 0);
-        const Mask settled = o.plain() & (certain | ((size_of(o.drift()) > SETTLED_DRIFT) & (perpetual_depth(o, -1) < FAR)));
+        const Mask settled =
+            o.plain() & (certain | ((size_of(o.drift()) > SETTLED_DRIFT) & (perpetual_depth(o, -1) < FAR)));
         const Mask wanted = (continuous | dated) & (settled | ((o.maturity > 0) & (o.deviation() <= MOST_DEVIATION)));
         if (any(!wanted)) BoundaryRows(pack, o, tables).finish(pack.shape.width, all(0));
         const Tracing task{o, one_if(!settled) + 2 * one_if(continuous)};

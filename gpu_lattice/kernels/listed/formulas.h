@@ -103,7 +103,8 @@ INLINE Real break_even(Real earned, Real forgone) {
 // The lesser (side -1) or greater (1) n for which a put's value may be spot^n for ever.
 INLINE Real perpetual_power(const Option& o, double side) {
     const Real variance = o.volatility * o.volatility, slope = o.earned() - o.forgone() - 0.5 * variance;
-    const Real spread = root(slope * slope + 2 * o.earned() * variance), sum = slope < 0 ? slope - spread : slope + spread;
+    const Real spread = root(slope * slope + 2 * o.earned() * variance);
+    const Real sum = slope < 0 ? slope - spread : slope + spread;
     const Real one = -sum / variance, other = 2 * o.earned() / sum;
     return side < 0 ? smaller(one, other) : larger(one, other);
 }

@@ -4,7 +4,14 @@
 
 namespace listed {
 
-enum Implied { IMPLIED_OUTCOME, IMPLIED_PRICE, IMPLIED_ERROR_ESTIMATE, IMPLIED_STEPS, IMPLIED_VOLATILITY, IMPLIED_BOUND };
+enum Implied {
+    IMPLIED_OUTCOME,
+    IMPLIED_PRICE,
+    IMPLIED_ERROR_ESTIMATE,
+    IMPLIED_STEPS,
+    IMPLIED_VOLATILITY,
+    IMPLIED_BOUND
+};
 
 constexpr double WIDEST_SEARCH = 8;  // volatility times the root of maturity
 constexpr double SETTLED = 2e-4, SETTLED_EXACTLY = 1e-6;  // a step below this share of the volatility is the last
@@ -21,8 +28,10 @@ struct Search {
 // Roughly the volatility that the quote implies without early exercise, and the vega there.
 INLINE void guess(Search& s, Real share, Real cash) {
     cash = cash > 0 ? cash : share;
-    const Real size = root(share) * root(cash), distance = size_of(logarithm(share / cash)), lean = exponential(-0.5 * distance);
-    const Real wanted = clamp((s.quote - at_least(s.option.sign * (share - cash), 0)) / size, all(1e-300), 0.999 * lean);
+    const Real size = root(share) * root(cash), distance = size_of(logarithm(share / cash));
+    const Real lean = exponential(-0.5 * distance);
+    const Real wanted =
+        clamp((s.quote - at_least(s.option.sign * (share - cash), 0)) / size, all(1e-300), 0.999 * lean);
     // Newton's method on the log of the time value, which is concave in the deviation: it rises to the root.
     Real deviation = larger(distance / root(-2 * logarithm(wanted)), 2.5 * wanted), slope{};
     for (int round = 0; round < 4; ++round) {
@@ -32,7 +41,8 @@ INLINE void guess(Search& s, Real share, Real cash) {
         deviation += value > 1e-300 ? clamp(logarithm(wanted / value) * value / slope, -half, deviation) : all(0);
     }
     const Real root_of_time = root(s.option.maturity);
-    s.option.volatility = within(deviation, 1e-5, WIDEST_SEARCH / 2) / root_of_time, s.slope = slope * size * root_of_time;
+    s.option.volatility = within(deviation, 1e-5, WIDEST_SEARCH / 2) / root_of_time;
+    s.slope = slope * size * root_of_time;
 }
 
 OUT_OF_LINE void enqueue(Queue<Search>& queue, Search& s, const Tables& tables, Mask wanted) {
@@ -40,13 +50,16 @@ OUT_OF_LINE void enqueue(Queue<Search>& queue, Search& s, const Tables& tables, 
     const Real kind = kind_of(o, o.spot, o.spot), usual = first_level(o, tables, s.dividends, o.spot, o.spot);
     s.turn = kind == double(LATTICE) ? s.turn : at_least(s.turn, ROUGH_ROUNDS);
     const Real rough = s.turn > 0 ? s.resolution.level : at_least(usual - ROUGH_LEVELS, 0);
-    const Real level = s.turn < ROUGH_ROUNDS ? rough : kind == double(LATTICE) ? larger(usual, s.resolution.level) : s.resolution.level;
+    const Real level = s.turn < ROUGH_ROUNDS     ? rough
+                       : kind == double(LATTICE) ? larger(usual, s.resolution.level)
+                                                 : s.resolution.level;
     // What one lattice said does not bind another.
     const Mask changed = level != s.resolution.level;
     s.low = changed ? all(0) : s.low, s.high = changed ? all(FAR) : s.high, s.last = changed ? all(0) : s.last;
     s.resolution.level = level;
     s.group = Group::of(o, kind, float32_serves(o, tables, level));
-    queue.add(s, wanted, s.group, likeness(o, tables, (s.resolution.zooms > 0 ? all(256) : all(0)) + 2 * level, boundary_path(o)));
+    queue.add(s, wanted, s.group,
+              likeness(o, tables, (s.resolution.zooms > 0 ? all(256) : all(0)) + 2 * level, boundary_path(o)));
 }
 
 // Narrows the bracket, and returns the step to the next volatility. `trusted` says if that is a secant's.
@@ -98,7 +111,8 @@ INLINE void implied(const Pack& pack, Strip<Real> memory) {
         Mask trusted;
         const Real step = next_step(s, miss, trusted), most = at_most(WIDEST_SEARCH / root(o.maturity), 100);
 
-        const Mask exact = s.turn >= ROUGH_ROUNDS, small = size_of(step) <= (group.kind == LATTICE ? SETTLED : SETTLED_EXACTLY) * now;
+        const Mask exact = s.turn >= ROUGH_ROUNDS;
+        const Mask small = size_of(step) <= (group.kind == LATTICE ? SETTLED : SETTLED_EXACTLY) * now;
         const Mask refines = exact & (steps > 0) & (found.error > allowed) & (s.resolution.level < last_level(o)) &
                              (size_of(step) <= 0.02 * now);
         const Mask settled = exact & !refines & (small | (s.high - s.low <= 1e-9 * now));

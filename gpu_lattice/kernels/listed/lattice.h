@@ -5,7 +5,8 @@
 namespace listed {
 
 constexpr double SAME_DATE = 1e-6;  // of the maturity: dividends this close together are paid as one
-constexpr double FAINT = 0.007;  // a smaller jump in delta moves fast with the inputs, and a grid that followed would ripple
+// A smaller jump in delta moves fast with the inputs, and a grid that followed it would ripple.
+constexpr double FAINT = 0.007;
 
 // The launch's margin is the length of each of three arrays of nodes. What follows them is the kernel's own.
 struct Scratch {
@@ -35,12 +36,17 @@ struct Drop {
     Real sign, fall, from_escrow, floor;
 
     INLINE Drop(const Option& o, Real dividend)
-        : sign(o.sign), fall((1 - o.escrowed) * dividend), from_escrow(dividend - fall), floor(o.american > 0 ? all(0) : all(-1e300)) {}
+        : sign(o.sign),
+          fall((1 - o.escrowed) * dividend),
+          from_escrow(dividend - fall),
+          floor(o.american > 0 ? all(0) : all(-1e300)) {}
 
     INLINE Real after(Real price) const { return at_least(price - fall, 0); }
 
     // The time value at `price` just before, if it is `held` just after.
-    INLINE Real before(Real held, Real price) const { return larger(held - sign * (smaller(price, fall) + from_escrow), floor); }
+    INLINE Real before(Real held, Real price) const {
+        return larger(held - sign * (smaller(price, fall) + from_escrow), floor);
+    }
 };
 
 struct Lattice {
@@ -142,7 +148,8 @@ private:
         const JetOf<Real> jet = layer.jet(edge);
         const Real cost = layer.flat_cost + layer.share_cost * price / layer.first_price;
         const Real jump = smaller(at_least(jet.slope + 6 * jet.value, 0), at_least(0.35 * cost, 0));
-        kink = {edged ? price + drop() : kink.price, edged ? jump / size_of(layer.spacing) : kink.jump, edged ? edged : kink.aligned};
+        kink = {edged ? price + drop() : kink.price, edged ? jump / size_of(layer.spacing) : kink.jump,
+                edged ? edged : kink.aligned};
     }
 
     INLINE void find_crossing() {
@@ -166,7 +173,8 @@ private:
             const Tails tails(layer, growth);
             const Real root = tails.lowest + (dividend - layer.w.at(layer.high)) / tails.slope_below;
             const Mask worthless = beyond & (tails.slope_below < -0.5);
-            after = worthless ? root : after, delta_jump = worthless ? -tails.slope_below : delta_jump, found = found | worthless;
+            after = worthless ? root : after, delta_jump = worthless ? -tails.slope_below : delta_jump;
+            found = found | worthless;
         }
         crossing = found ? after + drop() : all(FAR);
         found = found & (crossing > 0);
@@ -178,10 +186,12 @@ private:
         const Real per_log = 1 / dx, root_of_time = root(time), spread = reach.cone * root_of_time;
         // The limits leave some of the band that the piece starts with.
         const Real inner = reach.cone * root(at_least(time - piece.steps * piece.dt, 0));
-        const Real floor = smaller(reach.floor, reach.highest + inner), ceiling = larger(reach.ceiling, reach.lowest - inner);
+        const Real floor = smaller(reach.floor, reach.highest + inner);
+        const Real ceiling = larger(reach.ceiling, reach.lowest - inner);
         const Real centre = 0.5 * (larger(reach.lowest - spread, floor) + smaller(reach.highest + spread, ceiling));
         const Real log_kink = logarithm(kink.price), anchor = kept ? layer.origin : kink.aligned ? log_kink : centre;
-        const Real kink_node = kept ? all(0) : round_down(o.sign * (centre - anchor) * per_log + 0.487), gap = exponential_less_one(dx);
+        const Real kink_node = kept ? all(0) : round_down(o.sign * (centre - anchor) * per_log + 0.487);
+        const Real gap = exponential_less_one(dx);
         layer.spacing = -o.sign * dx, layer.origin = anchor - kink_node * layer.spacing;
         layer.first_price = exponential(layer.origin);
         const Real more = 1 + gap, less = 1 / more;
@@ -191,8 +201,9 @@ private:
         const auto node = [&](Real log_price) { return o.sign * (layer.origin - log_price) * per_log; };
         const Real tilt = reach.tilt * per_log, cone = reach.cone * per_log;
         const Mask call = o.sign > 0;
-        const Band band{node(call ? reach.highest : reach.lowest), node(call ? reach.lowest : reach.highest), cone,
-                        call ? tilt : all(0), call ? all(0) : tilt, node(call ? ceiling : floor), node(call ? floor : ceiling)};
+        const Real low = node(call ? reach.highest : reach.lowest), high = node(call ? reach.lowest : reach.highest);
+        const Real first = node(call ? ceiling : floor), last = node(call ? floor : ceiling);
+        const Band band{low, high, cone, call ? tilt : all(0), call ? all(0) : tilt, first, last};
         const Mask fits = (band.low_at(time, root_of_time) >= -half) & (band.high_at(time, root_of_time) <= half);
         const Mask used = going & fits;
         crowded = going & !fits ? all(1) : crowded;
@@ -226,8 +237,12 @@ private:
         const Drop drop(o, dividend);
         const Nodes w = layer.w, growth = this->growth;
         const Real first = layer.first_price, origin = layer.origin, spacing = layer.spacing, per_log = 1 / old.spacing;
-        const auto position = [&](Real log_price) { return clamp((log_price - old.origin) * per_log, old.low, old.high); };
-        const auto held = [&](Real position, Real price) { return larger(old.value(position) + tails.beyond(price), drop.floor); };
+        const auto position = [&](Real log_price) {
+            return clamp((log_price - old.origin) * per_log, old.low, old.high);
+        };
+        const auto held = [&](Real position, Real price) {
+            return larger(old.value(position) + tails.beyond(price), drop.floor);
+        };
         const bool drops = any(drop.fall > 0);
         const int start = least(layer.low), end = most(layer.high);
         // Two loops, since the logarithm and the reading are each a long chain of dependent steps.
@@ -253,8 +268,12 @@ private:
     }
 
     // A dividend cannot take more than the share is worth, which leaves a kink between two nodes.
-    INLINE bool wipes_out() const { return any(drop() > layer.first_price * growth.at(o.sign > 0 ? layer.high : layer.low)); }
-    INLINE void mend_wipe_out(Real delta_near_zero) { layer.mend(layer.position(drop()), delta_near_zero * drop(), floor()); }
+    INLINE bool wipes_out() const {
+        return any(drop() > layer.first_price * growth.at(o.sign > 0 ? layer.high : layer.low));
+    }
+    INLINE void mend_wipe_out(Real delta_near_zero) {
+        layer.mend(layer.position(drop()), delta_near_zero * drop(), floor());
+    }
 
     // In its first step the boundary races away from the strike, faster than pasting can follow.
     INLINE void start_up(Real node, Real dt) {

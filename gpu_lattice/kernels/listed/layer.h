@@ -23,7 +23,8 @@ struct Nodes {
         for (int each = 0; each < LANES; ++each) start[each] = &as<double>(int(lane(first, each))) + each;
         const long long step = ON_GPU ? stride : LANES;
         UNROLL
-        for (int node = 0; node < Count; ++node) values[node] = by_lane([&](int each) { return start[each][node * step]; });
+        for (int node = 0; node < Count; ++node)
+            values[node] = by_lane([&](int each) { return start[each][node * step]; });
     }
 
     INLINE Real at(Real node) const {
@@ -59,7 +60,8 @@ struct Layer {
 
     INLINE Real stencil(Real position) const {
         const Real first = round_down(position) - 2;
-        const Real held = position >= near - ON_EDGE ? larger(first, first_after_near) : smaller(first, last_before_far - 5);
+        const Real held =
+            position >= near - ON_EDGE ? larger(first, first_after_near) : smaller(first, last_before_far - 5);
         return clamp(held, low, high - 5);
     }
 
@@ -154,7 +156,8 @@ INLINE void find_edges(Layer& layer, Nodes growth, int last_exercised) {
     layer.near = zeros.last >= layer.high - 1 ? layer.high + 1 : found ? near : all(-FAR);
     if (!any(two_sided)) return;
     layer.last_before_far = two_sided ? zeros.first - 1 : layer.high;
-    layer.far = two_sided ? layer.last_before_far + distance_to_edge(layer, growth, layer.last_before_far, -1) : all(-FAR);
+    layer.far =
+        two_sided ? layer.last_before_far + distance_to_edge(layer, growth, layer.last_before_far, -1) : all(-FAR);
 }
 
 // Beyond an end of the band the value is linear in the price.
@@ -166,7 +169,8 @@ struct Tails {
         Real inner[2], outer[2];
         layer.w.take(layer.low, inner), layer.w.take(layer.high - 1, outer);
         const Real first = layer.first_price * growth.at(layer.low), last = layer.first_price * growth.at(layer.high);
-        const Real at_first = (inner[1] - inner[0]) / (first * (layer.up - 1)), at_last = (outer[1] - outer[0]) / (last * (1 - layer.down));
+        const Real at_first = (inner[1] - inner[0]) / (first * (layer.up - 1));
+        const Real at_last = (outer[1] - outer[0]) / (last * (1 - layer.down));
         const Mask rising = layer.spacing > 0;
         lowest = rising ? first : last, slope_below = rising ? at_first : at_last;
         highest = rising ? last : first, slope_above = rising ? at_last : at_first;

@@ -79,7 +79,9 @@ struct Option {
     INLINE Real least_rate() const { return rate + least_forward; }
     INLINE Real most_rate() const { return rate + most_forward; }
     INLINE Real fastest_growth() const { return larger(size_of(least_rate() - yield), size_of(most_rate() - yield)); }
-    INLINE Real short_rate(const Tables& tables) const { return rate + on_curve * tables.curve[FORWARD * tables.knots]; }
+    INLINE Real short_rate(const Tables& tables) const {
+        return rate + on_curve * tables.curve[FORWARD * tables.knots];
+    }
 
     // A call is a put that earns the yield by exercise and forgoes the rate. Each at its most favourable.
     INLINE Real earned() const { return sign > 0 ? yield : most_rate(); }
@@ -93,7 +95,9 @@ struct Option {
     INLINE Real drift() const { return (earned() - forgone()) * maturity / deviation() - 0.5 * deviation(); }
 
     // Minus the log of the discount factor.
-    INLINE Real accrual(const Tables& tables, Real time) const { return accrual(tables, time, tables.knot_before(time)); }
+    INLINE Real accrual(const Tables& tables, Real time) const {
+        return accrual(tables, time, tables.knot_before(time));
+    }
     INLINE Real accrual(const Tables& tables, Real time, Real knot) const {
         const Real since = time - tables.at_knot(TIME, knot);
         return rate * time + on_curve * (tables.at_knot(ACCRUAL, knot) + tables.at_knot(FORWARD, knot) * since);

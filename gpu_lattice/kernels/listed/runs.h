@@ -62,14 +62,17 @@ INLINE Reading read(const Option& o, const Layer& layer, Real spot, Real escrow)
     const JetOf<Real> w = layer.close_jet(position);
     const Mask held = (o.american == 0) | !(layer.exercised(position) | (w.value <= 0));
     const Real per_log = 1 / layer.spacing, slope = w.slope * per_log, curvature = w.curvature * per_log * per_log;
-    const auto just_outside = [](Real distance) { return one_if(size_of(distance - 0.75) < 2.25) + one_if(size_of(distance - 0.4) < 1.1); };
+    const auto just_outside = [](Real distance) {
+        return one_if(size_of(distance - 0.75) < 2.25) + one_if(size_of(distance - 0.4) < 1.1);
+    };
     return {o.sign * (spot - o.strike) + (held ? w.value : all(0)), o.sign + (held ? slope / risky : all(0)),
             held ? (curvature - slope) / risky / risky : all(0), one_if(held),
             larger(just_outside(position - layer.near), just_outside(layer.far - position))};
 }
 
 // Where the price may be at the end of the next piece. `paid` are the dividends that have dropped from it by then.
-INLINE Reach reach_of_spots(const Lattice& lattice, Real start, Real dt, Real lowest, Real highest, const Dividends& paid) {
+INLINE Reach reach_of_spots(const Lattice& lattice, Real start, Real dt, Real lowest, Real highest,
+                            const Dividends& paid) {
     const Option& o = lattice.o;
     const double tolerance = smaller(lattice.tables.tolerance, 1e-4), deviations = sqrt(2 * log(0.01 / tolerance));
     const Real half_variance = 0.5 * o.volatility * o.volatility, cone = deviations * o.volatility;
@@ -87,10 +90,13 @@ INLINE Reach reach_of_spots(const Lattice& lattice, Real start, Real dt, Real lo
     // Far from the strike the value is linear too, unless a yield draws the boundary there or the share is wiped out.
     // The slope there is carried far, so it takes more deviations, of which the spare nodes give some.
     const Real life = o.maturity - start, for_slope = sqrt(-2 * log(tolerance)) * root(life) - 3 * root(3 * dt);
-    const Real width = larger(cone * root(life), for_slope * o.volatility) + (o.fastest_growth() + half_variance) * life;
-    const Real floor = logarithm(o.strike - o.escrowed * lattice.ahead) - width, ceiling = logarithm(o.strike + lattice.ahead) + width;
+    const Real width =
+        larger(cone * root(life), for_slope * o.volatility) + (o.fastest_growth() + half_variance) * life;
+    const Real floor = logarithm(o.strike - o.escrowed * lattice.ahead) - width;
+    const Real ceiling = logarithm(o.strike + lattice.ahead) + width;
     const Mask bends = o.continuous() & (o.yield != 0);
-    const Mask wiped_out = reach.lowest - cone * root(lattice.time) - width < logarithm((1 - o.escrowed) * lattice.ahead);
+    const Mask wiped_out =
+        reach.lowest - cone * root(lattice.time) - width < logarithm((1 - o.escrowed) * lattice.ahead);
     reach.floor = (start == 0) | ((o.sign < 0) & (bends | wiped_out)) ? all(-FAR) : floor;
     reach.ceiling = (start == 0) | ((o.sign > 0) & bends) ? all(FAR) : ceiling;
     return reach;
@@ -116,9 +122,12 @@ OUT_OF_LINE Real roll_back(const Option& o, const Tables& tables, const Scratch&
         resolution.zooms -= one_if(zoom);
 
         const Real length = end - start, least_share = 6.013 * start < end ? all(0.5) : all(0.3);
-        const Real share = larger(larger(length / root(end * o.maturity), 0.1 * length / lattice.smoothed_for()), least_share);
+        const Real share =
+            larger(larger(length / root(end * o.maturity), 0.1 * length / lattice.smoothed_for()), least_share);
         const Real steps = at_least(round_up(0.5 * share * density - 0.413), 3) * double(2 + 2 * fine);
-        lattice.go_back(start, steps, reach_of_spots(lattice, start, length / steps, rungs.lowest() - escrow, rungs.highest() - escrow, paid));
+        lattice.go_back(
+            start, steps,
+            reach_of_spots(lattice, start, length / steps, rungs.lowest() - escrow, rungs.highest() - escrow, paid));
 
         if (const Mask arrived = (end > 0) & (start == 0); any(arrived))
             for (int rung = 0; rung < rungs.count; ++rung)
@@ -149,6 +158,8 @@ OUT_OF_LINE Real run(int kind, Option o, const Tables& tables, const Scratch& sc
 }
 
 // Richardson's limit at second order. Runs that disagree on whether to exercise are not extrapolated.
-INLINE Real extrapolate(Real fine, Real coarse, Mask both_held) { return both_held ? fine + (fine - coarse) * (1.0 / 3) : fine; }
+INLINE Real extrapolate(Real fine, Real coarse, Mask both_held) {
+    return both_held ? fine + (fine - coarse) * (1.0 / 3) : fine;
+}
 
 }  // namespace listed

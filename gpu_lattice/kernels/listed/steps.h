@@ -9,7 +9,8 @@ namespace listed {
 template <class Cell>
 INLINE void leap(Nodes from, Nodes to, Nodes growth, int low, int high, const Stride& stride, Real price) {
     const Step<Cell> near = stride.leap.at<Cell>(price);
-    const Cell two = convert<Cell>(stride.outer[0]), three = convert<Cell>(stride.outer[1]), four = convert<Cell>(stride.outer[2]);
+    const Cell two = convert<Cell>(stride.outer[0]), three = convert<Cell>(stride.outer[1]);
+    const Cell four = convert<Cell>(stride.outer[2]);
     const auto sum = [&](int node) {
         const auto at = [&](int offset) { return from.as<Cell>(node + offset); };
         const Cell inner = near.held(at(-1), at(0), at(1), near.cost(growth.as<Cell>(node)));
@@ -26,8 +27,10 @@ INLINE void leap(Nodes from, Nodes to, Nodes growth, int low, int high, const St
 // s = (5 y + 1) cost. `rise` is what the cost gains a node.
 template <class Cell, class Scalar>
 INLINE Cell paste(Cell below, Cell level, Cell above, Cell held, Cell cost, Cell rise) {
-    const Cell square = Scalar(10) * held + Scalar(6) * cost, s = root(size_of(square * cost)), more = square + Scalar(6) * cost;
-    const Cell still = Scalar(0.12) * (square + cost) - Scalar(0.24) * s, lean = Scalar(0.1) * (above > below ? rise : -rise);
+    const Cell square = Scalar(10) * held + Scalar(6) * cost, s = root(size_of(square * cost));
+    const Cell more = square + Scalar(6) * cost;
+    const Cell still = Scalar(0.12) * (square + cost) - Scalar(0.24) * s;
+    const Cell lean = Scalar(0.1) * (above > below ? rise : -rise);
     const Cell share = (Scalar(7) * s - more) / (Scalar(5.5) * cost * s + more * cost);
     const Cell moving = still + share * ((still - level) * cost - lean * (s + Scalar(4) * cost));
     // Where the children lie on a line there is no boundary between them, however small their mean.
@@ -41,12 +44,15 @@ INLINE void step_once(Nodes w, Nodes growth, int low, int last_near, int high, c
     Cell below = w.as<Cell>(low - 1), level = w.as<Cell>(low);
     int node = low;
     for (; node <= last_near; ++node) {
-        const Cell above = w.as<Cell>(node + 1), cost = s.cost(growth.as<Cell>(node)), held = s.held(below, level, above, cost);
+        const Cell above = w.as<Cell>(node + 1), cost = s.cost(growth.as<Cell>(node));
+        const Cell held = s.held(below, level, above, cost);
         // The mean of the children is between half the cost and four times it, if this is below the cost.
         const Cell off_centre = size_of(held * Scalar(1 / 1.75) - Scalar(1.25 / 1.75) * cost);
         Cell value = held;
         if (any_below(off_centre, cost))
-            value = off_centre < cost ? paste<Cell, Scalar>(below, level, above, held, cost, (cost - s.flat_cost) * spacing) : held;
+            value = off_centre < cost
+                        ? paste<Cell, Scalar>(below, level, above, held, cost, (cost - s.flat_cost) * spacing)
+                        : held;
         w.as<Cell>(node) = larger(value, Cell{});
         below = level, level = above;
     }
@@ -80,9 +86,14 @@ struct Zone {
     INLINE void follow(Nodes w, Nodes growth, int low, int high, bool anywhere, const Stride& stride, Real price) {
         // A convex value loses no more than its costs, and pasting starts at three of them.
         const Step<Cell> most = stride.most.at<Cell>(price), least = stride.least.at<Cell>(price);
-        const Cell eighth = convert<Cell>(all(0.125)), ceiling = convert<Cell>(stride.steps[0].side > 0 ? all(0) : all(FAR));
-        const auto near = [&](int node) { return any_below(eighth * w.as<Cell>(node), most.cost(growth.as<Cell>(node))); };
-        const auto held = [&](int node) { return any_below(ceiling, larger(w.as<Cell>(node), -least.cost(growth.as<Cell>(node)))); };
+        const Cell eighth = convert<Cell>(all(0.125));
+        const Cell ceiling = convert<Cell>(stride.steps[0].side > 0 ? all(0) : all(FAR));
+        const auto near = [&](int node) {
+            return any_below(eighth * w.as<Cell>(node), most.cost(growth.as<Cell>(node)));
+        };
+        const auto held = [&](int node) {
+            return any_below(ceiling, larger(w.as<Cell>(node), -least.cost(growth.as<Cell>(node))));
+        };
         last = anywhere ? high : clamp(last, low - 1, high);
         while (last < high && near(last + 1)) ++last;
         while (last >= low && !near(last)) --last;
@@ -105,10 +116,12 @@ OUT_OF_LINE int step_through(const Option& o, const Tables& tables, const Piece&
     int lowest = least(low), highest = most(high), last_exercised = lowest - 1;
     Zone zone{lowest - STRIDE, lowest - STRIDE};
     for (int done = 0, count = most(piece.steps); done < count; done += STRIDE) {
-        const Real time = at_least(piece.end - at_most(piece.steps, done + STRIDE) * piece.dt, 0), root_of_time = root(time);
+        const Real time = at_least(piece.end - at_most(piece.steps, done + STRIDE) * piece.dt, 0);
+        const Real root_of_time = root(time);
         extend<Cell, -1>(w, low, most(low), lowest - STRIDE, layer.down, floor);
         extend<Cell, 1>(w, high, least(high), highest + STRIDE, layer.up, floor);
-        low = larger(piece.band.low_at(time, root_of_time), low), high = smaller(piece.band.high_at(time, root_of_time), high);
+        low = larger(piece.band.low_at(time, root_of_time), low);
+        high = smaller(piece.band.high_at(time, root_of_time), high);
         lowest = least(low), highest = most(high);
 
         const Stride& stride = strides.after(done);
@@ -119,7 +132,8 @@ OUT_OF_LINE int step_through(const Option& o, const Tables& tables, const Piece&
         if (zone.last >= first) {
             for (int step = 0, steps = smaller(STRIDE, count - done); step < steps; ++step) {
                 const int end = leap_from + steps - 2 - step;
-                step_once<Cell, Scalar>(w, growth, zone.first, smaller(zone.last, end), end, stride.steps[step].at<Cell>(price), spacing);
+                step_once<Cell, Scalar>(w, growth, zone.first, smaller(zone.last, end), end,
+                                        stride.steps[step].at<Cell>(price), spacing);
                 if (zone.first > first && any_below(Cell{}, w.as<Cell>(zone.first))) --zone.first;
             }
             for (int node = lowest; node < leap_from; ++node) other.as<Cell>(node) = w.as<Cell>(node);

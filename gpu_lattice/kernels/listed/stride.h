@@ -79,10 +79,12 @@ private:
         for (int step = 0; step < STRIDE; ++step) {
             const Mask active = piece.steps > double(done + step);
             const Real end = piece.end - double(done + step) * piece.dt;
-            if (const Mask stale = active & (end - piece.dt < valid_from); any(stale)) alike &= renew(end, stale) & (step == 0);
+            if (const Mask stale = active & (end - piece.dt < valid_from); any(stale))
+                alike &= renew(end, stale) & (step == 0);
             moved = active ? moved * shift : moved;
-            const Step<Real> s = stride.steps[step] = {active ? discount * (1.0 / 6) : all(0), active ? discount * (2.0 / 3) : all(1),
-                                                       active ? flat_cost : all(0), active ? lost_yield * moved : all(0)};
+            const Step<Real> s =
+                stride.steps[step] = {active ? discount * (1.0 / 6) : all(0), active ? discount * (2.0 / 3) : all(1),
+                                      active ? flat_cost : all(0), active ? lost_yield * moved : all(0)};
             least.flat_cost = smaller(least.flat_cost, active ? s.flat_cost : all(FAR));
             least.share_cost = smaller(least.share_cost, active ? s.share_cost : all(FAR));
             most.flat_cost = larger(most.flat_cost, active ? s.flat_cost : all(-FAR));
@@ -125,7 +127,8 @@ private:
             accrual = crosses ? at_end - o.accrual(tables, start, knot) : accrual;
         }
         const Real less_discount = exponential_less_one(-accrual);
-        flat_cost = stale ? o.sign * o.strike * less_discount : flat_cost, discount = stale ? 1 + less_discount : discount;
+        flat_cost = stale ? o.sign * o.strike * less_discount : flat_cost;
+        discount = stale ? 1 + less_discount : discount;
         shift = stale ? piece.convexity * (1 + less_discount) / (1 - o.sign * lost_yield) : shift;
         valid_from = stale ? (from > 0 ? from : all(-FAR)) : valid_from;
         return !any(crosses);

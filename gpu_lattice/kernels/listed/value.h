@@ -28,7 +28,8 @@ INLINE Mask in_order(const Option& o, Real lowest, Real escrow) {
     return (o.maturity > 0) & ((o.elapsed == 0) | (o.maturity >= SAME_TIME)) & (o.volatility >= 0) & (escrow < lowest);
 }
 
-INLINE void write_european(const Pack& pack, const Option& o, const Tables& tables, const Dividends& dividends, Mask valid) {
+INLINE void write_european(const Pack& pack, const Option& o, const Tables& tables, const Dividends& dividends,
+                           Mask valid) {
     const Rungs rungs(o, tables);
     const AtExpiry expiry(o, tables);
     for (int rung = 0; rung < rungs.count; ++rung) {
@@ -42,8 +43,11 @@ INLINE void write_european(const Pack& pack, const Option& o, const Tables& tabl
             const Real bend = formula.bend(expiry.cash, expiry.deviation), delta = formula.share_leg / risky;
             const Reading value{price, delta, bend / risky / risky};
             // A higher rate shrinks the escrow, and leaves more of the spot at risk.
-            const Real greeks[] = {delta, value.gamma, theta(o, tables, spot, dividends.value, value),
-                                   bend * o.volatility * o.maturity, delta * dividends.timed - formula.cash_leg * o.maturity,
+            const Real greeks[] = {delta,
+                                   value.gamma,
+                                   theta(o, tables, spot, dividends.value, value),
+                                   bend * o.volatility * o.maturity,
+                                   delta * dividends.timed - formula.cash_leg * o.maturity,
                                    -formula.share_leg * o.maturity};
             UNROLL
             for (int greek = 0; greek < 6; ++greek)
@@ -74,7 +78,8 @@ struct Round {
           readings{scratch.rest, 0}, escrow(o.escrowed * task.dividends.value) {}
 
     INLINE void play() {
-        const Real steps = run(group.kind, o, tables, scratch, task.dividends, task.resolution, group.float32, readings);
+        const Real steps =
+            run(group.kind, o, tables, scratch, task.dividends, task.resolution, group.float32, readings);
         give_up(steps < 0);
         if (any(task.next == double(PRICE))) write_prices(steps);
         if (group.float32) return;  // Greeks are differences, which need float64
@@ -88,7 +93,8 @@ private:
 
     OUT_OF_LINE void give_up(Mask crowded) {
         if (!any(crowded)) return;
-        for (int rung = 0; rung < rungs.count; ++rung) Cells(pack, o.row, rungs.column(rung)).set(OUTCOME, all(CROWDED), crowded);
+        for (int rung = 0; rung < rungs.count; ++rung)
+            Cells(pack, o.row, rungs.column(rung)).set(OUTCOME, all(CROWDED), crowded);
         task.next = crowded ? all(tables.results) : task.next;
     }
 
@@ -111,7 +117,8 @@ private:
             failed = failed | over, near_edge = near_edge | (over & (found.reading > 0));
             worst = larger((found.error - found.reading) / allowed, worst);
             const Cells cells(pack, o.row, rungs.column(rung));
-            cells.set(PRICE, found.price, mine), cells.set(ERROR_ESTIMATE, found.error, mine), cells.set(STEPS, steps, mine);
+            cells.set(PRICE, found.price, mine), cells.set(ERROR_ESTIMATE, found.error, mine),
+                cells.set(STEPS, steps, mine);
             cells.set(OUTCOME, (found.error <= allowed) & finite(found.price) ? all(DONE) : all(DECLINED), mine);
         }
         settle(mine, failed, worst, near_edge, DELTA);
@@ -138,15 +145,18 @@ private:
             const Reading coarse = readings.get(rung, 0), fine = readings.get(rung, 1);
             const Mask both_held = fine.held * coarse.held > 0;
             const Reading gap{fine.price - coarse.price, fine.delta - coarse.delta, fine.gamma - coarse.gamma};
-            Reading limit{extrapolate(fine.price, coarse.price, both_held), extrapolate(fine.delta, coarse.delta, both_held),
+            Reading limit{extrapolate(fine.price, coarse.price, both_held),
+                          extrapolate(fine.delta, coarse.delta, both_held),
                           extrapolate(fine.gamma, coarse.gamma, both_held)};
             // Without dividends a value is convex, and on a flat rate an American gains from more time.
             limit.gamma = o.dividends == 0 ? larger(all(0), limit.gamma) : limit.gamma;
-            Real decay = (fine.held > 0) & (task.kind != double(PERPETUAL)) ? theta(o, tables, spot, escrow, limit) : all(0);
+            Real decay =
+                (fine.held > 0) & (task.kind != double(PERPETUAL)) ? theta(o, tables, spot, escrow, limit) : all(0);
             decay = o.plain() & (o.american > 0) ? smaller(all(0), decay) : decay;
             Real over = write_greek(DELTA, rung, mine, limit.delta, gap.delta, all(2e-4));
             over = larger(over, write_greek(GAMMA, rung, mine, limit.gamma, gap.gamma, 2e-2 / spot));
-            over = larger(over, write_greek(THETA, rung, mine, decay, theta(o, tables, spot, escrow, gap), 1e-4 * spot));
+            over =
+                larger(over, write_greek(THETA, rung, mine, decay, theta(o, tables, spot, escrow, gap), 1e-4 * spot));
             worst = larger(worst, over), near_edge = near_edge | (fine.beside + coarse.beside > 0);
         }
         // Beside the boundary two runs can agree and both be wrong.
@@ -156,7 +166,8 @@ private:
 
     INLINE void write_sensitivity(int greek) {
         Option moved = o;
-        const Real bump = BUMP * (greek == VEGA ? at_least(o.volatility, 1e-8) : within(o.deviation(), 1e-2, 1) / o.maturity);
+        const Real bump =
+            BUMP * (greek == VEGA ? at_least(o.volatility, 1e-8) : within(o.deviation(), 1e-2, 1) / o.maturity);
         (greek == VEGA ? moved.volatility : greek == RHO ? moved.rate : moved.yield) += bump;
         const Readings again{scratch.rest, 1};
         const Dividends dividends = greek == VEGA ? task.dividends : all_dividends(moved, tables);
@@ -166,7 +177,8 @@ private:
         Real worst{};
         for (int rung = 0; rung < rungs.count; ++rung) {
             const Reading coarse = readings.get(rung, 0), fine = readings.get(rung, 1);
-            const Real rough = (again.get(rung, 0).price - coarse.price) / bump, close = (again.get(rung, 1).price - fine.price) / bump;
+            const Real rough = (again.get(rung, 0).price - coarse.price) / bump;
+            const Real close = (again.get(rung, 1).price - fine.price) / bump;
             const Real limit = extrapolate(close, rough, fine.held * coarse.held > 0);
             worst = larger(worst, write_greek(greek, rung, mine, limit, close - rough, 5e-4 * rungs.spot(rung)));
         }
@@ -176,10 +188,12 @@ private:
 
 OUT_OF_LINE void enqueue(Queue<Valuing>& queue, Valuing& task, const Tables& tables, Mask wanted) {
     const Option& o = task.option;
-    task.group = Group::of(o, task.kind, (task.next == double(PRICE)) & float32_serves(o, tables, task.resolution.level));
+    task.group =
+        Group::of(o, task.kind, (task.next == double(PRICE)) & float32_serves(o, tables, task.resolution.level));
     const Real major = (task.resolution.zooms > 0 ? all(256) : all(0)) + 10 * task.resolution.level + task.next;
     // Prices go apart from Greeks, so that not even their rounding depends on what else is wanted.
-    queue.add(task, wanted, task.group + 16 * one_if(task.next > double(PRICE)), likeness(o, tables, major, boundary_path(o)));
+    queue.add(task, wanted, task.group + 16 * one_if(task.next > double(PRICE)),
+              likeness(o, tables, major, boundary_path(o)));
 }
 
 INLINE void value(const Pack& pack, Strip<Real> memory) {
