@@ -16,12 +16,24 @@ class Kernel(NamedTuple):
     registers: int
     spilled_bytes: int
     instructions: list[tuple[int, str]]  # by address
+    functions: dict[str, range]  # the addresses of those that it calls
 
-    def inner_loops(self):
+    def loops_over_nodes(self):
+        """The listed kernels keep theirs in two functions. Their other loops are over scenarios and dates."""
+        rolling = [span for name, span in self.functions.items() if re.search("step_through|go_back", name)]
+        return [
+            loop
+            for span in rolling or [range(2**32)]
+            for loop in self.inner_loops(span)
+            if re.search("FMA", "".join(loop)) and re.search(r"\bSTG?\b", " ".join(loop))
+        ]
+
+    def inner_loops(self, addresses):
         """The instructions of each loop that holds no other."""
         branches = ((re.search(r"\bBRA\b.*0x([0-9a-f]+)", text), address) for address, text in self.instructions)
         spans = [(int(target[1], 16), end) for target, end in branches if target and int(target[1], 16) < end]
         inner = [(start, end) for start, end in spans if not any(start <= a and b < end for a, b in spans)]
+        inner = [(start, end) for start, end in inner if start in addresses]
         return [[text for address, text in self.instructions if start <= address <= end] for start, end in inner]
 
 
@@ -49,8 +61,9 @@ def compile_for(architecture):
         file.write(cubin)
         file.flush()
         tools = _tool_folder()
-        listing = subprocess.check_output(
-            [tools / "cuobjdump", "-sass", file.name], text=True, env={"PATH": str(tools)}
+        listing, symbols = (
+            subprocess.check_output([tools / "cuobjdump", part, file.name], text=True, env={"PATH": str(tools)})
+            for part in ("-sass", "-elf")
         )
     kernels = {}
     for section in listing.split("Function : ")[1:]:
@@ -58,5 +71,7 @@ def compile_for(architecture):
         report = log.decode().split(f"Function properties for {name}\n")[1]
         instructions = [(int(at, 16), text) for at, text in re.findall(r"/\*([0-9a-f]{4,})\*/\s+(.*?);", section)]
         registers, spilled = re.search(r"Used (\d+) registers", report), re.search(r"(\d+) bytes spill stores", report)
-        kernels[name] = Kernel(int(registers[1]), int(spilled[1]), instructions)
+        called = re.findall(rf"^ *0x\w+ +(\w+) +(\w+) .* \${name}\$(\S+)$", symbols, re.MULTILINE)
+        functions = {function: range(int(at, 16), int(at, 16) + int(size, 16)) for at, size, function in called}
+        kernels[name] = Kernel(int(registers[1]), int(spilled[1]), instructions, functions)
     return kernels

@@ -13,10 +13,6 @@ def test_every_kernel_compiles_with_its_inner_loops_in_registers(architecture):
     kernels = compile_for(architecture)
     assert {name.removesuffix("_float32") for name in kernels} == set(KERNELS)
     for name, kernel in kernels.items():
-        rolling = [
-            loop
-            for loop in kernel.inner_loops()
-            if re.search("FMA", "".join(loop)) and re.search(r"\bSTG?\b", " ".join(loop))
-        ]
+        rolling = kernel.loops_over_nodes()
         assert rolling, name
         assert not [text for loop in rolling for text in loop if re.search(r"\b(LDL|STL)\b", text)], name

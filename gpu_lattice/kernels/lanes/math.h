@@ -48,10 +48,10 @@ INLINE Singles size_of(Singles x) { return fabsf(x); }
 INLINE Singles root(Singles x) { return sqrtf(x); }
 INLINE bool any_below(Singles a, Singles b) { return a < b; }
 INLINE Real round_down(Real x) { return floor(x); }
-INLINE Real exponential(Real x) { return exp(x); }
-INLINE Real exponential_less_one(Real x) { return expm1(x); }
-INLINE Real bounded_logarithm(Real x) { return log(x); }
-INLINE Real normal_below(Real x) { return 0.5 * erfc(x * -0.70710678118654752); }
+OUT_OF_LINE Real exponential(Real x) { return exp(x); }
+OUT_OF_LINE Real exponential_less_one(Real x) { return expm1(x); }
+OUT_OF_LINE Real bounded_logarithm(Real x) { return log(x); }
+OUT_OF_LINE Real normal_below(Real x) { return 0.5 * erfc(x * -0.70710678118654752); }
 INLINE Real nothing() { return __longlong_as_double(0x7ff8000000000000); }
 
 template <class To, class From>
