@@ -7,9 +7,9 @@ from batches.launches.dated import RESULTS, Stretch, Terms
 from batches.launches.launch import FAR, Launch
 from cpu_fallback.dated.dates import Date
 from cpu_fallback.dated.grid import Grid, Layer
+from cpu_fallback.dated.pasting import distance_to_boundary, read_time_value
 from cpu_fallback.dated.steps import Steps
 from cpu_fallback.interpolate import gather, interpolate_layer
-from cpu_fallback.pasting import distance_to_boundary, read_time_value
 
 
 def value(launch: Launch, fields: Floats) -> Floats:

@@ -7,8 +7,8 @@ from batches.arrays import Floats, Ints, Mask
 from batches.launches.dated import EXERCISE_THROUGHOUT
 from batches.launches.process import accumulated
 from cpu_fallback.dated.grid import SIDES, Grid, Layer
+from cpu_fallback.dated.pasting import pasted
 from cpu_fallback.interpolate import gather
-from cpu_fallback.pasting import pasted
 
 
 class Steps:

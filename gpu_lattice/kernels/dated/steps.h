@@ -2,7 +2,7 @@
 // so here a CPU's SIMD lanes hold neighbouring nodes of one contract.
 #pragma once
 #include "dated/terms.h"
-#include "lanes/pasting.h"
+#include "dated/pasting.h"
 
 namespace dated {
 

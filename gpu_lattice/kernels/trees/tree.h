@@ -1,7 +1,7 @@
 // A textbook tree, binomial or trinomial, with constant moves and no smoothing.
 // Nodes count from the side where the option is in the money, and values are in today's money.
 #pragma once
-#include "lanes/pipeline.h"
+#include "trees/pipeline.h"
 
 namespace named_tree {
 
