@@ -6,9 +6,9 @@ SOURCES := pyproject.toml setup.py $(wildcard gpu_lattice/kernels/*.* gpu_lattic
 .PHONY: demo test bench clean
 
 demo: $(VENV)/.package
-	mkdir -p build
-	$(BIN)/python examples/make_book.py build/book.parquet
-	$(BIN)/gpu-lattice price build/book.parquet -o build/results.parquet
+	$(BIN)/python examples/make_book.py build
+	$(BIN)/gpu-lattice price build/book.parquet -o build/results.parquet \
+		--market build/market.csv --dividends build/dividends.csv --curve build/curve.csv
 	$(BIN)/python examples/show_results.py build/results.parquet
 
 test: $(VENV)/.development

@@ -5,7 +5,7 @@ import re
 from bench.machine_code import compile_for
 from bench.timing import print_table
 
-STEPS_A_PASS = {"vanilla_value": 4, "vanilla_boundary": 4, "binomial": 8, "trinomial": 4}
+STEPS_A_PASS = {"binomial": 8, "trinomial": 4}
 
 
 def _bytes_moved(loop: list[str], operation: str) -> int:
@@ -22,7 +22,7 @@ def main() -> None:
             continue
         # Of the loops that take a node through a whole pass, the leanest is the one where no exercise is tested.
         figures = []
-        for loop in kernel.inner_loops():
+        for loop in kernel.loops_over_nodes():
             nodes = _bytes_moved(loop, "ST") // size * steps
             reads_out = any("MUFU.RCP" in text for text in loop)  # no pass divides
             if nodes and sum("FMA" in text for text in loop) >= nodes and not reads_out:

@@ -5,4 +5,5 @@ import sys
 import pandas as pd
 
 results = pd.read_parquet(sys.argv[1])
-print(results[["id", "type", "exercise", "strike", "price", "delta", "vega", "error_estimate", "status"]].head(9))
+shown = ["underlying", "type", "strike", "expiry", "price", "delta", "vega", "error_estimate", "status"]
+print(results[shown].head(9).to_string())

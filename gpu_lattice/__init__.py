@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from gpu_lattice._pricing.price import price as price
     from gpu_lattice._sweeps.sweep import sweep as sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Imported on first use, so that `gpu-lattice --help` does not wait for pandas.
 _HOMES = {

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bench import books
-from bench.books import standard_book, wide_book  # noqa: F401
+from bench.books import standard_book
 
 PUT = {
     "type": "put",

@@ -50,6 +50,13 @@ def test_quotes_to_revaluation(capsys):
     assert names["surface"]["fit_error"].max() < 1e-3
 
 
+def test_the_demo_prices_every_row_of_its_listed_book(command):
+    subprocess.run([sys.executable, ROOT / "examples" / "make_book.py", "."], check=True)
+    tables = " ".join(f"--{name} {name}.csv" for name in ("market", "dividends", "curve"))
+    assert command(f"price book.parquet -o results.parquet {tables}").code == 0
+    assert (pd.read_parquet("results.parquet")["used_dividends"] > 0).mean() > 0.5
+
+
 def test_help_imports_no_heavy_library():
     program = (
         "import sys; from gpu_lattice._cli import command; sys.exit(bool({'numpy', 'pyarrow'} & set(sys.modules)))"

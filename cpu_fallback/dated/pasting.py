@@ -40,14 +40,6 @@ def read_time_value(layer: Floats, position: Floats, last: int | Ints) -> tuple[
     return np.where(deep, 0, np.where(fits, squared, interpolate_layer(layer, position, 0, last, 2))), fits & ~deep
 
 
-def last_exercised(layer: Floats) -> tuple[Ints, Mask]:
-    """The last node of the first run of exercised ones, and whether three held nodes fit above it."""
-    exercised = layer <= 0
-    ends = exercised[:-1] & ~exercised[1:]
-    edge = ends.argmax(axis=0)
-    return edge, ends.any(axis=0) & (edge < len(layer) - 4)
-
-
 def distance_to_boundary(second: Floats, third: Floats, cost: Floats, cost_rise: Floats) -> Floats:
     """Nodes from the second held node back to the boundary.
 

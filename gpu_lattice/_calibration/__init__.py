@@ -1,1 +1,1 @@
-"""Batched clients of the engine: implied volatility, scenarios and fits."""
+"""From quotes to volatilities: implied, fitted and historical."""

@@ -8,6 +8,7 @@ import pandas as pd
 
 from batches.errors import BackendError
 from gpu_lattice import __version__, _backends
+from gpu_lattice._calibration.implied import implied
 from gpu_lattice._pricing.price import price
 
 _AGREEMENT = 1e-9  # of the scale
@@ -37,6 +38,14 @@ _KNOWN: list[tuple[dict[str, Any], dict[str, Any], float, float]] = [
         {"type": "call", "strike": 130.0, "rate": 0.06, "dividend_times": "0.5", "dividend_amounts": "7"},
         3.4595,
         3e-3,
+    ),
+    # Crank-Nicolson, 3000 x 1500
+    (
+        {},
+        {"exercise": "bermudan", "strike": 114.51, "maturity": 0.4411, "volatility": 0.297, "rate": 0.061}
+        | {"exercise_times": "0.0441;0.0915;0.3557;0.3785;0.3811"},
+        15.869717,
+        2e-3,
     ),
     # Linetsky 2004, table 3
     (
@@ -69,6 +78,7 @@ def examine() -> bool:
             continue
         try:
             faults = _faults(expected if name == "numpy" else _run_cases(name), expected)
+            faults += _inversion_faults(name)
             faults += [] if name == "numpy" else _single_precision_faults(name, expected)
         except Exception as error:  # whatever a device throws is the finding
             faults = [f"{type(error).__name__}: {error}"]
@@ -105,6 +115,13 @@ def _faults(results: list[pd.DataFrame], expected: list[pd.DataFrame]) -> list[s
         if not np.allclose(_shape(result), _shape(peer), rtol=1e-6, atol=1e-7, equal_nan=True):
             faults.append(f"deltas or boundaries near {known} differ from NumPy's")
     return faults
+
+
+def _inversion_faults(backend: str) -> list[str]:
+    _, terms, known, _ = _KNOWN[0]
+    found = implied(_PUT | terms | {"market_price": known}, backend=backend, outputs=["price"])["implied_volatility"]
+    close = abs(found.to_numpy()[0] - terms["volatility"]) <= 1e-4
+    return [] if close else [f"a volatility of {terms['volatility']} was implied as {found[0]}"]
 
 
 def _single_precision_faults(backend: str, expected: list[pd.DataFrame]) -> list[str]:

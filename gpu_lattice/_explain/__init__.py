@@ -1,1 +1,1 @@
-"""Looking inside a price, and at a run: docs/explain.md."""
+"""Looking inside a price: docs/explain.md."""

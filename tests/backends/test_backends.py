@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 import gpu_lattice as gl
-from bench.books import CURVE, as_bermudan, mean_reverting, standard_book, with_dividends
+from bench.books import CURVE, as_bermudan, mean_reverting, standard_book, wide_book, with_dividends
 from gpu_lattice._backends import native
-from tests.books import PRICE_ONLY, assert_same_results, book_of, mixed_book, scale, wide_book
+from tests.books import PRICE_ONLY, assert_same_results, book_of, mixed_book, scale
 
 METHODS = [{}, {"method": "crr", "steps": 203}, {"method": "trinomial_half", "steps": 61}]
 

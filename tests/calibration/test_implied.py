@@ -4,8 +4,8 @@ import pytest
 
 import gpu_lattice as gl
 from bench import books
-from bench.books import CURVE, standard_book
-from tests.books import DATA, PRICE_ONLY, book_of, reference, wide_book
+from bench.books import CURVE, standard_book, wide_book
+from tests.books import DATA, PRICE_ONLY, book_of, reference
 
 
 def quoted(book, **options):

@@ -1,12 +1,12 @@
-"""The default lattice against QuantLib and published tables."""
+"""Plain calls and puts against QuantLib and published tables."""
 
 import numpy as np
 import pytest
 
 import gpu_lattice as gl
 from bench import quantlib
-from bench.books import standard_book
-from tests.books import GREEKS, PRICE_ONLY, assert_within, book_of, differences, reference, scale, wide_book
+from bench.books import standard_book, wide_book
+from tests.books import GREEKS, PRICE_ONLY, assert_within, book_of, differences, reference, scale
 
 
 def test_standard_book(price):

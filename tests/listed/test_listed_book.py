@@ -1,12 +1,14 @@
 """Contracts with cash dividends on a curve, against finite differences and the rules that a boundary must obey."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import gpu_lattice as gl
-from bench.books import GREEK_LIMITS, LISTED_CURVE, listed_book, listed_rows, standard_book
-from tests.books import PRICE_ONLY, reference, scale
+from bench.books import GREEK_LIMITS, LISTED_CURVE, listed_book, listed_rows, standard_book, wide_book
+from tests.books import PRICE_ONLY, assert_same_results, book_of, reference, scale
 
 ON_CURVE = {"curve": LISTED_CURVE}
 
@@ -92,6 +94,57 @@ def test_market_tables_give_what_the_rows_own_lists_give():
     own = own.assign(**{f"dividend_{name}s": [rows[name].to_numpy() for rows in due] for name in ("time", "amount")})
     columns = ["price", *GREEK_LIMITS]
     pd.testing.assert_frame_equal(gl.price(book, **tables)[columns], gl.price(own, **ON_CURVE)[columns])
+
+
+@pytest.mark.parametrize("amounts", [(0.05, 2), (3, 30)])
+def test_the_tolerance_holds_for_any_size_and_spacing_of_dividends(amounts):
+    book, random = wide_book(400, seed=8), np.random.default_rng(8)
+    book["dividend_times"] = [np.sort(random.random(3)) * maturity for maturity in book["maturity"]]
+    book["dividend_amounts"] = list(random.uniform(*amounts, (len(book), 3)))
+    usual, tight = (gl.price(book, tolerance=tolerance, **PRICE_ONLY) for tolerance in (1e-5, 3e-7))
+    assert set(usual["status"]) == {"ok"}
+    assert ((usual["price"] - tight["price"]).abs() <= 1.5e-5 * scale(book)).all()
+
+
+def test_a_call_is_exercised_from_the_strike_before_a_dividend_that_leaves_it_worthless():
+    terms = {"type": "call", "maturity": 0.3, "volatility": 0.08, "dividend_times": [0.29], "dividend_amounts": [10.0]}
+    row = gl.price(book_of(terms)).iloc[0]
+    until_then = gl.analytic.black_scholes(type="call", spot=100, strike=105, maturity=0.29, volatility=0.08, rate=0.05)
+    assert row.price == pytest.approx(until_then.price, abs=1e-3)
+    assert row.boundary[list(row.boundary_times).index(0.29)] == pytest.approx(105, rel=1e-4)
+
+
+def test_a_row_does_not_depend_on_its_neighbours():
+    book = listed_rows(6000, seed=9).assign(dividend_yield=0.004).query("type == 'call'")
+    together = gl.price(book, threads=1, **PRICE_ONLY, **ON_CURVE)["price"]
+    apart = pd.concat([gl.price(book[start::29], **PRICE_ONLY, **ON_CURVE)["price"] for start in range(29)])
+    assert ((together - apart).abs() / scale(book)).max() < 1e-12
+
+
+def test_quotes_imply_their_volatilities_and_a_ladder_holds_its_prices(backend):
+    (book, tables), options = (
+        listed_book(400 if backend == "native" else 30, seed=10),
+        {"backend": backend, **PRICE_ONLY},
+    )
+    truth = gl.price(book, tolerance=1e-6, **tables)
+    found = gl.implied(book.assign(market_price=truth["price"]), **options, **tables)["implied_volatility"]
+    size, telling = np.maximum(truth["used_spot"], book["strike"]), truth["vega"] > 0.01 * truth["used_spot"]
+    assert ((found - book["volatility"]).abs() * truth["vega"] <= 1.5e-5 * size)[telling].all()
+    ladder = gl.sweep(book, spot_shift=[-0.2, -0.05, 0.1], **options, **tables)
+    moved = book.loc[ladder.index].assign(spot=truth["used_spot"].loc[ladder.index] * (1 + ladder["spot_shift"]))
+    expected = gl.price(moved, tolerance=1e-6, **PRICE_ONLY, **tables)
+    assert ((ladder["price"] - expected["price"]).abs() <= 1.5e-5 * scale(moved)).all()
+
+
+@cache
+def _some_rows_by_numpy():
+    book = listed_rows(24, seed=11).assign(dividend_model=["spot", "spot", "escrowed"] * 8)
+    return book, gl.price(book, backend="numpy", **ON_CURVE)
+
+
+def test_compiled_kernels_match_numpy(compiled):
+    book, expected = _some_rows_by_numpy()
+    assert_same_results(compiled(book, **ON_CURVE), expected)
 
 
 def test_the_dated_lattice_agrees_where_a_barrier_is_out_of_reach():

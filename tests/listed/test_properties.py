@@ -6,7 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpu_lattice as gl
-from tests.books import PRICE_ONLY, book_of, scale, wide_book
+from bench.books import wide_book
+from tests.books import PRICE_ONLY, book_of, scale
 
 
 @given(

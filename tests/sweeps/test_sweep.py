@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import gpu_lattice as gl
-from bench.books import CURVE, standard_book
-from tests.books import PRICE_ONLY, PUT, assert_same_results, book_of, mixed_book, wide_book
+from bench.books import CURVE, standard_book, wide_book
+from tests.books import PRICE_ONLY, PUT, assert_same_results, book_of, mixed_book
 
 
 def test_a_sweep_is_the_book_priced_under_each_scenario(backend):

@@ -7,9 +7,9 @@ import pytest
 
 import gpu_lattice as gl
 from bench import quantlib
-from bench.books import standard_book
+from bench.books import standard_book, wide_book
 from gpu_lattice._engine.trees.families import FAMILIES
-from tests.books import GREEKS, PRICE_ONLY, assert_within, book_of, reference, scale, wide_book
+from tests.books import GREEKS, PRICE_ONLY, assert_within, book_of, reference, scale
 
 
 def whole_crr_tree(row, steps):

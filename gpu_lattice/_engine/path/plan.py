@@ -63,7 +63,7 @@ class Layout(NamedTuple):
 
 
 def lay_out(c: Contracts, clock: Clock, averages: Floats | int, reach: float, tree: Moves | None = None) -> Layout:
-    """The default lattice, or a named `tree`. Nodes and states further than `reach` deviations out are dropped."""
+    """Method auto's lattice, or a named `tree`. Nodes and states beyond `reach` deviations are dropped."""
     state, times = PathState.of(c), clock.times
     dt, accrual = np.diff(times, axis=0, append=times[-1:]), c.accrual(times)
     interest = np.diff(accrual, axis=0, append=accrual[-1:])

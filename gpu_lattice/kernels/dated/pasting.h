@@ -50,17 +50,6 @@ INLINE Jet read_time_value(Layer time_value, double position, int low, int high,
             2 * (root.slope * root.slope + root.value * root.curvature)};
 }
 
-constexpr int NO_NODE = 1 << 30;
-
-// Walking from `node` towards `side`: the last node of the first run of exercised ones.
-template <class Layer>
-INLINE int last_exercised(Layer time_value, int node, int side, int half) {
-    const int end = side * (half - 2);
-    while (node * side < end * side && time_value[node] > 0) node += side;
-    while (node * side < end * side && time_value[node] <= 0) node += side;
-    return node * side < end * side ? node - side : NO_NODE;
-}
-
 // Nodes from the second held node back to the boundary. The root of the time value is taken as a parabola
 // through the second and third, with the slope sqrt(3 h) at its zero. `cost` is h at the second node, and
 // `cost_rise` what it gains with each node towards the boundary.
