@@ -18,7 +18,7 @@ class Causes(NamedTuple):
     """Of error, as far as an option's terms foretell them."""
 
     kink: Floats | float  # at the strike
-    ex_dates: Floats | float  # interpolation, and a call's kinks
+    ex_dates: Floats | float  # interpolation, a call's kinks, and how a large drop bends the grid
     pasting: Floats | float  # along the boundary
     sweeps: Floats | float  # a put's boundary races to its place when interest has outgrown the dividend
 
@@ -77,7 +77,7 @@ def causes(o: Option, spot: Floats) -> Causes:
     covered = within(o.earned * o.strike * gap * o.dividends / paid, 0, 1)
     return Causes(
         kink,
-        kink * pays,
+        (kink + 12 * deviation * paid * np.minimum(paid / spot, 1)) * pays,
         pasting * np.where(waits, np.minimum(2 - 2 * last / o.maturity, 1), 1),
         pasting * waits * covered**3,
     )

@@ -99,11 +99,12 @@ class _Valuing:
         return _Verdict(_on_any_rung(over), excess, _on_any_rung(over & (reading > 0)))
 
     def _greek(self, greek: int, rows: Ints, values: Floats, difference: Floats, absolute: Floats | float) -> Floats:
-        """Writes it, and returns its error over what is allowed: `absolute`, plus half a percent of it."""
+        """Writes it, and returns its error over what is allowed: `absolute`, plus a share of it, up to a limit."""
         self.results[greek][:, rows], outcome = values, self.results[_OUTCOME][:, rows]
         self.results[_OUTCOME][:, rows] = np.where(np.isfinite(values), outcome, np.maximum(outcome, Outcome.DECLINED))
         slack = max(self.o.tolerance / accuracy.DEFAULT_TOLERANCE, 1)
-        return np.fmax.reduce(_GREEK_SHARE * np.abs(difference) / (slack * (absolute + 0.005 * np.abs(values))))
+        more = np.minimum((0.001 if greek == _THETA else 0.005) * np.abs(values), 4 * absolute)
+        return np.fmax.reduce(_GREEK_SHARE * np.abs(difference) / (slack * (absolute + more)))
 
     def _spot_greeks(self, rows: Ints, runs: Runs) -> _Verdict:
         o, coarse, fine = self.o[rows], np.array(runs.coarse[:3]), np.array(runs.fine[:3])

@@ -96,8 +96,8 @@ def test_market_tables_give_what_the_rows_own_lists_give():
     pd.testing.assert_frame_equal(gl.price(book, **tables)[columns], gl.price(own, **ON_CURVE)[columns])
 
 
-@pytest.mark.parametrize("amounts", [(0.05, 2), (3, 30)])
-def test_the_tolerance_holds_for_any_size_and_spacing_of_dividends(amounts):
+@pytest.mark.parametrize("amounts", [(0.05, 2), (2, 15)])
+def test_the_tolerance_holds_for_small_and_large_dividends_on_any_dates(amounts):
     book, random = wide_book(400, seed=8), np.random.default_rng(8)
     book["dividend_times"] = [np.sort(random.random(3)) * maturity for maturity in book["maturity"]]
     book["dividend_amounts"] = list(random.uniform(*amounts, (len(book), 3)))

@@ -62,9 +62,8 @@ def test_order_of_convergence(method):
 @pytest.mark.parametrize("method", FAMILIES)
 def test_greeks_and_error_estimate(method):
     book = standard_book(100)
-    tree, limit = (
-        gl.price(book, outputs=["price", *GREEKS], **options) for options in ({"method": method, "steps": 1001}, {})
-    )
+    tree = gl.price(book, outputs=["price", *GREEKS], method=method, steps=1001)
+    limit = gl.price(book, outputs=["price", *GREEKS], tolerance=1e-6)
     # An input that moves the nodes past the strike has an error of order 1/2 in its derivative, and not 1.
     rho = 1.2 if method in ("jarrow_rudd", "tian") else 0.1
     for greek, within in zip(GREEKS, [5e-4, 1e-4, 0.03, 0.7, rho, rho], strict=True):

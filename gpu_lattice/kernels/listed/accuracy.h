@@ -39,7 +39,7 @@ INLINE Real odds(Real z) { return 1 / root(1 + exponential(1.7 * within(z, -30, 
 // Of error, as far as an option's terms foretell them.
 struct Causes {
     Real kink;      // at the strike
-    Real ex_dates;  // interpolation, and a call's kinks
+    Real ex_dates;  // interpolation, a call's kinks, and how a large drop bends the grid
     Real pasting;   // along the boundary
     Real sweeps;    // a put's boundary races to its place when interest has outgrown the dividend
 };
@@ -47,12 +47,13 @@ struct Causes {
 // What `Causes` need besides the spot.
 struct Foresight {
     const Option& o;
-    Real deviation, paid, depth, last_stretch = all(1), covered{};
+    Real deviation, total, paid, depth, last_stretch = all(1), covered{};
 
     OUT_OF_LINE Foresight(const Option& o, const Tables& tables, const Dividends& dividends)
         : o(o),
           deviation(at_least(o.deviation(), LEAST_DEVIATION)),
-          paid(dividends.value * (o.sign > 0 ? all(0.5) : all(1))),
+          total(dividends.value),
+          paid(total * (o.sign > 0 ? all(0.5) : all(1))),
           depth(break_even(o.earned(), o.forgone()) / deviation) {
         const Mask waits = (o.dividends > 0) & (o.sign < 0);
         if (!any(waits)) return;
@@ -66,7 +67,8 @@ struct Foresight {
         const Real z = -o.sign * logarithm(larger(spot - paid, 1e-3 * spot) / o.strike) / deviation, above = odds(z);
         const Real kink = deviation * o.strike * above * root(1 - above * above);
         const Real pasting = carry_of(o, spot) * odds(z + depth);
-        return {kink, o.dividends > 0 ? kink : all(0), pasting * last_stretch, pasting * covered * covered * covered};
+        const Real ex_dates = o.dividends > 0 ? kink + 12 * deviation * total * at_most(total / spot, 1) : all(0);
+        return {kink, ex_dates, pasting * last_stretch, pasting * covered * covered * covered};
     }
 };
 

@@ -126,13 +126,14 @@ private:
         task.last_level = mine & (task.next > double(PRICE)) ? for_greeks : task.last_level;
     }
 
-    // Writes the Greek, and returns its error over what is allowed: `absolute`, plus half a percent of it.
+    // Writes the Greek, and returns its error over what is allowed: `absolute`, plus a share of it, up to a limit.
     OUT_OF_LINE Real write_greek(int greek, int rung, Mask mine, Real value, Real difference, Real absolute) const {
         const Cells cells(pack, o.row, rungs.column(rung));
         cells.set(greek, value, mine);
         if (any(mine & !finite(value))) cells.set(OUTCOME, all(DECLINED), mine & !finite(value));
         const double slack = larger(tables.tolerance / DEFAULT_TOLERANCE, 1.0);
-        return GREEK_SHARE * size_of(difference) / (slack * (absolute + 0.005 * size_of(value)));
+        const Real more = smaller((greek == THETA ? 0.001 : 0.005) * size_of(value), 4 * absolute);
+        return GREEK_SHARE * size_of(difference) / (slack * (absolute + more));
     }
 
     INLINE void write_spot_greeks() {
