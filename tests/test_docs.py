@@ -64,16 +64,18 @@ def test_help_imports_no_heavy_library():
     assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == 0
 
 
-@pytest.mark.parametrize(
-    ("compiler", "backend"), [({}, "native"), ({"CC": "no-compiler", "CXX": "no-compiler"}, "numpy")]
-)
-def test_a_built_wheel_works_outside_the_checkout(tmp_path, compiler, backend):
+@pytest.mark.parametrize("backend", ["native", "numpy"])
+def test_a_built_wheel_works_outside_the_checkout(tmp_path, backend):
     leftovers = shutil.ignore_patterns(".*", "build", "dist", "*.so", "*.egg-info", "__pycache__")
     shutil.copytree(ROOT, tmp_path / "source", ignore=leftovers)
     # The wheel is built from the source archive, so that a file missing from either shows.
+    # Optimising would take a minute, and the other tests run an optimised build.
+    (quick := tmp_path / "quick-compiler").write_text('#!/bin/sh\nexec c++ "$@" -O0\n')
+    quick.chmod(0o755)
+    compiler = str(quick) if backend == "native" else "no-compiler"
     subprocess.run(
         [sys.executable, "-m", "build", "--no-isolation", tmp_path / "source"],
-        env=os.environ | compiler,
+        env=os.environ | {"CC": compiler, "CXX": compiler},
         check=True,
         capture_output=True,
     )

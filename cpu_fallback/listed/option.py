@@ -49,6 +49,9 @@ class Option:
     first_dividend: Ints
     dividends: Ints
     elapsed: Floats
+    # These are decided once, so that the move for a sensitivity cannot change the kind of lattice.
+    continuous: Mask  # whether exercise can pay between ex-dates too
+    yields: Mask
 
     @staticmethod
     def of(launch: Launch) -> "Option":
@@ -74,10 +77,12 @@ class Option:
             given.first_dividend.astype(int),
             given.dividends.astype(int),
             elapsed,
+            continuous=given.american > 0,
+            yields=given.dividend_yield != 0,
         )
         while (passed := (elapsed > 0) & (o.dividends > 0) & (o.dividend(0)[0] < SAME_TIME)).any():
             o = replace(o, first_dividend=o.first_dividend + passed, dividends=o.dividends - passed)
-        return o
+        return replace(o, continuous=o.american & (o.earned > np.minimum(o.forgone, 0)))
 
     def __len__(self) -> int:
         return len(self.row)
@@ -131,11 +136,6 @@ class Option:
     @cached_property
     def forgone(self) -> Floats:
         return np.where(self.call, self.rates[0], self.dividend_yield)
-
-    @cached_property
-    def continuous(self) -> Mask:
-        """Whether exercise can pay between ex-dates too."""
-        return self.american & (self.earned > np.minimum(self.forgone, 0))
 
     @property
     def plain(self) -> Mask:

@@ -96,7 +96,7 @@ def _reach(lattice: Lattice, start: Floats, dt: Floats, lowest: Floats, highest:
     lowest, highest = logarithm(lowest) + moved, logarithm(highest) + moved
 
     # Far from the strike the value is linear too, unless a yield draws the boundary there or the share is wiped out.
-    life, bends = o.maturity - start, o.continuous & (o.dividend_yield != 0)
+    life, bends = o.maturity - start, o.continuous & o.yields
     # The slope there is carried far, so it takes more deviations, of which the spare nodes give some.
     for_slope = np.sqrt(-2 * np.log(tolerance) * life) - 3 * np.sqrt(3 * dt)
     width = np.maximum(cone * np.sqrt(life), for_slope * o.volatility) + (o.fastest_growth + half_variance) * life

@@ -131,5 +131,9 @@ class _Valuing:
         bump = _BUMP * (np.fmax(o.volatility, 1e-8) if greek == _VEGA else within(o.deviation, 1e-2, 1) / o.maturity)
         again = self._run(replace(o, **{_INPUTS[greek]: getattr(o, _INPUTS[greek]) + bump}), rows)
         rough, close = (again.coarse.price - runs.coarse.price) / bump, (again.fine.price - runs.fine.price) / bump
+        # Only where it converges unevenly does it need the coarse run. Elsewhere the price's steps are ample.
+        rough = np.where(
+            o.continuous & ((greek != _VEGA) | (self.zooms[rows] > 0) | (np.abs(o.drift) > 1)), rough, close
+        )
         excess = self._greek(greek, rows, runs.limit(rough, close), close - rough, 5e-4 * o.spots)
         return _Verdict(excess > 1, excess, np.zeros(len(o), bool))

@@ -114,6 +114,17 @@ def test_a_call_is_exercised_from_the_strike_before_a_dividend_that_leaves_it_wo
     assert row.boundary[list(row.boundary_times).index(0.29)] == pytest.approx(105, rel=1e-4)
 
 
+@pytest.mark.parametrize("rate", [0.0, 0.04])
+def test_the_rhos_lie_between_their_one_sided_differences_where_a_rate_or_a_yield_is_zero(rate):
+    book = listed_rows(150, seed=12).assign(rate=rate, dividend_yield=0.0, exercise=["american", "european"] * 75)
+    results = gl.price(book, outputs=["rho", "dividend_rho"])
+    for greek, column in (("rho", "rate"), ("dividend_rho", "dividend_yield")):
+        moved = (book.assign(**{column: book[column] + move}) for move in (-2e-4, 0, 2e-4))
+        slopes = np.diff([gl.price(rows, tolerance=1e-7, **PRICE_ONLY)["price"] for rows in moved], axis=0) / 2e-4
+        outside = np.maximum(slopes.min(axis=0) - results[greek], results[greek] - slopes.max(axis=0))
+        assert (outside <= 3 * (GREEK_LIMITS["rho"] + 0.005 * results[greek].abs())).all(), greek
+
+
 def test_a_row_does_not_depend_on_its_neighbours():
     book = listed_rows(6000, seed=9).assign(dividend_yield=0.004).query("type == 'call'")
     together = gl.price(book, threads=1, **PRICE_ONLY, **ON_CURVE)["price"]

@@ -74,6 +74,7 @@ struct Option {
     Real sign, spot, strike, maturity, volatility, rate, yield, american, on_curve, escrowed;
     Real first_dividend, dividends, elapsed;
     Real least_forward, most_forward;  // of the curve, over the life
+    Real any_time, yields;  // decided once, so that the move for a sensitivity cannot change the kind of lattice
 
     INLINE Real deviation() const { return volatility * root(maturity); }
     INLINE Real least_rate() const { return rate + least_forward; }
@@ -88,7 +89,7 @@ struct Option {
     INLINE Real forgone() const { return sign > 0 ? least_rate() : yield; }
 
     // Whether exercise can pay between ex-dates too.
-    INLINE Mask continuous() const { return (american > 0) & ((earned() > 0) | (earned() > forgone())); }
+    INLINE Mask continuous() const { return any_time > 0; }
     INLINE Mask plain() const { return (dividends == 0) & (least_forward == most_forward); }
 
     // Of the log price until expiry, away from exercise, in deviations.
@@ -160,6 +161,7 @@ INLINE Option load(const Pack& pack, const Tables& tables, int first) {
     const Real knot = tables.knot_before(o.maturity);
     o.least_forward = o.on_curve * tables.at_knot(LEAST_FORWARD, knot);
     o.most_forward = o.on_curve * tables.at_knot(MOST_FORWARD, knot);
+    o.any_time = o.american * one_if((o.earned() > 0) | (o.earned() > o.forgone())), o.yields = one_if(o.yield != 0);
     return o;
 }
 

@@ -94,7 +94,7 @@ INLINE Reach reach_of_spots(const Lattice& lattice, Real start, Real dt, Real lo
         larger(cone * root(life), for_slope * o.volatility) + (o.fastest_growth() + half_variance) * life;
     const Real floor = logarithm(o.strike - o.escrowed * lattice.ahead) - width;
     const Real ceiling = logarithm(o.strike + lattice.ahead) + width;
-    const Mask bends = o.continuous() & (o.yield != 0);
+    const Mask bends = o.continuous() & (o.yields > 0);
     const Mask wiped_out =
         reach.lowest - cone * root(lattice.time) - width < logarithm((1 - o.escrowed) * lattice.ahead);
     reach.floor = (start == 0) | ((o.sign < 0) & (bends | wiped_out)) ? all(-FAR) : floor;
@@ -136,12 +136,13 @@ OUT_OF_LINE Real roll_back(const Option& o, const Tables& tables, const Scratch&
     return lattice.crowded > 0 ? all(-1) : lattice.steps;
 }
 
-// Fills both readings of every rung, and returns the fine run's steps, or -1.
+// Fills the readings of every rung, and returns the fine run's steps, or -1.
 OUT_OF_LINE Real run(int kind, Option o, const Tables& tables, const Scratch& scratch, const Dividends& dividends,
-                     Resolution resolution, bool float32, Readings readings) {
+                     Resolution resolution, bool float32, Readings readings, bool coarse_too = true) {
     if (kind == LATTICE) {
         o.volatility = larger(o.volatility, LEAST_DEVIATION / root(o.maturity));
-        const Real coarse = roll_back(o, tables, scratch, dividends, resolution, float32, readings, 0);
+        const Real coarse =
+            coarse_too ? roll_back(o, tables, scratch, dividends, resolution, float32, readings, 0) : all(0);
         const Real fine = roll_back(o, tables, scratch, dividends, resolution, float32, readings, 1);
         return coarse < 0 ? coarse : fine;
     }

@@ -57,6 +57,11 @@ INLINE void write_european(const Pack& pack, const Option& o, const Tables& tabl
     }
 }
 
+// Where a sensitivity needs the coarse run to check it. Elsewhere the steps that the price took are ample.
+INLINE Mask converges_unevenly(const Option& o, int greek, Resolution resolution) {
+    return greek == VEGA ? o.continuous() & ((resolution.zooms > 0) | (size_of(o.drift()) > 1)) : o.continuous();
+}
+
 // One pack's round.
 struct Round {
     const Pack& pack;
@@ -170,16 +175,18 @@ private:
         const Real bump =
             BUMP * (greek == VEGA ? at_least(o.volatility, 1e-8) : within(o.deviation(), 1e-2, 1) / o.maturity);
         (greek == VEGA ? moved.volatility : greek == RHO ? moved.rate : moved.yield) += bump;
+        const Mask uneven = converges_unevenly(o, greek, task.resolution);
         const Readings again{scratch.rest, 1};
         const Dividends dividends = greek == VEGA ? task.dividends : all_dividends(moved, tables);
-        const Real steps = run(group.kind, moved, tables, scratch, dividends, task.resolution, false, again);
+        const Real steps =
+            run(group.kind, moved, tables, scratch, dividends, task.resolution, false, again, any(uneven));
         give_up((steps < 0) & (task.next == double(greek)));
         const Mask mine = task.next == double(greek);
         Real worst{};
         for (int rung = 0; rung < rungs.count; ++rung) {
             const Reading coarse = readings.get(rung, 0), fine = readings.get(rung, 1);
-            const Real rough = (again.get(rung, 0).price - coarse.price) / bump;
             const Real close = (again.get(rung, 1).price - fine.price) / bump;
+            const Real rough = uneven ? (again.get(rung, 0).price - coarse.price) / bump : close;
             const Real limit = extrapolate(close, rough, fine.held * coarse.held > 0);
             worst = larger(worst, write_greek(greek, rung, mine, limit, close - rough, 5e-4 * rungs.spot(rung)));
         }
