@@ -92,7 +92,7 @@ def _named(table: SideTable) -> Scenarios:
     names = cells.to_text(table.cells("scenario"))
     _require_size("The scenarios table", len(names))
     table.refuse(~cells.filled(names), "scenario", "It needs a name.")
-    table.require_distinct({"scenario": names.to_pylist()})
+    table.require_distinct({"scenario": cells.distinct(names)[1]})
     # A misspelt move would otherwise be no move.
     numeric = [field.name for field in table.table.schema if cells.is_number(field.type)]
     if unknown := [name for name in numeric if name not in (*AXES, "scenario")]:
