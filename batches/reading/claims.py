@@ -8,7 +8,7 @@ import pyarrow as pa
 from batches import cells
 from batches.columns import Column, Kind
 from batches.errors import BookError
-from batches.reading import occ, spellings
+from batches.reading import spellings, symbols
 from batches.reading.hints import DATE_ORDERS, DECIMAL_MARKS, Hints, flag_name
 from batches.reading.vocabulary import DOUBTFUL, TABLES, meanings, plain_words
 
@@ -59,7 +59,7 @@ def _fits(sample: pa.Array, column: Column) -> bool:
     """Whether most of the cells are of the column's kind. With no cells, anything fits."""
     text = spellings.trimmed(cells.to_text(sample)).drop_null()
     if column.kind is Kind.TEXT or not len(text):
-        return not occ.are_symbols(text) or column.name == "id"
+        return not symbols.are_symbols(text) or column.name == "id"
     if column.choices is not None:
         return bool(np.mean(~cells.read_choices(text, column.choices)[1]) > 0.5)
     dates = np.any([~np.isnan(spellings.days(text, order)) for order in DATE_ORDERS], axis=0)

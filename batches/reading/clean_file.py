@@ -13,12 +13,12 @@ import pyarrow.compute as pc
 from batches import cells
 from batches.columns import Column, Kind
 from batches.errors import BookError
-from batches.reading import occ
+from batches.reading import symbols
 from batches.reading.arrow_files import ArrowFiles
-from batches.reading.cboe import CboeChain
 from batches.reading.claims import claims
 from batches.reading.convert import Reading, constant, filled_with
 from batches.reading.hints import UNITS, Hints, flag_name
+from batches.reading.layouts.chain import CboeChain
 from batches.reading.locate import open_source
 from batches.reading.source import Chunk
 from batches.reading.survey import DATE_KINDS, USUAL_MOST, Survey, larger_unit
@@ -92,9 +92,9 @@ class CleanFile:
 
     def _find_symbols(self, sample: list[pa.Array]) -> None:
         known = self._claims.keys() | ({"expiry"} if "maturity" in self._claims else set())
-        lacking = [name for name in occ.PARTS if name not in known and name not in self._constants]
+        lacking = [name for name in symbols.PARTS if name not in known and name not in self._constants]
         places = (
-            place for place, column in enumerate(sample) if self._what == "book" and lacking and occ.are_symbols(column)
+            place for place, column in enumerate(sample) if self._what == "book" and lacking and symbols.are_symbols(column)
         )
         self._symbols = next(places, None)
         self._from_symbols = [] if self._symbols is None else lacking
@@ -209,7 +209,7 @@ class CleanFile:
         raw = [column.combine_chunks() for column in chunk.table.columns]
         made = {name: reading.apply(raw[self._claims[name].place]) for name, reading in self._readings.items()}
         if self._symbols is not None:
-            made |= {name: occ.part(cells.plain(raw[self._symbols]), name) for name in self._from_symbols}
+            made |= {name: symbols.part(cells.plain(raw[self._symbols]), name) for name in self._from_symbols}
         for name, value in self._constants.items():
             everywhere = name not in made
             made[name] = (

@@ -9,8 +9,8 @@ from pyarrow.fs import FileSelector, FileSystem, FileType, LocalFileSystem
 
 from batches.errors import BookError
 from batches.reading.arrow_files import ArrowFiles
-from batches.reading.cboe import CboeChain, is_chain
 from batches.reading.hints import Hints
+from batches.reading.layouts.chain import CboeChain, is_chain
 from batches.reading.source import Source
 from batches.reading.text_file import TextFile
 from batches.reading.workbook import Workbook
