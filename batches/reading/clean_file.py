@@ -94,7 +94,9 @@ class CleanFile:
         known = self._claims.keys() | ({"expiry"} if "maturity" in self._claims else set())
         lacking = [name for name in symbols.PARTS if name not in known and name not in self._constants]
         places = (
-            place for place, column in enumerate(sample) if self._what == "book" and lacking and symbols.are_symbols(column)
+            place
+            for place, column in enumerate(sample)
+            if self._what == "book" and lacking and symbols.are_symbols(column)
         )
         self._symbols = next(places, None)
         self._from_symbols = [] if self._symbols is None else lacking

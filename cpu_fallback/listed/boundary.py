@@ -115,7 +115,8 @@ class _Survey(NamedTuple):
             np.minimum(one, other) * (continuous & ~pays & (o.forgone > 0)),
         )
         # With less volatility the band would take too many nodes, and the boundary hardly moves.
-        drift, least_width = o.fastest_growth * o.maturity, 3e-4 * (deepest - shallowest + pays)
+        drift = o.fastest_growth * o.maturity
+        least_width = (deepest - shallowest + pays) * np.where(continuous, 2e-3, 3e-4)
         deviation = np.maximum(
             np.maximum.reduce([o.deviation, drift / (2 * _SETTLED_DRIFT), least_width]), LEAST_DEVIATION
         )

@@ -12,6 +12,8 @@ from cpu_fallback.listed.steps import STRIDE, Band, step_through
 
 SAME_DATE = 1e-6  # of the maturity: dividends this close together are paid as one
 _FAINT = 0.007  # a smaller jump in delta moves fast with the inputs, and a grid that followed it would ripple
+_SHARP_TURN = 0.6  # a jump in the forward rate, times the maturity, over the root of the tolerance
+_TURN_MARGIN = 1e-4  # of the maturity: a turn this close to another end of a piece needs none
 
 
 class Reach(NamedTuple):
@@ -60,9 +62,16 @@ class Lattice:
 
     @property
     def piece_start(self) -> Floats:
-        """Pieces end on ex-dates, and grow by stages after a very short one."""
+        """Pieces end on ex-dates and at turns of the curve, and grow by stages after a very short one."""
         graded = self.time - self.ex_date > 12.013 * self.smoothed_for
-        return np.where(graded, self.time - 8 * self.smoothed_for, self.ex_date)
+        return np.maximum(np.where(graded, self.time - 8 * self.smoothed_for, self.ex_date), self._last_turn())
+
+    def _last_turn(self) -> Floats:
+        """Where the forward rate makes waiting dearer at a stroke, exercise gathers: no step may span that moment."""
+        o, knots, margin = self.o, self.o.tables.knots, _TURN_MARGIN * self.o.maturity
+        when, dearer = knots.time[1:, None], -o.sign * o.on_curve * np.diff(knots.forward)[:, None]
+        turns = o.continuous & (dearer > _SHARP_TURN * np.sqrt(o.tolerance) / o.maturity)
+        return np.max(when * (turns & (when > self.ex_date + margin) & (when < self.time - margin)), axis=0, initial=0)
 
     def go_back(self, start: Floats, steps: Floats, reach: Reach) -> None:
         o, going = self.o, self.time > 0

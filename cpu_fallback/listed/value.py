@@ -128,7 +128,7 @@ class _Valuing:
 
     def _sensitivity(self, rows: Ints, runs: Runs) -> _Verdict:
         o, greek = self.o[rows], int(self.next[rows[0]])
-        bump = _BUMP * (np.fmax(o.volatility, 1e-8) if greek == _VEGA else within(o.deviation, 1e-2, 1) / o.maturity)
+        bump = _BUMP * (np.fmax(o.volatility, 1e-2) if greek == _VEGA else within(o.deviation, 1e-2, 1) / o.maturity)
         again = self._run(replace(o, **{_INPUTS[greek]: getattr(o, _INPUTS[greek]) + bump}), rows)
         rough, close = (again.coarse.price - runs.coarse.price) / bump, (again.fine.price - runs.fine.price) / bump
         # Only where it converges unevenly does it need the coarse run. Elsewhere the price's steps are ample.

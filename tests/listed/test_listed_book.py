@@ -125,6 +125,21 @@ def test_the_rhos_lie_between_their_one_sided_differences_where_a_rate_or_a_yiel
         assert (outside <= 3 * (GREEK_LIMITS["rho"] + 0.005 * results[greek].abs())).all(), greek
 
 
+@pytest.mark.parametrize(
+    ("terms", "curve", "expected"),
+    [
+        ({"maturity": 182 / 365}, ([0.1, 0.4, 0.8], [0.04, -0.01, 0.02]), 13.726609),
+        ({"maturity": 0.5}, ([0.4, 0.5], [-0.01, 0.002]), 13.727067),
+        ({"maturity": 0.5}, ([0.4, 0.5], [0.02, 0.028]), 12.427649),
+    ],
+)
+def test_a_put_on_a_curve_whose_forward_rate_jumps_up(price, terms, curve, expected):
+    """The values are from finite differences."""
+    book = book_of({"strike": 112.0, "dividend_yield": 0.03, "volatility": 0.1, "rate": None} | terms)
+    results = price(book, curve=dict(zip(("maturity", "rate"), curve, strict=True)), **PRICE_ONLY)
+    assert results["price"][0] == pytest.approx(expected, abs=1.12e-3)
+
+
 def test_a_row_does_not_depend_on_its_neighbours():
     book = listed_rows(6000, seed=9).assign(dividend_yield=0.004).query("type == 'call'")
     together = gl.price(book, threads=1, **PRICE_ONLY, **ON_CURVE)["price"]

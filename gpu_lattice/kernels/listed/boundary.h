@@ -40,7 +40,8 @@ struct Survey {
         shallowest = continuous & !pays & (o.forgone() > 0) ? smaller(one, other) : all(0);
         drift = o.fastest_growth() * o.maturity;
         // With less volatility the band would take too many nodes, and the boundary hardly moves.
-        const Real least = larger(drift / (2 * SETTLED_DRIFT), 3e-4 * (deepest - shallowest + one_if(pays)));
+        const Real least = larger(drift / (2 * SETTLED_DRIFT),
+                                  (deepest - shallowest + one_if(pays)) * (continuous ? all(2e-3) : all(3e-4)));
         const Real deviation = larger(o.deviation(), at_least(least, LEAST_DEVIATION));
         volatility = deviation / root(o.maturity);
         const Real carry = larger(size_of(o.earned()), size_of(o.forgone()) * exponential(-one)) * o.maturity;

@@ -7,6 +7,8 @@ namespace listed {
 constexpr double SAME_DATE = 1e-6;  // of the maturity: dividends this close together are paid as one
 // A smaller jump in delta moves fast with the inputs, and a grid that followed it would ripple.
 constexpr double FAINT = 0.007;
+constexpr double SHARP_TURN = 0.6;    // a jump in the forward rate, times the maturity, over the root of the tolerance
+constexpr double TURN_MARGIN = 1e-4;  // of the maturity: a turn this close to another end of a piece needs none
 
 // The launch's margin is the length of each of three arrays of nodes. What follows them is the kernel's own.
 struct Scratch {
@@ -84,8 +86,8 @@ struct Lattice {
         return (later - time) * (drop() > 0 ? squeeze * squeeze : all(1));
     }
 
-    // Pieces end on ex-dates, and grow by stages after a very short one.
-    INLINE Real piece_start() const { return larger(ex_date, graded()); }
+    // Pieces end on ex-dates and at turns of the curve, and grow by stages after a very short one.
+    INLINE Real piece_start() const { return larger(larger(ex_date, graded()), last_turn()); }
 
     OUT_OF_LINE void go_back(Real start, Real count, const Reach& reach) {
         // Lanes that have reached today idle on a few nodes.
@@ -121,6 +123,19 @@ private:
 
     INLINE Real graded() const {
         return time - ex_date > 12.013 * smoothed_for() ? time - 8 * smoothed_for() : all(0);
+    }
+
+    // Where the forward rate makes waiting dearer at a stroke, exercise gathers at that moment: no step may span it.
+    INLINE Real last_turn() const {
+        const Real least = SHARP_TURN * sqrt(tables.tolerance) / o.maturity, margin = TURN_MARGIN * o.maturity;
+        Real found{}, at = continuous ? (o.most_forward - o.least_forward > least ? knot : all(0)) : all(0);
+        while (any(at > 0)) {
+            const Real when = tables.at_knot(TIME, at), before = at_least(at - 1, 0);
+            const Real dearer = o.sign * (o.forward_rate(tables, before) - o.forward_rate(tables, at));
+            const Mask within_piece = when > ex_date + margin, turns = (dearer > least) & (when < time - margin);
+            found = within_piece & turns ? when : found, at = within_piece & !turns ? before : all(0);
+        }
+        return found;
     }
 
     OUT_OF_LINE void arrive() {

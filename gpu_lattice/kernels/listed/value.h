@@ -173,7 +173,7 @@ private:
     INLINE void write_sensitivity(int greek) {
         Option moved = o;
         const Real bump =
-            BUMP * (greek == VEGA ? at_least(o.volatility, 1e-8) : within(o.deviation(), 1e-2, 1) / o.maturity);
+            BUMP * (greek == VEGA ? at_least(o.volatility, 1e-2) : within(o.deviation(), 1e-2, 1) / o.maturity);
         (greek == VEGA ? moved.volatility : greek == RHO ? moved.rate : moved.yield) += bump;
         const Mask uneven = converges_unevenly(o, greek, task.resolution);
         const Readings again{scratch.rest, 1};
