@@ -100,3 +100,10 @@ def test_forwards(price):
     forward = 100 - 120 * np.exp(-0.05)
     assert list(results["price"]) == pytest.approx([forward, forward - 3 * np.exp(-0.025), 20], abs=1e-4)
     assert list(results["delta"]) == pytest.approx([1, 1, -1], abs=1e-5)
+
+
+@pytest.mark.parametrize("volatility", [0, 1e-7, 1e-5, 1e-3])
+def test_a_rebate_that_is_out_of_reach_leaves_the_greeks_alone(volatility):
+    terms = {"exercise": "european", "rate": 0.03, "dividend_yield": 0.01, "volatility": volatility}
+    row = gl.price(book_of(terms | {"knock": "out", "upper_barrier": 107.5, "rebate": 4.0})).iloc[0]
+    assert (row.vega, row.rho) == pytest.approx((0, -105 * np.exp(-0.03)), abs=1e-3)

@@ -101,8 +101,9 @@ def _value(c: Contracts) -> Floats:
     )
     if (paid := at_lower + at_upper > 0).any():
         # What a perpetual contract would pay at the hit, less what it is worth on the paths that reach expiry.
-        root = np.sqrt(walk.discriminant)
-        falling, rising = (-walk.drift - root) / walk.variance, (root - walk.drift) / walk.variance
+        # The smaller power comes from the product of the two, since a difference would drown a tiny variance.
+        larger = -(walk.drift + np.copysign(np.sqrt(walk.discriminant), walk.drift))
+        falling, rising = np.sort([larger / walk.variance, -2 * walk.accrual / larger], axis=0)
         fall, rise = (
             np.where(np.isfinite(upper - lower), np.exp(rate * (upper - lower)), 0) for rate in (falling, -rising)
         )
