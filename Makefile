@@ -31,5 +31,5 @@ $(VENV)/.package: $(SOURCES) | $(BIN)/python
 	touch $@
 
 $(VENV)/.development: $(SOURCES) | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[dev,dask,plot]"
+	$(BIN)/pip install --quiet --editable ".[dev,calendar,dask,plot]"
 	touch $@ $(VENV)/.package

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from enum import IntEnum
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,11 @@ import pyarrow.compute as pc
 from batches.arrays import Floats, Ints, Lists, Mask, spread
 
 SECONDS_A_DAY = 86_400
+ERROR_CELL = "error "  # goes before a spreadsheet's #N/A, which would otherwise pass for an empty cell
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _LIST_TYPES = (pa.ListType, pa.LargeListType, pa.FixedSizeListType, pa.ListViewType, pa.LargeListViewType)
 _ISO_DATE = r"^\d{4}-\d\d-\d\d([T ].*)?$"
+_ISO_OFFSET = r"^(.{10}[T ][\d:.,]+) ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
 
 
 def whole(cells: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -74,14 +77,16 @@ def _places_among(words: Sequence[str], cells: pa.Array) -> Ints | None:
 
 def without_views(schema: pa.Schema) -> pa.Schema:
     """Arrow cannot take from views, which Polars makes of all its strings, also in dictionaries."""
+    return pa.schema([field.with_type(_without_views(field.type)) for field in schema], schema.metadata)
+
+
+def _without_views(kind: pa.DataType) -> pa.DataType:
+    if is_list(kind) and (items := _without_views(kind.value_type)) != kind.value_type:
+        return pa.large_list(items)
+    if pa.types.is_struct(kind):
+        return pa.struct([field.with_type(_without_views(field.type)) for field in kind])
     usual = {pa.string_view(): pa.string(), pa.binary_view(): pa.binary()}
-    fields = [
-        field.with_type(
-            usual.get(field.type.value_type if pa.types.is_dictionary(field.type) else field.type, field.type)
-        )
-        for field in schema
-    ]
-    return pa.schema(fields, schema.metadata)
+    return usual.get(kind.value_type if pa.types.is_dictionary(kind) else kind, kind)
 
 
 def converted(column: pa.Array | pa.ChunkedArray, kind: pa.DataType) -> pa.Array | pa.ChunkedArray:
@@ -160,18 +165,57 @@ def read_numbers(cells: pa.Array) -> tuple[Floats, Mask]:
     return values, np.isnan(values) & filled(cells)
 
 
-def read_days(cells: pa.Array) -> tuple[Floats, Mask]:
-    """Days since 1970. A timestamp without a zone is taken as UTC."""
-    days = np.full(len(cells), np.nan)
+class Moments(NamedTuple):
+    days: Floats  # since 1970, in UTC. A time without a zone is taken as UTC
+    offsets: Floats  # how far each cell's own clock is ahead of UTC, in days; NaN if it names no zone
+    zone: str | None = None  # if the whole column has one
+
+    @property
+    def local(self) -> Floats:
+        # Rounding must not put a midnight on the day before.
+        return np.round((self.days + np.nan_to_num(self.offsets)) * (SECONDS_A_DAY * 1e3)) / (SECONDS_A_DAY * 1e3)
+
+    @property
+    def are_dates(self) -> Mask:
+        """pandas and spreadsheets keep a date as a midnight without a zone."""
+        return np.isnan(self.offsets) & (self.days == np.floor(self.days))
+
+
+def read_moments(cells: pa.Array) -> tuple[Moments, Mask]:
+    (days, offsets), zone = np.full((2, len(cells)), np.nan), None
     if is_text(cells.type):
         text = pc.utf8_trim_whitespace(cells)
         dates = pc.if_else(pc.match_substring_regex(text, _ISO_DATE), text, None).dictionary_encode()
-        moments = pd.to_datetime(dates.dictionary.to_pandas(), format="ISO8601", errors="coerce", utc=True)
-        days, _ = read_days(pa.array(moments).take(dates.indices))
+        local_text = pc.replace_substring_regex(dates.dictionary, _ISO_OFFSET, r"\1")
+        instants, local = (
+            _days_of(pa.array(pd.to_datetime(words.to_pandas(), format="ISO8601", errors="coerce", utc=True)))
+            for words in (dates.dictionary, local_text)
+        )
+        ahead = np.where(to_mask(pc.equal(local_text, dates.dictionary)), np.nan, local - instants)
+        places = dates.indices.fill_null(len(instants)).to_numpy()
+        days, offsets = np.append(instants, np.nan)[places], np.append(ahead, np.nan)[places]
     elif pa.types.is_date(cells.type) or pa.types.is_timestamp(cells.type):
-        microseconds = cells.cast(pa.timestamp("us", getattr(cells.type, "tz", None)), safe=False).cast(pa.int64())
-        days = read_numbers(microseconds)[0] / (SECONDS_A_DAY * 1e6)
-    return days, np.isnan(days) & filled(cells)
+        days = _days_of(cells)
+        if (zone := getattr(cells.type, "tz", None)) is not None:
+            offsets = _days_of(pa.array(cells.to_pandas().dt.tz_localize(None))) - days
+    return Moments(days, np.round(offsets * 1440) / 1440, zone), np.isnan(days) & filled(cells)
+
+
+def zone_text(offset: float | None) -> str:
+    """Such as -05:00; empty for no zone."""
+    if offset is None or np.isnan(offset):
+        return ""
+    return "{}{:02}:{:02}".format("-" if offset < 0 else "+", *divmod(round(abs(offset) * 1440), 60))
+
+
+def _days_of(cells: pa.Array) -> Floats:
+    microseconds = cells.cast(pa.timestamp("us", getattr(cells.type, "tz", None)), safe=False).cast(pa.int64())
+    return read_numbers(microseconds)[0] / (SECONDS_A_DAY * 1e6)
+
+
+def read_days(cells: pa.Array) -> tuple[Floats, Mask]:
+    moments, unreadable = read_moments(cells)
+    return moments.days, unreadable
 
 
 def read_choices(cells: pa.Array | pa.ChunkedArray, choices: type[IntEnum]) -> tuple[Floats, Mask]:
@@ -187,15 +231,16 @@ def _spellings(choices: type[IntEnum]) -> tuple[str, ...]:
     return tuple(choice.name.lower() for choice in choices)
 
 
-def read_lists(cells: pa.Array, *, of_dates: bool = False) -> tuple[Lists, Mask]:
-    """Arrow lists, `a;b;c` in text, or a lone value as a list of one."""
+def list_items(cells: pa.Array) -> tuple[Ints, pa.Array]:
+    """Lengths and items of Arrow lists, of `a;b;c` in text, or of a lone value as a list of one."""
     if is_text(cells.type):
         cells = pc.split_pattern(pc.if_else(filled(cells), pc.utf8_rtrim(cells, "; "), None), ";")
     if is_list(cells.type):
-        lengths, items = pc.list_value_length(cells).fill_null(0).to_numpy(), plain(cells.flatten())
-    else:
-        present = filled(cells)
-        lengths, items = present, cells.filter(present)
-    values, _ = (read_days if of_dates else read_numbers)(items)
-    lists = Lists(lengths.astype(np.int64), values)
-    return lists, lists.total(~np.isfinite(values)) > 0
+        return pc.list_value_length(cells).fill_null(0).to_numpy().astype(np.int64), plain(cells.flatten())
+    return (present := filled(cells)).astype(np.int64), cells.filter(present)
+
+
+def read_lists(cells: pa.Array) -> tuple[Lists, Mask]:
+    lengths, items = list_items(cells)
+    lists = Lists(lengths, read_numbers(items)[0])
+    return lists, lists.total(~np.isfinite(lists.values)) > 0

@@ -17,8 +17,26 @@ class Kind(Enum):
 class OptionType(IntEnum):
     CALL = 1
     PUT = -1
-    C = CALLS = COMPRA = CALL
-    P = PUTS = VENTA = PUT
+    STOCK = 2
+    FUTURE = 3
+    C = CE = CALLS = COMPRA = CALL
+    P = PE = PUTS = VENTA = PUT
+    STOCKS = STK = SHARE = SHARES = EQUITY = ETF = COMMON_STOCK = STOCK
+    FUTURES = FUT = FUTURE
+
+
+class UnderlyingType(IntEnum):
+    SHARE = 0
+    FUTURE = 1
+    STOCK = STK = EQUITY = ETF = INDEX = SHARE
+    FUTURES = FUT = FUTURE
+
+
+class Side(IntEnum):
+    LONG = 1
+    SHORT = -1
+    L = B = BUY = BOUGHT = BOT = LONG
+    S = SELL = SOLD = SLD = SHORT
 
 
 class Exercise(IntEnum):
@@ -105,7 +123,7 @@ LONGEST_LIST = 10_000
 COLUMNS = {
     column.name: column
     for column in (
-        _choice("type", OptionType, "Required."),
+        _choice("type", OptionType, "Required. A stock and a future need only the columns that they use."),
         _choice("exercise", Exercise, "Required."),
         _number("spot", "Required. Today's price of the underlying."),
         _number("strike", "Required, except for a floating strike."),
@@ -114,16 +132,21 @@ COLUMNS = {
         _number("maturity", "Years to expiry. Required, unless `expiry` is given.", high=1000),
         Column("expiry", Kind.DATE, "A date or timestamp, counted Actual/365 from the valuation date."),
         Column("valuation_date", Kind.DATE, "The row's own valuation date, in place of the option."),
-        _number("dividend_yield", "The foreign rate for a currency; equal to `rate` for a future.", 0, -10, 10),
+        _number("dividend_yield", "The foreign rate for a currency. For a future, see `underlying_type`.", 0, -10, 10),
+        _choice("underlying_type", UnderlyingType, "A future has no drift, whatever the rate.", UnderlyingType.SHARE),
         Column("id", Kind.TEXT, "Kept as it is."),
         Column("underlying", Kind.TEXT, "The name that market tables are joined on."),
         _number("quantity", "Contracts held. With it, the result has `position_value`."),
+        _choice(
+            "side", Side, "Also `buy`, `sell`. A short position is negative whatever the sign of `quantity`.", Side.LONG
+        ),
+        Column("currency", Kind.TEXT, "Chooses the curve, and keeps the sums of a sweep apart."),
         _number("multiplier", "Units per contract.", 1, low=0),
         _number("market_price", "The quote that `implied` and `calibrate` invert."),
         _number("bid", "With `ask`, gives `market_price` as their mid."),
         _number("ask", "See `bid`."),
         *_schedule("exercise", "A Bermudan's dates. Maturity is always one."),
-        *_schedule("dividend", "When cash dividends go ex, after today and up to maturity."),
+        *_schedule("dividend", "When cash dividends go ex, after today. Those after maturity are passed over."),
         Column("dividend_amounts", Kind.NUMBERS, "One amount for each dividend time.", low=0),
         _choice(
             "dividend_model",

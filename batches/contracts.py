@@ -9,7 +9,8 @@ import numpy as np
 from batches.arrays import Floats, Ints, Lists, Mask
 from batches.columns import COLUMNS, SAME_TIME, Exercise, Kind, Payoff
 from batches.dividends import Schedules
-from batches.market.curve import Curve
+from batches.market.curve import Curves
+from batches.positions import are_linear
 
 
 class Contracts:
@@ -18,14 +19,16 @@ class Contracts:
     An empty cell holds its column's default, or NaN if it has none. Choices hold their enum's value.
     """
 
-    type: Floats  # 1 for a call, -1 for a put
+    type: Floats  # 1 for a call, -1 for a put; or a stock or a future
+    underlying_type: Floats
+    side: Floats  # which `quantity` already reflects
     exercise: Floats
     payoff: Floats
     spot: Floats
     strike: Floats
     volatility: Floats
     rate: Floats  # added to the curve's rates, where `on_curve`
-    on_curve: Mask
+    curve_number: Ints  # among `curve`'s, from 1; 0 for a flat rate
     maturity: Floats
     dividend_yield: Floats
     quantity: Floats
@@ -57,11 +60,11 @@ class Contracts:
     reversion_speed: Floats
     reversion_level: Floats
 
-    def __init__(self, size: int, given: frozenset[str], fetch: Callable[[str], Any], curve: Curve | None) -> None:
+    def __init__(self, size: int, given: frozenset[str], fetch: Callable[[str], Any], curve: Curves | None) -> None:
         self.size, self._given, self._fetch, self.curve = size, given, fetch, curve
 
     @staticmethod
-    def of(size: int, columns: dict[str, Any], curve: Curve | None = None) -> "Contracts":
+    def of(size: int, columns: dict[str, Any], curve: Curves | None = None) -> "Contracts":
         return Contracts(size, frozenset(columns), columns.__getitem__, curve)
 
     def has(self, *names: str) -> bool:
@@ -77,8 +80,8 @@ class Contracts:
             return column
 
     def _default(self, name: str) -> Any:
-        if name == "on_curve":
-            return np.zeros(self.size, bool)
+        if name == "curve_number":
+            return np.zeros(self.size, np.int8)
         if name == "dividends":
             return Schedules.none(self.size)
         if name == "dividend_amounts":
@@ -121,11 +124,19 @@ class Contracts:
     def european(self) -> Mask:
         return self.exercise == Exercise.EUROPEAN
 
+    @cached_property
+    def linear(self) -> Mask:
+        return are_linear(self.type)
+
+    @cached_property
+    def on_curve(self) -> Mask:
+        return self.curve_number > 0
+
     def accrual(self, times: Floats, rows: Ints | slice = slice(None)) -> Floats:
         """Minus the log of the discount factor at `times`, which belong to `rows`."""
         flat = self.rate[rows] * times
-        return flat if self.curve is None else flat + self.on_curve[rows] * self.curve.accrual(times)
+        return flat if self.curve is None else flat + self.curve.accrual(self.curve_number[rows], times)
 
     @property
     def short_rate(self) -> Floats:
-        return self.rate if self.curve is None else self.rate + self.on_curve * self.curve.zero_rates[0]
+        return self.rate if self.curve is None else self.rate + self.curve.forwards[self.curve_number, 0]

@@ -13,6 +13,7 @@ from batches.status import Statuses
 
 FORMAT_VERSION = 1
 METADATA_KEY = "gpu_lattice"
+TIME_OPTIONS = ("valuation_date", "expiry_time", "calendar")  # which results keep, for when they are read as a book
 
 DEFAULT_OUTPUTS = ("price", "delta", "gamma", "theta", "vega", "rho", "boundary")
 OUTPUTS = (*DEFAULT_OUTPUTS, "dividend_rho", "early_exercise_premium")

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from batches.arrays import Lists, Mask
-from batches.columns import COLUMNS, Exercise, Knock, Payoff, StrikeType
+from batches.columns import COLUMNS, Exercise, Knock, OptionType, Payoff, StrikeType
 from batches.contracts import Contracts
 from batches.dividends import Schedules
 from batches.status import Status, Statuses
@@ -54,7 +54,7 @@ def _required(c: Contracts, statuses: Statuses) -> Contracts:
     if c.spot.min(initial=1) > 0 and c.strike.min(initial=1) >= 0:
         return c
     invalid(np.isnan(c.strike) & (c.strike_type != StrikeType.FLOATING), "strike is empty or NaN. It needs a number.")
-    lognormal = ~(c.normal_volatility > 0)
+    lognormal = ~(c.normal_volatility > 0) & (c.type != OptionType.FUTURE)
     invalid(lognormal & (c.spot <= 0), "spot is {}. It must be above 0, unless there is a normal_volatility.", c.spot)
     invalid(
         lognormal & (c.strike < 0),
@@ -68,7 +68,8 @@ def _quotes(c: Contracts, statuses: Statuses) -> Contracts:
     if not c.has("market_price", "bid", "ask"):
         return c
     quote, given = np.where(np.isnan(c.market_price), (c.bid + c.ask) / 2, c.market_price), ~np.isnan(c.market_price)
-    _invalid(statuses, np.isnan(quote), "There is no quote: market_price is empty, and so is bid or ask.")
+    given |= c.linear  # which needs none
+    _invalid(statuses, np.isnan(quote) & ~given, "There is no quote: market_price is empty, and so is bid or ask.")
     statuses.mark(
         ~given & (c.ask == 0) & (c.bid > 0), Status.NO_SOLUTION, "ask is 0: there is no offer, and so no mid."
     )
@@ -159,10 +160,10 @@ def _dividends(c: Contracts, statuses: Statuses) -> Contracts:
     matched = times.lengths == amounts.lengths
     message = "dividend_times has {} entries and dividend_amounts has {}. Give one amount for each time."
     _invalid(statuses, ~matched, message, times.lengths, amounts.lengths)
-    times = _within_life(c, "dividend_times", statuses, today_too=False)
     times, amounts = times.keep(matched[times.owners]), amounts.keep(matched[amounts.owners])
     paid = amounts.values > 0
-    schedules = Schedules.of(times.keep(paid), amounts.keep(paid)).where(own, from_table)
+    times = _within_life(c.replace(dividend_times=times.keep(paid)), "dividend_times", statuses, today_too=False)
+    schedules = Schedules.of(times, amounts.keep(paid)).where(own, from_table)
     return c.replace(dividends=schedules, dividend_times=None, dividend_amounts=None)
 
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from batches import cells
 from batches.errors import BookError
-from batches.results import METADATA_KEY, beside_book, input_names, run_metadata
+from batches.results import METADATA_KEY, TIME_OPTIONS, beside_book, input_names, run_metadata
 
 
 def to_table(book: Any) -> pa.Table:
@@ -62,14 +62,23 @@ def require_keys(table: pa.Table, names: list[str]) -> None:
             )
 
 
-def to_day(moment: object) -> float | None:
-    """A valuation date as days since 1970."""
+def to_moment(moment: object) -> cells.Moments | None:
+    """A valuation date, as an array of one."""
     if moment is None:
         return None
-    days, _ = cells.read_days(cells.plain(_to_array([moment])))
-    if np.isnan(days[0]):
-        raise BookError(f"valuation_date is {moment!r}. Give a date, such as 2026-03-20.")
-    return float(days[0])
+    found, _ = cells.read_moments(cells.plain(_to_array([moment])))
+    if np.isnan(found.days[0]):
+        raise BookError(f"valuation_date is {moment!r}. Give a date, such as 2026-03-20 or 2026-03-20T10:00-05:00.")
+    return found
+
+
+def priced_as_of(book: Any) -> dict[str, str]:
+    """The options of time that results were made with, for when they come back as a book."""
+    if isinstance(book, pa.Table):
+        about = run_metadata(book.schema) if METADATA_KEY.encode() in (book.schema.metadata or {}) else {}
+    else:
+        about = book.attrs.get(METADATA_KEY, {}) if isinstance(book, pd.DataFrame) else {}
+    return {name: about[name] for name in TIME_OPTIONS if about.get(name)}
 
 
 def _to_array(values: Any) -> pa.Array | pa.ChunkedArray:
@@ -88,6 +97,21 @@ def _to_text(cell: Any) -> str | None:
     return None if pd.api.types.is_scalar(cell) and pd.isna(cell) else str(cell)
 
 
+def _by_label(book: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Series that hold the same labels in another order are put in that of the first."""
+    series = {name: value for name, value in book.items() if isinstance(value, pd.Series) and len(value) > 1}
+    first = next((value.index for value in series.values()), None)
+    for name, value in series.items():
+        if first is None or value.index.equals(first) or not value.index.isin(first).any():
+            continue
+        if len(value) != len(first) or not (
+            first.is_unique and value.index.is_unique and first.isin(value.index).all()
+        ):
+            raise BookError(f"The Series {name} has other labels than the first. Align them, or pass plain arrays.")
+        series[name] = value.reindex(first)
+    return {**book, **series}
+
+
 def _broadcast(book: Mapping[Any, Any]) -> pa.Table:
     def is_scalar(value: Any) -> bool:
         return (
@@ -102,7 +126,7 @@ def _broadcast(book: Mapping[Any, Any]) -> pa.Table:
             return _to_array(value.reshape(1) if isinstance(value, np.ndarray | np.generic) else [value])
         return _to_array(list(value) if getattr(value, "ndim", 1) > 1 else value)
 
-    arrays = {str(name): column(value) for name, value in book.items()}
+    arrays = {str(name): column(value) for name, value in _by_label(book).items()}
     lengths = {name: len(array) for name, array in arrays.items() if len(array) != 1}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())

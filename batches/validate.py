@@ -8,23 +8,26 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells, rules
+from batches import cells, positions, rules
+from batches.ageing import Dates, dates_to_years, drop_dividends
 from batches.arrays import Floats, Lists, or_else
-from batches.columns import COLUMNS, DAYS_A_YEAR, LONGEST_LIST, QUOTES, Column, Kind
+from batches.columns import COLUMNS, DAYS_A_YEAR, LONGEST_LIST, QUOTES, SAME_TIME, Column, Kind, OptionType
 from batches.contracts import Contracts
 from batches.errors import BookError
-from batches.market.fill import Market
+from batches.market.fill import fill
+from batches.market.market import Market
 from batches.status import Status, Statuses
 from batches.tables import to_table
 
 _DEFAULTED = {name for name, column in COLUMNS.items() if not np.isnan(column.default)}
-_DAY_COUNT_SLACK = 0.03  # between `maturity` and `expiry`, as a share, on top of three days
 
 
 def pricing_columns(table: pa.Table, market: Market, unused: Collection[str] = QUOTES) -> pa.Table:
     """The columns that the engine reads, under their own names. Refuses a book that no row of could be priced."""
     spelt = [(name.strip().lower().replace(" ", "_"), index) for index, name in enumerate(table.column_names)]
-    kept = [(name, index) for name, index in spelt if name in COLUMNS and name not in unused]
+    typed = any(name == "type" for name, _ in spelt)
+    meant = [(_meant(name, table.column(index), market, typed=typed), index) for name, index in spelt]
+    kept = [(name, index) for name, index in meant if name in COLUMNS and name not in unused]
     names = [name for name, _ in kept]
     if twice := sorted({name for name in names if names.count(name) > 1}):
         raise BookError(f"The book has more than one column named {', '.join(twice)}. Rename or drop one.")
@@ -33,18 +36,39 @@ def pricing_columns(table: pa.Table, market: Market, unused: Collection[str] = Q
     alternatives = {"strike": "strike_type", "maturity": "expiry", "volatility": "normal_volatility"}
     required = ["type", "exercise", "spot", "strike", "maturity", "volatility", "rate"]
     required += ["underlying"] * market.joins + ["market_price"] * (not {"bid", "ask"} <= known)
-    if missing := [name for name in required if name not in known and alternatives.get(name) not in known]:
+    missing = [name for name in required if name not in known and alternatives.get(name) not in known]
+    if missing and "type" in names and _no_options(table.column(dict(kept)["type"])):
+        missing = [name for name in missing if name in ("spot", "underlying")]
+    if missing:
         others = {"maturity": "maturity (or expiry)", "market_price": "market_price (or bid and ask)"}
         raise BookError(
             f"The book has no column {', '.join(others.get(name, name) for name in missing)}. "
             f"Give one value for all rows with --set {missing[0]}=VALUE, or name a header with --column "
             f"{missing[0]}=HEADER. The columns found are: {', '.join(table.column_names) or 'none'}."
         )
-    dated = [name for name in names if name.endswith("_dates")] + ["expiry"] * ("maturity" not in names)
+    market.require_keys(names)
+    dated = [name for name in names if name.endswith("_dates")] + ["expiry"] * (
+        "expiry" in names and "maturity" not in names
+    )
     dated += ["A dividend's date"] * (market.dividends is not None and market.dividends.dated)
-    if dated and market.valuation_day is None and "valuation_date" not in names:
+    dated += [f"The {what} table" for what in market.by_day]
+    if dated and market.valuation is None and "valuation_date" not in names:
         raise BookError(f"{dated[0]} needs a valuation date. Give --valuation-date, or a column valuation_date.")
     return table.select([index for _, index in kept]).rename_columns(names)
+
+
+def _meant(name: str, given: pa.ChunkedArray, market: Market, *, typed: bool) -> str:
+    """What a column under that name is read as."""
+    if name not in positions.IF_THEY_FIT or positions.fits(COLUMNS[name], given):
+        return name
+    if name == "side" and positions.fits(COLUMNS["type"], given):
+        return "" if typed else "type"
+    market.findings.note(f"The column {name} does not hold {' or '.join(COLUMNS[name].words)}, so it is not read.")
+    return ""
+
+
+def _no_options(types: pa.ChunkedArray) -> bool:
+    return len(types) > 0 and bool(positions.are_linear(cells.read_choices(types, OptionType)[0]).all())
 
 
 def read_contracts(table: pa.Table, market: Market, volatility: float | None = None) -> tuple[Contracts, Statuses]:
@@ -58,15 +82,21 @@ def read_contracts(table: pa.Table, market: Market, volatility: float | None = N
     if volatility is not None:
         columns["volatility"] = np.full(table.num_rows, volatility)
     with np.errstate(all="ignore"):
-        usual_day = np.nan if market.valuation_day is None else market.valuation_day
-        today = np.broadcast_to(or_else(columns.pop("valuation_date", None), np.array(usual_day)), table.num_rows)
-        _dates_to_years(columns, today, statuses)
+        clock = market.clock(columns.pop("valuation_date", None), table.num_rows)
+        dates_to_years(columns, clock, statuses)
+        positions.complete(columns)
         years = columns["maturity"]
         statuses.mark(years < 0, Status.EXPIRED, "maturity is {}: the contract has expired.", years)
-        market.fill(columns, table["underlying"] if market.joins else None, today, statuses)
+        if (times := columns.get("dividend_times")) is not None:
+            if (late := times.values > np.maximum(years[times.owners], 0) + SAME_TIME).any():
+                market.findings.note(
+                    "Some dividend_times are after their maturity, and are passed over. They are years."
+                )
+            drop_dividends(columns, late)
+        curves = fill(market, columns, table, clock, statuses)
         for name in columns.keys() & _DEFAULTED:
             columns[name] = or_else(columns[name], np.array(COLUMNS[name].default, float))
-        return rules.check(Contracts.of(table.num_rows, columns, market.curve), statuses), statuses
+        return rules.check(Contracts.of(table.num_rows, columns, curves), statuses), statuses
 
 
 def checked_contracts(book: Any, market: Market | None = None) -> Contracts:
@@ -75,6 +105,8 @@ def checked_contracts(book: Any, market: Market | None = None) -> Contracts:
     contracts, statuses = read_contracts(pricing_columns(to_table(book), market), market)
     if len(bad := np.flatnonzero(statuses.codes != Status.OK)):
         raise BookError(statuses.messages[bad[0]])
+    if contracts.linear.any():
+        raise BookError("type is stock or future. This takes a call or a put.")
     return contracts
 
 
@@ -100,49 +132,37 @@ def _choices(column: Column, given: pa.ChunkedArray, statuses: Statuses) -> Floa
     values, unknown = cells.read_choices(given, column.choices)
     if unknown.any():
         message = f"{column.name} is '{{}}'. Use one of: {', '.join(column.words)}."
+        message += f" For a file's own codes, add --map {column.name}=FROM:TO,FROM:TO."
         statuses.mark(unknown, Status.INVALID, message, cells.plain(given))
     return values
 
 
-def _dates(column: Column, given: pa.ChunkedArray, statuses: Statuses) -> Floats:
-    days, unreadable = cells.read_days(array := cells.plain(given))
+def _date(column: Column, given: pa.ChunkedArray, statuses: Statuses) -> cells.Moments:
+    moments, unreadable = cells.read_moments(array := cells.plain(given))
     statuses.mark(unreadable, Status.INVALID, f"{column.name} is '{{}}', which is not a date like 2026-03-20.", array)
-    return days
+    return moments
+
+
+def _dates(column: Column, given: pa.ChunkedArray, statuses: Statuses) -> Dates:
+    lengths, items = cells.list_items(array := cells.plain(given))
+    moments, _ = cells.read_moments(items)
+    _check_lists(column, Lists(lengths, moments.days), array, statuses)
+    return Dates(lengths, moments)
 
 
 def _lists(column: Column, given: pa.ChunkedArray, statuses: Statuses) -> Lists:
-    lists, unreadable = cells.read_lists(array := cells.plain(given), of_dates=column.kind is Kind.DATES)
+    lists, _ = cells.read_lists(array := cells.plain(given))
+    _check_lists(column, lists, array, statuses)
+    return lists
+
+
+def _check_lists(column: Column, lists: Lists, array: pa.Array, statuses: Statuses) -> None:
     message = f"{column.name} is '{{}}', which is not a {column.kind.value}. In text, write one as a;b;c."
-    statuses.mark(unreadable, Status.INVALID, message, array)
+    statuses.mark(lists.total(~np.isfinite(lists.values)) > 0, Status.INVALID, message, array)
     too_long = f"{column.name} has {{}} entries. The limit is {LONGEST_LIST}."
     statuses.mark(lists.lengths > LONGEST_LIST, Status.INVALID, too_long, lists.lengths)
     low = lists.first(lists.values < column.low)
     statuses.mark(~np.isnan(low), Status.INVALID, f"{column.name} holds {{}}. Each must be {column.range}.", low)
-    return lists
 
 
-_READERS = {Kind.NUMBER: _numbers, Kind.CHOICE: _choices, Kind.DATE: _dates, Kind.NUMBERS: _lists, Kind.DATES: _lists}
-
-
-def _dates_to_years(columns: dict[str, Any], today: Floats, statuses: Statuses) -> None:
-    """Replaces each column of dates by its column of years."""
-    unknown = np.broadcast_to(np.nan, len(today))
-    for name in [name for name in columns if COLUMNS[name].kind in (Kind.DATE, Kind.DATES)]:
-        days, undated = columns.pop(name), f"{name} needs a valuation date, and valuation_date is empty."
-        if name == "expiry":
-            years, given = (days - today) / DAYS_A_YEAR, columns.get("maturity", unknown)
-            statuses.mark(np.isnan(today) & ~np.isnan(days) & np.isnan(given), Status.INVALID, undated)
-            statuses.mark(
-                np.abs(years - given) > 3 / DAYS_A_YEAR + _DAY_COUNT_SLACK * np.abs(years),
-                Status.INVALID,
-                "maturity is {}, but expiry is {} years after the valuation date. Correct or drop one of them.",
-                given,
-                years,
-            )
-            columns["maturity"] = np.where(np.isnan(given), years, given)
-            continue
-        target, used = name.replace("_dates", "_times"), days.lengths > 0
-        times = columns.get(target) or Lists.empty(len(days))
-        statuses.mark(used & np.isnan(today), Status.INVALID, undated)
-        statuses.mark(used & (times.lengths > 0), Status.INVALID, f"Both {name} and {target} are given. Keep one.")
-        columns[target] = days.holding((days.values - today[days.owners]) / DAYS_A_YEAR).where(used, times)
+_READERS = {Kind.NUMBER: _numbers, Kind.CHOICE: _choices, Kind.DATE: _date, Kind.NUMBERS: _lists, Kind.DATES: _dates}

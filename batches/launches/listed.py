@@ -11,7 +11,7 @@ import numpy as np
 
 from batches.arrays import Floats
 from batches.launches.launch import Launch
-from batches.market.curve import Curve
+from batches.market.curve import Curves
 
 VALUE_RESULTS = (
     "outcome",
@@ -50,7 +50,7 @@ class Fields(NamedTuple):
     rate: Floats
     dividend_yield: Floats
     american: Floats
-    on_curve: Floats
+    curve: Floats  # its number; 0 for a flat rate
     escrowed: Floats
     first_dividend: Floats  # in the shared table
     dividends: Floats
@@ -61,12 +61,13 @@ class Settings(NamedTuple):
     float32: float
     results: float
     knots: float
+    curves: float
     payments: float
     rungs: float
 
 
 class Knots(NamedTuple):
-    """A curve from time 0 on. Each forward rate holds from its knot to the next."""
+    """A row for each curve, from time 0 on. Each forward rate holds from its knot to the next."""
 
     time: Floats
     accrual: Floats
@@ -75,12 +76,11 @@ class Knots(NamedTuple):
     most_forward: Floats
 
     @staticmethod
-    def of(curve: Curve | None) -> "Knots":
-        if curve is None:
-            return Knots(*np.zeros((5, 1)))
-        time, accrual = np.append(0, curve.maturities), np.append(0, curve.maturities * curve.zero_rates)
-        forward = np.append(np.diff(accrual) / np.diff(time), curve.zero_rates[-1])
-        return Knots(time, accrual, forward, np.minimum.accumulate(forward), np.maximum.accumulate(forward))
+    def of(curves: Curves | None) -> "Knots":
+        if curves is None:
+            return Knots(*np.zeros((5, 1, 1)))
+        least, most = (extreme.accumulate(curves.forwards, axis=1) for extreme in (np.minimum, np.maximum))
+        return Knots(np.broadcast_to(curves.times, least.shape), curves.accruals, curves.forwards, least, most)
 
 
 class Ladders(NamedTuple):
@@ -107,11 +107,21 @@ class Tables(NamedTuple):
     ladders: Ladders
 
     def packed(self) -> Floats:
-        return np.concatenate([self.settings, *self.knots, self.dividend_times, self.dividend_amounts, *self.ladders])
+        return np.concatenate(
+            [self.settings, *self.knots, self.dividend_times, self.dividend_amounts, *self.ladders], None
+        )
 
     @staticmethod
     def of(launch: Launch) -> "Tables":
         settings = Settings(*launch.shared[: len(Settings._fields)])
-        lengths = [settings.knots] * 5 + [settings.payments] * 2 + [launch.variants] * 6 + [settings.rungs]
+        lengths = (
+            [settings.knots * settings.curves] * 5 + [settings.payments] * 2 + [launch.variants] * 6 + [settings.rungs]
+        )
         parts = np.split(launch.shared[len(settings) :], np.cumsum(lengths, dtype=int))
-        return Tables(settings, Knots(*parts[:5]), parts[5], parts[6], Ladders(*parts[7:]))
+        return Tables(
+            settings,
+            Knots(*np.reshape(parts[:5], (5, int(settings.curves), -1))),
+            parts[5],
+            parts[6],
+            Ladders(*parts[7:]),
+        )

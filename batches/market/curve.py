@@ -1,18 +1,77 @@
-"""A zero curve, with the log discount factor linear between its points."""
+"""Zero curves, with the log discount factor linear between their points."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
-from batches.arrays import Floats
+from batches.arrays import Floats, Ints, Mask
+
+_COUPON_YEARS = 0.5
+
+
+class Compounding(IntEnum):
+    CONTINUOUS = 0
+    SIMPLE = 1
+    ANNUAL = 2
+    SEMIANNUAL = 3
+    PAR = 4
+    SEMI_ANNUAL = SEMIANNUAL
+
+
+class Curve(NamedTuple):
+    maturities: Floats  # ascending and positive
+    accruals: Floats  # minus the log of the discount factor
+
+    @staticmethod
+    def of_rates(maturities: Floats, rates: Floats, compounding: Floats) -> "Curve":
+        """NaN where a rate gives no discount factor. Par yields are those of bonds with two coupons a year."""
+        with np.errstate(all="ignore"):
+            simple = np.log1p(rates * maturities)
+            kinds = [rates * maturities, simple, np.log1p(rates) * maturities, 2 * np.log1p(rates / 2) * maturities]
+            curve = Curve(maturities, np.choose(compounding.astype(int), [*kinds, simple]))
+        for point in np.flatnonzero((compounding == Compounding.PAR) & (maturities > _COUPON_YEARS)):
+            curve.accruals[point] = _at_par(Curve(maturities[: point + 1], curve.accruals[: point + 1]), rates[point])
+        return curve
+
+    def accrual(self, times: Floats) -> Floats:
+        """Beyond the last point, its zero rate holds."""
+        inside = np.interp(times, np.append(0, self.maturities), np.append(0, self.accruals))
+        return np.where(times > self.maturities[-1], times * (self.accruals[-1] / self.maturities[-1]), inside)
+
+
+def _at_par(curve: Curve, coupon: float) -> float:
+    """The accrual of the last point at which a bond to that date is worth its face value."""
+    dates = np.arange(curve.maturities[-1], 1e-9, -_COUPON_YEARS)
+
+    def excess(last: float) -> float:
+        discounts = np.exp(-Curve(curve.maturities, np.append(curve.accruals[:-1], last)).accrual(dates))
+        return coupon * np.minimum(dates, _COUPON_YEARS) @ discounts + discounts[0] - 1
+
+    return brentq(excess, -10, 50, xtol=1e-14) if excess(-10) > 0 > excess(50) else np.nan
 
 
 @dataclass(frozen=True)
-class Curve:
-    maturities: Floats  # ascending and positive
-    zero_rates: Floats
+class Curves:
+    """Several on the points of all, a row for each. Row 0 is all zeros, for the contracts with a flat rate."""
 
-    def accrual(self, times: Floats) -> Floats:
-        """The integral of the forward rate up to `times`. Beyond the last point, its zero rate holds."""
-        inside = np.interp(times, np.append(0, self.maturities), np.append(0, self.maturities * self.zero_rates))
-        return np.where(times > self.maturities[-1], times * self.zero_rates[-1], inside)
+    times: Floats  # from 0
+    accruals: Floats
+    forwards: Floats  # from each point to the next
+    own: Mask  # the points that each curve came with
+
+    @staticmethod
+    def of(curves: Sequence[Curve]) -> "Curves":
+        times = np.unique(np.concatenate([[0], *(curve.maturities for curve in curves)]))
+        accruals = np.array([0 * times, *(curve.accrual(times) for curve in curves)])
+        last = [0, *(curve.accruals[-1] / curve.maturities[-1] for curve in curves)]
+        own = np.array([times < 0, *(np.isin(times, curve.maturities) for curve in curves)])
+        return Curves(times, accruals, np.column_stack([np.diff(accruals) / np.diff(times), last]), own)
+
+    def accrual(self, numbers: Ints, times: Floats) -> Floats:
+        point = np.maximum(np.searchsorted(self.times, times) - 1, 0)
+        entry = point + numbers * np.intp(len(self.times))
+        return (self.accruals - self.forwards * self.times).take(entry) + self.forwards.take(entry) * times

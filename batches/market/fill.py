@@ -1,152 +1,141 @@
-"""Market tables, and how they fill what the book leaves empty."""
+"""How the market fills what the book leaves empty."""
 
-import unicodedata
-from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import Any, NamedTuple
+from functools import cache
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from batches import cells
-from batches.arrays import Floats, Ints, Lists, or_else, spread
-from batches.columns import DAYS_A_YEAR, SAME_TIME
-from batches.dividends import Schedules
-from batches.market.curve import Curve
-from batches.market.surface import Surface
+from batches import positions
+from batches.arrays import Floats, Ints, Mask, or_else
+from batches.clock import Clock
+from batches.market.curve import Curve, Curves
+from batches.market.market import Day, Market
+from batches.market.names import Names
 from batches.status import Status, Statuses
 
-
-def underlying_names(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    return pc.utf8_trim_whitespace(cells.to_text(cells.plain(column)))
+_MOST_MONEYNESS = 5
 
 
-class Names:
-    """A book's underlyings. Text is handled once for each distinct name."""
+def fill(market: Market, columns: dict[str, Any], book: pa.Table, clock: Clock, statuses: Statuses) -> Curves | None:
+    """The book's own cell comes first; then the surface, the market table and the curve, in that order."""
+    if not (market.tables or market.dividends):
+        return None
 
-    def __init__(self, column: pa.Array | pa.ChunkedArray) -> None:
-        words, self._places = cells.distinct(column)
-        self._words = [word and word.strip() for word in words]
+    @cache
+    def names(key: str) -> Names:
+        if (broken := (found := Names(book[key])).are_errors).any():
+            statuses.mark(broken, Status.INVALID, f"{key} is '{{}}'.", found.text())
+        return found
 
-    def text(self) -> pa.Array:
-        return pa.array(self._words, pa.string()).take(self._places)
+    def find(what: str, key: str | None, among: list[str]) -> Ints:
+        """A key with one value serves a book that has no such column."""
+        found = names(key).find(among) if key in book.column_names else np.zeros(book.num_rows, np.intp)
+        if book.num_rows:
+            market.findings.join(what, matched=bool(found.max() >= 0))
+        return found
 
-    def find(self, among: list[str]) -> Ints:
-        """-1 for a name that is not there. Letter case and Unicode form count only to tell two entries apart."""
-        places, alike = {name: place for place, name in enumerate(among)}, _by_folded_name(tuple(among))
-        found = [places[name] if name in places else alike.get(_folded(name or ""), -1) for name in self._words]
-        return spread(np.array(found, np.intp), self._places)
-
-
-@lru_cache(maxsize=8)
-def _by_folded_name(names: tuple[str, ...]) -> dict[str, int]:
-    places: dict[str, int] = {}
-    for place, name in enumerate(map(_folded, names)):
-        places[name] = -1 if name in places else place
-    return places
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFKD", name).casefold()
-
-
-class Dividends(NamedTuple):
-    underlyings: list[str]
-    moments: Lists  # years, or days since 1970 if `dated`
-    amounts: Lists
-    dated: bool
-
-
-@dataclass(frozen=True)
-class Market:
-    valuation_day: float | None = None
-    curve: Curve | None = None
-    underlyings: list[str] | None = None  # of `levels`
-    levels: dict[str, Floats] = field(default_factory=dict)
-    dividends: Dividends | None = None
-    surface: Surface | None = None
-    surface_underlyings: list[str] | None = None  # None if one surface serves all
-
-    @property
-    def supplies(self) -> set[str]:
-        return {*self.levels, *["rate"] * (self.curve is not None), *["volatility"] * (self.surface is not None)}
-
-    @property
-    def joins(self) -> bool:
-        return any(part is not None for part in (self.underlyings, self.dividends, self.surface_underlyings))
-
-    def fill(
-        self, columns: dict[str, Any], underlying: pa.ChunkedArray | None, today: Floats, statuses: Statuses
-    ) -> None:
-        """The book's own cell comes first; then the surface, the market table and the curve, in that order."""
-        if not (self.supplies or self.joins):
-            return
-        empty = np.broadcast_to(np.nan, len(today))
-        names = Names(pa.nulls(len(today), pa.string()) if underlying is None else underlying)
-        found = names.find(self.underlyings or [])
-
-        def fill_in(name: str, values: Floats) -> None:
-            columns[name] = or_else(columns.get(name), values)
-
-        levels = {name: np.append(values, np.nan).take(found) for name, values in self.levels.items()}
-        if self.surface is not None:
-            strikes = or_else(columns.get("strike"), or_else(columns.get("spot"), levels.get("spot", empty)))
-            smiles = (
-                np.zeros(len(today), int) if self.surface_underlyings is None else names.find(self.surface_underlyings)
+    def refuse(what: str, lacking: Mask, column: str) -> None:
+        if lacking.any():
+            key, text = market.tables[what].key, f", and the book gives no {column}."
+            start = {"market": "There is no market data for", "curve": "There is no curve for"}.get(
+                what, "The surface has no"
             )
-            points = (np.nan_to_num(values, posinf=0, neginf=0) for values in (columns["maturity"], strikes))
-            fill_in("volatility", np.where(smiles < 0, np.nan, self.surface.at(np.maximum(smiles, 0), *points)))
-        for name, values in levels.items():
-            fill_in(name, values)
-        if self.curve is not None:
-            columns["on_curve"] = np.isnan(columns["rate"]) if "rate" in columns else np.ones(len(today), bool)
-            fill_in("rate", np.zeros(len(today)))
+            if key in book.column_names:
+                statuses.mark(lacking, Status.INVALID, f"{start} {key} '{{}}'{text}", names(key).text())
+            statuses.mark(lacking, Status.INVALID, f"{start} row on this valuation date{text}")
 
-        for name in self.levels if found.min(initial=0) < 0 else ():
-            message = f"There is no market data for underlying '{{}}', and the book gives no {name}."
-            statuses.mark((found < 0) & np.isnan(columns[name]), Status.INVALID, message, names.text())
-        if self.surface is not None:
-            lacking = np.isnan(columns["volatility"]) & ~(columns.get("normal_volatility", empty) > 0)
-            statuses.mark(
-                lacking,
-                Status.INVALID,
-                "The surface has no underlying '{}', and the book gives no volatility.",
-                names.text(),
-            )
-        if self.dividends is not None:
-            _fill_dividends(self.dividends, columns, names, today, statuses)
-
-
-def _fill_dividends(table: Dividends, columns: dict[str, Any], names: Names, today: Floats, statuses: Statuses) -> None:
-    """Those that go ex within each contract's life. An underlying that the table lacks pays none."""
-    found, moments = names.find(table.underlyings), table.moments.values
-    origin, unit = (today, DAYS_A_YEAR) if table.dated else (np.zeros(1), 1)
-    if (undated := np.isnan(origin)).any():
-        own = sum(columns[name].lengths for name in ("dividend_times", "dividend_amounts") if name in columns)
-        message = "The dividends have dates, and valuation_date is empty."
-        statuses.mark(undated & (found >= 0) & (own == 0), Status.INVALID, message)
-
-    # A table may hold decades of history, so each underlying's entries are narrowed down before each row's.
-    last = origin + (columns["maturity"] + SAME_TIME / 2) * unit
-    earliest, latest = np.fmin.reduce(origin, initial=np.inf), np.fmax.reduce(last, initial=-np.inf)
-    starts, ends = np.append(table.moments.starts, 0), np.append(table.moments.starts + table.moments.lengths, 0)
-    starts = _first_after(moments, starts, ends, earliest)
-    first, ends = starts.take(found), _first_after(moments, starts, ends, latest).take(found)
-    one_day = earliest == np.fmax.reduce(origin, initial=-np.inf)
-    first = first if one_day else _first_after(moments, first, ends, origin)
-    counts = _first_after(moments, first, ends, last) - first
-    schedules = Schedules(first, counts, (moments - earliest) / unit, table.amounts.values)
-    if not one_day:  # rows can then share no times
-        days = schedules.lists(moments)
-        times = days.holding((days.values - origin[days.owners]) / unit)
-        schedules = Schedules.of(times, schedules.lists(schedules.amounts))
-    columns["dividends"] = schedules
+    found = {what: find(what, table.key, table.names) for what, table in market.tables.items()}
+    days = _days(market, clock)
+    levels = {
+        name: _joined([(rows, day.levels[name].take(found["market"][rows])) for rows, day in days])
+        for name in days[0][1].levels
+    }
+    if "surface" in found:
+        spot = or_else(columns.get("spot"), levels.get("spot", np.full(book.num_rows, np.nan)))
+        wanted = np.isnan(columns["volatility"]) if "volatility" in columns else np.ones(book.num_rows, bool)
+        read = _volatilities(market, days, found["surface"], columns, spot, wanted, statuses)
+        columns["volatility"] = or_else(columns.get("volatility"), read)
+    for name, values in levels.items():
+        columns[name] = or_else(columns.get(name), values)
+    if "curve" in found:
+        wanted = np.isnan(columns["rate"]) if "rate" in columns else np.ones(book.num_rows, bool)
+        curves, numbers = _curves(days, found["curve"])
+        columns["curve_number"], columns["rate"] = (
+            numbers * wanted,
+            or_else(columns.get("rate"), np.zeros(book.num_rows)),
+        )
+        refuse("curve", wanted & (numbers == 0), "rate")
+    for name in levels if "market" in found and found["market"].min(initial=0) < 0 else ():
+        refuse("market", (found["market"] < 0) & np.isnan(columns[name]), name)
+    if "surface" in found:
+        refuse(
+            "surface",
+            np.isnan(columns["volatility"]) & ~(columns.get("normal_volatility", 0) > np.zeros(1)),
+            "volatility",
+        )
+    if market.dividends is not None:
+        payers = find("dividends", "underlying", market.dividends.underlyings)
+        if np.any(on_future := positions.earn_no_dividends(columns)):
+            payers = np.where(on_future, -1, payers)
+        columns["dividends"] = market.dividends.within_lives(columns, payers, clock, statuses)
+    return curves if "curve" in found else None
 
 
-def _first_after(values: Floats, low: Ints, high: Ints, bound: Floats | float) -> Ints:
-    """A binary search in each of many ascending runs, from `low` up to `high`."""
-    for power in reversed(range(int((high - low).max(initial=0)).bit_length())):
-        probe = low + (2**power - 1)
-        low = low + ((probe < high) & (values.take(probe, mode="clip") <= bound)) * 2**power
-    return low
+def spots_in(market: Market, book: pa.Table) -> Floats:
+    """Roughly what the market table gives each row: of a history, any one day's."""
+    table = market.tables["market"]
+    spots = np.full(len(table.names) + 1, np.nan)
+    spots[table.places] = table.values.get("spot", np.nan)
+    return spots[Names(book["underlying"]).find(table.names) if "underlying" in book.column_names else [-1] * len(book)]
+
+
+_Days = list[tuple[Ints | slice, Day]]
+
+
+def _days(market: Market, clock: Clock) -> _Days:
+    """The rows of each valuation date, with the market on it."""
+    if not (market.dated and len(clock.today)):
+        return [(slice(None), market.on(np.nan))]
+    days, places = np.unique(np.floor(clock.today), return_inverse=True)
+    if len(days) == 1:
+        return [(slice(None), market.on(days[0]))]
+    rows = np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places))[:-1])
+    return [(some, market.on(day)) for some, day in zip(rows, days, strict=True)]
+
+
+def _joined(parts: list[tuple[Ints | slice, Any]]) -> Any:
+    rows, values = zip(*parts, strict=True)
+    return values[0] if len(parts) == 1 else np.concatenate(values)[np.argsort(np.concatenate(rows))]
+
+
+def _curves(days: _Days, found: Ints) -> tuple[Curves, Ints]:
+    """Only those that some row is on, and each row's number among them."""
+    curves, parts = list[Curve](), []
+    for rows, day in days:
+        numbers = day.curve_numbers.take(found[rows])
+        used = np.flatnonzero(np.bincount(numbers, minlength=1)[1:])
+        renumbered = np.zeros(len(day.curves) + 1, np.intp)
+        renumbered[used + 1] = len(curves) + 1 + np.arange(len(used))
+        curves += [day.curves[place] for place in used]
+        parts.append((rows, renumbered.take(numbers)))
+    return Curves.of(curves), _joined(parts)
+
+
+def _volatilities(
+    market: Market, days: _Days, found: Ints, columns: dict[str, Any], spot: Floats, wanted: Mask, statuses: Statuses
+) -> Floats:
+    relative, strikes = "moneyness" in market.tables["surface"].values, or_else(columns.get("strike"), spot)
+    points = np.nan_to_num([columns["maturity"], strikes / spot if relative else strikes], posinf=0, neginf=0)
+    volatilities, highest = np.full((2, len(spot)), np.nan)
+    for rows, day in days:
+        if day.surface is not None:
+            volatilities[rows], highest[rows] = day.surface.at(found[rows], *points[:, rows])
+    statuses.mark(
+        wanted & (not relative) & (highest > 0) & (highest < np.minimum(0.1 * spot, _MOST_MONEYNESS)),
+        Status.INVALID,
+        "The surface's strikes end at {}, and the spot is {}. For moneyness, add --unit surface.strike=relative.",
+        highest,
+        spot,
+    )
+    return volatilities

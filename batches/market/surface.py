@@ -31,10 +31,14 @@ class Surface:
         return Surface(smiles, points[order], volatilities[order])
 
     def at(self, underlyings: Ints, maturities: Floats, strikes: Floats) -> Floats:
+        """Two rows: the volatility, and the highest strike of its smile. NaN for an underlying that has none."""
+
         def on_smile(smile: Ints) -> Floats:
             below, above, share = _bracket(self.points, smile, strikes)
             return self.volatilities[below] + share * (self.volatilities[above] - self.volatilities[below])
 
-        earlier, later, share = _bracket(self.smiles, underlyings, maturities)
+        known = np.isin(underlyings, self.smiles.real)
+        earlier, later, share = _bracket(self.smiles, np.where(known, underlyings, self.smiles.real[0]), maturities)
         first, second = (on_smile(smile) ** 2 * self.smiles.imag[smile] for smile in (earlier, later))
-        return np.where(later > earlier, np.sqrt((first + share * (second - first)) / maturities), on_smile(earlier))
+        found = np.where(later > earlier, np.sqrt((first + share * (second - first)) / maturities), on_smile(earlier))
+        return np.where(known, [found, self.points.imag[np.searchsorted(self.points.real, later, "right") - 1]], np.nan)

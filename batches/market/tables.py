@@ -1,161 +1,161 @@
-"""Reading the market tables. A fault in one refuses the whole run, since it would reach many rows."""
+"""Reading the market tables."""
 
-import logging
-import os
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from batches import cells
-from batches.arrays import Floats, Ints, Lists
-from batches.columns import Kind
+from batches.arrays import Floats, Lists, or_else
+from batches.clock import Close
+from batches.columns import DAYS_A_YEAR
 from batches.errors import BookError
-from batches.market.curve import Curve
-from batches.market.fill import Dividends, Market, underlying_names
-from batches.market.surface import Surface
-from batches.reading import open_table
-from batches.reading.hints import Hints, flag_name
-from batches.reading.vocabulary import TABLES
-from batches.tables import to_day, to_table
+from batches.findings import Findings
+from batches.market.curve import Compounding
+from batches.market.dividends import Dividends
+from batches.market.market import Market
+from batches.market.names import folded
+from batches.market.points import Points
+from batches.market.side_table import SideTable
+from batches.reading.hints import Hints
+from batches.reading.vocabulary import plain_words
+from batches.tables import to_moment
 
-_log = logging.getLogger("gpu_lattice")
-
-
-class SideTable:
-    """A table that goes with the book, given as a path or in memory."""
-
-    def __init__(self, what: str, source: Any, hints: Hints | None = None) -> None:
-        self.what, self.label, self._lines = what, f"The {what} table", None
-        if isinstance(source, str | os.PathLike):
-            file = open_table(source, what, hints or Hints())
-            self.table, self._lines = file.whole()
-            self.label += f" {file.source.label}"
-        else:
-            self.table = to_table(source)
-        self._rows = np.arange(self.table.num_rows)
-
-    def keep(self, rows: Ints) -> None:
-        self.table, self._rows = cells.take_rows(self.table, rows), self._rows[rows]
-
-    def has(self, name: str) -> bool:
-        return name in self.table.column_names
-
-    def cells(self, name: str) -> pa.Array:
-        if not self.has(name):
-            raise BookError(
-                f"{self.label} has no column {name}. It has: {', '.join(self.table.column_names)}. "
-                f"Rename one, or add --column {flag_name(self.what, name)}=HEADER."
-            )
-        return cells.plain(self.table[name])
-
-    def refuse(self, rows: Any, name: str, cure: str) -> None:
-        if len(bad := np.flatnonzero(rows)):
-            row, value = self._rows[bad[0]], self.table[name][bad[0]].as_py()
-            place = f"row {row + 1}" if self._lines is None else f"line {self._lines[row]}"
-            raise BookError(f"{self.label}, {place}: {name} is {'empty' if value is None else repr(value)}. {cure}")
-
-    def numbers(self, name: str, *, may_be_empty: bool = False) -> Floats:
-        column = TABLES[self.what][name]
-        values, unreadable = (cells.read_days if column.kind is Kind.DATE else cells.read_numbers)(self.cells(name))
-        self.refuse(
-            unreadable | np.isinf(values) | (np.isnan(values) & (not may_be_empty)),
-            name,
-            f"It needs a {column.kind.value}.",
-        )
-        self.refuse((values < column.low) | (values > column.high), name, f"It must be {column.range}.")
-        return values
-
-    def underlyings(self) -> tuple[list[str], Ints]:
-        """The distinct names, and each row's place among them."""
-        names = underlying_names(self.cells("underlying"))
-        self.refuse(~cells.filled(names), "underlying", "It needs a name.")
-        encoded = names.dictionary_encode()
-        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
-
-    def require_distinct(self, keys: Mapping[str, Any]) -> None:
-        order = np.lexsort(columns := np.array([*keys.values()], float))
-        if len(twice := order[1:][~np.diff(columns[:, order]).any(axis=0)]):
-            key = ", ".join(f"{name} {self.table[name][twice.min()].as_py()}" for name in keys if self.has(name))
-            raise BookError(f"{self.label} has {key} more than once. Keep one.")
+_LEVELS = ("spot", "rate", "dividend_yield", "volatility")
 
 
 def load_market(
     *,
     valuation_date: object = None,
+    expiry_time: object = None,
+    calendar: str | None = None,
     market: Any = None,
     dividends: Any = None,
+    project_dividends: bool = False,
     curve: Any = None,
     surface: Any = None,
     hints: Hints | None = None,
 ) -> Market:
-    parts: dict[str, Any] = {}
-    for what, source, read in (
-        ("market", market, _levels),
-        ("dividends", dividends, _dividends),
-        ("curve", curve, _curve),
-        ("surface", surface, _surface),
+    findings, given = (
+        Findings(),
+        {"market": (market, _levels), "curve": (curve, _curve), "surface": (surface, _surface)},
+    )
+    tables = {
+        what: read(SideTable(what, source, hints)) for what, (source, read) in given.items() if source is not None
+    }
+    levels = tables.get("market")
+    if curve is not None and levels and "rate" in levels.values:
+        findings.note("The market table has rates of its own. The curve only fills their gaps.")
+    if project_dividends and dividends is None:
+        raise BookError("project_dividends carries on those of a table. Give dividends too.")
+    paid = None if dividends is None else _dividends(SideTable("dividends", dividends, hints), project_dividends)
+    for what, names in (
+        ("dividends", paid and paid.underlyings),
+        ("surface", surface is not None and tables["surface"].names),
     ):
-        if source is not None:
-            parts |= read(SideTable(what, source, hints))
-    if curve is not None and "rate" in parts.get("levels", ()):
-        _log.warning("The market table has rates of its own. The curve only fills their gaps.")
-    return Market(to_day(valuation_date), **parts)
+        _require_one_spelling(what, names or [], levels.names if levels else [])
+    loaded = Market(to_moment(valuation_date), Close.of(expiry_time, calendar), tables, paid, findings)
+    if not loaded.dated:
+        loaded.on(np.nan)  # so that a fault shows before any work
+    return loaded
 
 
-def _levels(table: SideTable) -> dict[str, Any]:
-    names, places = table.underlyings()
-    table.require_distinct({"underlying": places})
-    wanted = [name for name in TABLES["market"] if name != "underlying"]
-    if not (levels := {name: table.numbers(name, may_be_empty=True) for name in wanted if table.has(name)}):
-        raise BookError(f"The market table has none of the columns {', '.join(wanted)}.")
-    return {"underlyings": names, "levels": levels}
+def _require_one_spelling(what: str, names: list[str], distinct: list[str]) -> None:
+    """Two spellings would split one underlying's rows, unless the market table knows them as two."""
+    seen: dict[str, str] = {}
+    for name in names:
+        if (other := seen.setdefault(folded(name), name)) != name and not {name, other} <= set(distinct):
+            raise BookError(
+                f"The {what} table has both {other} and {name}. Spell them alike; "
+                "or if they are two underlyings, give each a row in the market table."
+            )
 
 
-def _dividends(table: SideTable) -> dict[str, Any]:
+def _keep_quoted(table: SideTable, names: list[str]) -> None:
+    """A history has days without a quote."""
+    if table.has("valuation_date") and len(np.unique(table.optional("valuation_date"))) > 1:
+        table.keep(np.flatnonzero(np.any([cells.filled(table.cells(name)) for name in names], axis=0)))
+
+
+def _points(table: SideTable, key: str | None, values: dict[str, Floats], across: tuple[str, ...] = ()) -> Points:
+    """`across` are the values that tell the points of one maturity apart."""
+    names, places = table.names(key, may_be_empty=table.what == "curve")
+    as_of, nothing = table.optional("valuation_date"), np.zeros(len(places))
+    years, expiry = (nothing, nothing) if table.what == "market" else table.maturities()
+    when = or_else(years, expiry)
+    if len(places) and np.ptp(as_of - or_else(years * DAYS_A_YEAR, expiry)) < 0.2 * np.ptp(as_of):
+        as_of = nothing + np.nan  # dates that keep pace with the maturities are the points' own
+    if not np.isnan(as_of).all():
+        table.refuse(np.isnan(as_of), "valuation_date", "It needs a date.")
+    table.refuse_other_keys(key, places)
+    in_time = "maturity" if table.has("maturity") else "expiry"
+    table.require_distinct(
+        {key or "": places, "valuation_date": as_of, in_time: when} | {name: values[name] for name in across}
+    )
+    return Points(table.what, key, names, places, as_of, years, expiry, values)
+
+
+def _levels(table: SideTable) -> Points:
+    table.names("underlying")
+    if not (given := [name for name in _LEVELS if table.has(name)]):
+        raise BookError(f"The market table has none of the columns {', '.join(_LEVELS)}.")
+    _keep_quoted(table, given)
+    return _points(table, "underlying", {name: table.numbers(name, may_be_empty=True) for name in given})
+
+
+def _dividends(table: SideTable, project: bool) -> Dividends:
     if table.has("time") == table.has("date"):
         raise BookError("The dividends table needs a column time, in years, or a column date, and not both.")
-    when, (names, places) = "time" if table.has("time") else "date", table.underlyings()
+    when, (names, places) = "time" if table.has("time") else "date", table.names("underlying")
     moments, amounts = table.numbers(when), table.numbers("amount")
-    table.require_distinct({"underlying": places, when: moments})
+    table.refuse_other_keys("underlying", places)
+    # Two payments on one day add up, unless one only repeats the other. A row's own number is no difference.
+    others = (cells.distinct(column)[1] for column in table.table.drop_columns(["underlying", when, "amount"]).columns)
+    differences = {
+        f"other {place}": codes
+        for place, codes in enumerate(others)
+        if len(codes) < 3 or len(np.unique(codes)) < len(codes)
+    }
+    table.require_distinct({"underlying": places, when: moments, "its amount": amounts} | differences)
     order = np.argsort(moments)
     order = order[amounts[order] > 0]
     by_name = (Lists.of_pairs(len(names), places[order], values[order]) for values in (moments, amounts))
-    return {"dividends": Dividends(names, next(by_name), next(by_name), dated=when == "date")}
+    return Dividends(names, next(by_name), next(by_name), dated=when == "date", project=project)
 
 
-def _curve(table: SideTable) -> dict[str, Any]:
-    maturities, rates = table.numbers("maturity"), table.numbers("rate")
-    table.require_distinct({"maturity": maturities})
-    # Nothing accrues in no time, whatever the rate.
-    if not len(order := [row for row in np.argsort(maturities) if maturities[row] > 0]):
-        raise BookError("The curve table needs a maturity above 0.")
-    return {"curve": Curve(maturities[order], rates[order])}
+def _curve(table: SideTable) -> Points:
+    name = "discount_factor" if table.has("discount_factor") and not table.has("rate") else "rate"
+    _keep_quoted(table, [name])
+    values = {name: table.numbers(name), "compounding": np.zeros(table.table.num_rows)}
+    if name == "discount_factor":
+        table.refuse((values[name] <= 0) | (values[name] > 2), name, "It must be above 0, and at most 2.")
+    elif table.has("compounding"):
+        kinds, unknown = cells.read_choices(table.cells("compounding"), Compounding)
+        table.refuse(unknown, "compounding", f"Use one of: {', '.join(kind.name.lower() for kind in Compounding)}.")
+        values["compounding"] = np.nan_to_num(kinds)
+    return _points(table, next(filter(table.has, ("underlying", "currency")), None), values)
 
 
-def _surface(table: SideTable) -> dict[str, Any]:
+def _surface(table: SideTable) -> Points:
     """A row holds one point, or a whole smile as two lists. `calibrate` leaves them empty where it found none.
 
     Without strikes, as from a flat fit, each smile is flat.
     """
-    if not table.has("strike"):
+    across = "moneyness" if table.has("moneyness") and not table.has("strike") else "strike"
+    if not table.has(across):
+        if any("delta" in plain_words(name) for name in table.table.column_names):
+            raise BookError(f"{table.label} is quoted by delta. Give it by strike, or by moneyness.")
         anywhere = pa.array(np.zeros(table.table.num_rows), mask=~cells.filled(table.cells("volatility")))
         table.table = table.table.append_column("strike", anywhere)
-    smiles = {name: cells.read_lists(table.cells(name)) for name in ("strike", "volatility")}
+    smiles = {name: cells.read_lists(table.cells(name)) for name in (across, "volatility")}
     for name, (lists, unreadable) in smiles.items():
         table.refuse(unreadable | (lists.total(lists.values < 0) > 0), name, "It needs numbers of at least 0.")
     strikes, volatilities = (lists for lists, _ in smiles.values())
-    table.refuse(strikes.lengths != volatilities.lengths, "volatility", "It needs one value for each strike.")
+    table.refuse(strikes.lengths != volatilities.lengths, "volatility", f"It needs one value for each {across}.")
     if not len(strikes.values):
         raise BookError("The surface table has no points.")
     table.keep(strikes.owners)
-    maturities = table.numbers("maturity")
-    table.refuse(maturities == 0, "maturity", "It must be above 0.")
-    names, places = table.underlyings() if table.has("underlying") else (None, np.zeros(len(maturities), int))
-    table.table = table.table.drop_columns("strike").append_column("strike", pa.array(strikes.values))
-    table.require_distinct({"underlying": places, "maturity": maturities, "strike": strikes.values})
-    return {
-        "surface": Surface.of(places, maturities, strikes.values, volatilities.values),
-        "surface_underlyings": names,
-    }
+    table.refuse(table.maturities()[0] == 0, "maturity", "It must be above 0.")
+    table.table = table.table.drop_columns(across).append_column(across, pa.array(strikes.values))
+    values = {across: strikes.values, "volatility": volatilities.values}
+    return _points(table, "underlying" if table.has("underlying") else None, values, (across,))

@@ -1,5 +1,6 @@
 """Files as users save them, read into clean Arrow tables: docs/files.md."""
 
+import json
 import logging
 import os
 from collections.abc import Mapping
@@ -8,6 +9,7 @@ import pyarrow as pa
 
 from batches.reading.clean_file import CleanFile
 from batches.reading.hints import Hints
+from batches.results import METADATA_KEY
 
 _log = logging.getLogger("gpu_lattice")
 
@@ -18,6 +20,7 @@ def read_book(
     set: Mapping[str, object] | None = None,
     column: Mapping[str, str] | None = None,
     unit: Mapping[str, str] | None = None,
+    map: Mapping[str, Mapping[object, str]] | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
     sheet: str | None = None,
@@ -29,7 +32,8 @@ def read_book(
     Args:
         set: Values for missing columns and empty cells, by column.
         column: The header to take, by column; or "" to read none for it.
-        unit: `percent`, `decimal`, `days`, `years` or `thousandths`, by column.
+        unit: `percent`, `decimal`, `days`, `business_days`, `years`, `thousandths` or `underlying`, by column.
+        map: The file's own codes, by column, such as `{"type": {"1": "call", "0": "put"}}`.
         decimal: `point` or `comma`, where the numbers themselves do not tell.
         date_order: `day-first` or `month-first`, where the dates themselves do not tell.
         sheet: Of a workbook that has several.
@@ -38,8 +42,12 @@ def read_book(
         BookError: The file cannot be read, or it is ambiguous.
     """
     values = {name: str(value) for name, value in (set or {}).items()}
-    hints = Hints(values, dict(column or {}), dict(unit or {}), decimal, date_order, sheet)
-    return open_table(path, "book", hints).whole().table
+    maps = {name: {str(code): word for code, word in codes.items()} for name, codes in (map or {}).items()}
+    hints = Hints(values, dict(column or {}), dict(unit or {}), decimal, date_order, sheet, maps)
+    file = open_table(path, "book", hints)
+    table = file.whole().table
+    earlier = {METADATA_KEY.encode(): json.dumps(file.priced_as_of)} if file.priced_as_of else None
+    return table.replace_schema_metadata(earlier | (table.schema.metadata or {})) if earlier else table
 
 
 def open_table(path: str | os.PathLike[str], what: str, hints: Hints) -> CleanFile:
@@ -47,8 +55,10 @@ def open_table(path: str | os.PathLike[str], what: str, hints: Hints) -> CleanFi
     file = CleanFile(os.fspath(path), what, hints.about(what))
     if file.notes:
         _log.info("%s: took %s.", file.source.label, ", ".join(file.notes))
-    if what in ("book", "market") and file.unread:  # the tables with optional columns
+    if what in ("book", "market", "curve") and file.unread:  # the tables with optional columns
         _log.info("%s: %snot read: %s.", file.source.label, "kept, but " * (what == "book"), file.unread)
     if what == "book" and "valuation_date" in hints.elsewhere and file.gives("valuation_date"):
         _log.warning("%s has valuation dates of its own. --valuation-date only fills their gaps.", file.source.label)
+    for warning in file.warnings:
+        _log.warning("%s: %s", file.source.label, warning)
     return file

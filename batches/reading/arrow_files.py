@@ -1,6 +1,7 @@
 """Parquet and Arrow IPC files, alone or as a dataset with hive partitions."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from urllib.parse import unquote
 
 import numpy as np
@@ -9,7 +10,7 @@ import pyarrow.parquet as pq
 
 from batches import cells
 from batches.errors import BookError
-from batches.reading.source import Chunk, Source, evenly
+from batches.reading.source import Chunk, Source, as_book_error, evenly
 
 _ROWS_AT_ONCE = 25_000
 
@@ -24,7 +25,7 @@ class ArrowFiles(Source):
         if len(set(schemas[0].names)) < len(schemas[0].names):
             raise BookError(f"{self.label} has two columns of one name: {', '.join(schemas[0].names)}. Rename one.")
         try:
-            schema = pa.unify_schemas(schemas, promote_options="permissive")
+            schema = pa.unify_schemas(_decoded_where_they_differ(schemas), promote_options="permissive")
         except pa.ArrowException as error:
             raise BookError(f"The files of {self.label} do not agree on their columns: {error}") from error
         # Partition values stay text, so that a name such as 007 survives.
@@ -36,8 +37,17 @@ class ArrowFiles(Source):
         pairs = (folder.split("=", 1) for folder in path[len(self._root) :].split("/")[:-1] if "=" in folder)
         return {unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value) for key, value in pairs}
 
+    @contextmanager
+    def _open(self, path: str) -> Iterator[pa.NativeFile]:
+        part = path[len(self._root) :].lstrip("/")
+        with (
+            as_book_error(self.label + f", part {part}," * (len(self.files) > 1)),
+            self.filesystem.open_input_file(path) as file,
+        ):
+            yield file
+
     def _describe(self, path: str) -> tuple[pa.Schema, int]:
-        with self.filesystem.open_input_file(path) as file:
+        with self._open(path) as file:
             if self._parquet:
                 opened = pq.ParquetFile(file)
                 return opened.schema_arrow, opened.metadata.num_rows
@@ -46,7 +56,7 @@ class ArrowFiles(Source):
 
     def _batches(self, path: str, names: list[str], start: int) -> Iterator[pa.RecordBatch]:
         """From row `start` on."""
-        with self.filesystem.open_input_file(path) as file:
+        with self._open(path) as file:
             if self._parquet:
                 # Buffered, because a single row group may hold millions of rows.
                 opened = pq.ParquetFile(file, buffer_size=2**18, pre_buffer=False)
@@ -81,6 +91,21 @@ class ArrowFiles(Source):
         places = range(len(self.headers)) if columns is None else columns
         schema = pa.schema([(str(place), self.schema.field(place).type) for place in places])
         return map(Chunk, evenly(self._tables(schema, start), rows, schema))
+
+
+def _decoded_where_they_differ(schemas: Sequence[pa.Schema]) -> list[pa.Schema]:
+    """A column may be categorical in some parts and not in others."""
+    plain = {field.name for schema in schemas for field in schema if not pa.types.is_dictionary(field.type)}
+    return [
+        pa.schema(
+            [
+                f.with_type(f.type.value_type) if f.name in plain and pa.types.is_dictionary(f.type) else f
+                for f in schema
+            ],
+            schema.metadata,
+        )
+        for schema in map(cells.without_views, schemas)
+    ]
 
 
 def _ipc(file: pa.NativeFile) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:

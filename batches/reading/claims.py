@@ -6,10 +6,12 @@ import numpy as np
 import pyarrow as pa
 
 from batches import cells
-from batches.columns import Column, Kind
+from batches.columns import COLUMNS, Column, Kind, OptionType
 from batches.errors import BookError
+from batches.positions import IF_THEY_FIT, fits
 from batches.reading import spellings, symbols
-from batches.reading.hints import DATE_ORDERS, DECIMAL_MARKS, Hints, flag_name
+from batches.reading.convert import translated
+from batches.reading.hints import DATE_ORDERS, Hints, flag_name
 from batches.reading.vocabulary import DOUBTFUL, TABLES, meanings, plain_words
 
 
@@ -20,14 +22,31 @@ class Claim(NamedTuple):
 
 def claims(label: str, headers: list[str], sample: list[pa.Array], what: str, hints: Hints) -> dict[str, Claim]:
     """By column. `sample` holds the first cells under each header."""
+    if hints.maps:
+        sample = [_translated(header, column, what, hints) for header, column in zip(headers, sample, strict=True)]
     chosen = {name: _named(label, headers, name, header, what) for name, header in hints.headers.items() if header}
     taken = {claim.place for claim in chosen.values()}
     of_ours = {"status", "message"} <= set(headers) and not {"error_estimate", "fit_error"}.isdisjoint(headers)
+    typed = [
+        "type" in (meaning.column for meaning in meanings(header, what)) and _holds_options(column)
+        for header, column in zip(headers, sample, strict=True)
+    ]
+    typed_elsewhere = any(typed) or (what == "book" and any(map(symbols.are_symbols, sample)))
     offers: dict[str, list[tuple[int, Claim]]] = {}
     for place, header in enumerate(headers):
         possible = [] if place in taken else meanings(header, what)
         if of_ours:  # each column stands beside the header that it came from
             possible = [meaning for meaning in possible if meaning.column == header or meaning.column not in headers]
+            timed = {"maturity", "expiry"}
+            possible = [m for m in possible if m.column == header or m.column not in timed or timed.isdisjoint(headers)]
+        if not typed[place] and typed_elsewhere and "type" in (meaning.column for meaning in possible):
+            # Such as a broker's Cash and Margin.
+            possible = [meaning._replace(rank=DOUBTFUL) for meaning in possible if meaning.column != "type"]
+        possible = [
+            m
+            for m in possible
+            if m.column not in IF_THEY_FIT or m.column in hints.maps or fits(COLUMNS[m.column], sample[place])
+        ]
         doubt = len(possible) > 1 or any(meaning.rank == DOUBTFUL for meaning in possible)
         fitting = [meaning for meaning in possible if not doubt or _fits(sample[place], TABLES[what][meaning.column])]
         for name, rank, unit in (fitting or [meaning for meaning in possible if meaning.rank != DOUBTFUL])[:1]:
@@ -41,12 +60,31 @@ def claims(label: str, headers: list[str], sample: list[pa.Array], what: str, hi
             cure = "Rename one." if len(set(named)) == 1 else f"Choose with --column {flag_name(what, name)}=HEADER."
             raise BookError(f"{label}: the headers {' and '.join(named)} both stand for {name}. {cure}")
         chosen[name] = best[0]
-    return {name: Claim(claim.place, hints.units.get(name, claim.unit)) for name, claim in chosen.items()}
+    chosen = {name: Claim(claim.place, hints.units.get(name, claim.unit)) for name, claim in chosen.items()}
+    if what in ("curve", "surface") and "maturity" in hints.headers.keys() & chosen.keys():
+        under = sample[chosen["maturity"].place]
+        if not _fits(under, TABLES[what]["maturity"]) and _fits(under, TABLES[what]["expiry"]):
+            chosen["expiry"] = chosen.pop("maturity")
+    if what == "surface" and (strike := chosen.get("strike")):
+        in_percent = spellings.undecorated(cells.as_text(sample[strike.place]))[1].any()
+        if strike.unit in ("relative", "percent") or in_percent:
+            unit = hints.units.get("moneyness", "percent" if strike.unit == "percent" else None)
+            chosen["moneyness"] = chosen.pop("strike")._replace(unit=unit)
+    return chosen
+
+
+def _translated(header: str, column: pa.Array, what: str, hints: Hints) -> pa.Array:
+    mapped = [meaning.column for meaning in meanings(header, what) if meaning.column in hints.maps]
+    return translated(column, hints.maps[mapped[0]]) if mapped else column
+
+
+def _holds_options(sample: pa.Array) -> bool:
+    return bool((np.abs(cells.read_choices(sample, OptionType)[0]) == 1).any())
 
 
 def _named(label: str, headers: list[str], name: str, header: str, what: str) -> Claim:
     places = [place for place, text in enumerate(headers) if text == header]
-    places = places or [place for place, text in enumerate(headers) if plain_words(text) == plain_words(header)]
+    places = places or [place for place, text in enumerate(headers) if plain_words(text) == plain_words(header) != ""]
     if len(places) != 1:
         raise BookError(
             f"--column {flag_name(what, name)}={header}: {label} has {len(places)} such headers. "
@@ -65,7 +103,6 @@ def _fits(sample: pa.Array, column: Column) -> bool:
     dates = np.any([~np.isnan(spellings.days(text, order)) for order in DATE_ORDERS], axis=0)
     if column.kind is Kind.DATE:
         return bool(dates.mean() > 0.5)
-    bare, _ = spellings.undecorated(text)
-    numbers = np.any([~np.isnan(spellings.numbers(bare, mark)) for mark in DECIMAL_MARKS], axis=0)
+    numbers = ~np.isnan(spellings.any_numbers(text)) | ((column.name == "maturity") & ~np.isnan(spellings.tenors(text)))
     # 20260320 and 46101 are numbers too, but not maturities.
     return bool((numbers & ~(dates & (column.name == "maturity"))).mean() > 0.5)

@@ -1,5 +1,7 @@
 """A column's cells as clean values, once it is known how to read them."""
 
+import re
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +14,7 @@ from batches.columns import Column, Kind
 from batches.errors import BookError
 from batches.reading import spellings
 from batches.reading.hints import DATE_ORDERS, UNITS
-from batches.reading.survey import DATE_KINDS, LIST_KINDS, USUAL_MOST, Items, larger_unit
+from batches.reading.survey import DATE_KINDS, LIST_KINDS, USUAL_MOST, Items, Survey, larger_unit
 
 
 class Reading(NamedTuple):
@@ -23,15 +25,24 @@ class Reading(NamedTuple):
     divisor: float = 1
     has_junk: bool = False  # if so it stays text, so that each bad cell is quoted in its own row's message
     has_times: bool = False
+    offsets: frozenset[float | None] = frozenset()  # of its moments' zones
+    codes: Mapping[str, str] | None = None
 
     def apply(self, raw: pa.Array) -> pa.Array:
         kind = self.column.kind
+        if self.codes:
+            return self._words(translated(raw, self.codes))
         if kind in (Kind.TEXT, Kind.CHOICE):
             return self._words(cells.plain(raw)) if self.convention else raw
         if self.convention is None:
             return raw if self.divisor == 1 else self._rescaled(cells.plain(raw))
         items = Items.of(cells.plain(raw), kind)
-        values = self._typed(items.read(self.convention) / np.where(items.percent, 100, self.divisor))
+        if kind in DATE_KINDS:
+            values = self._dated(spellings.moments(items.bare, self.convention))
+        else:
+            values = pa.array(
+                items.read(self.convention) / np.where(items.percent, 100, self.divisor), from_pandas=True
+            )
         if self.has_junk:
             # Quotes keep a number in the other convention from being read after all.
             junk = pc.if_else(
@@ -46,16 +57,17 @@ class Reading(NamedTuple):
         lists = pa.ListArray.from_arrays(offsets, values, mask=pa.array(items.lengths == 0))
         return pc.binary_join(lists, ";") if self.has_junk else lists
 
-    def _typed(self, values: Floats) -> pa.Array:
-        if self.column.kind not in DATE_KINDS:
-            return pa.array(values, from_pandas=True)
-        if self.has_times:
-            return (
-                pa.array(np.rint(values * cells.SECONDS_A_DAY * 1e3), from_pandas=True)
-                .cast(pa.int64())
-                .cast(pa.timestamp("ms"))
-            )
-        return pa.array(values, from_pandas=True).cast(pa.int32()).cast(pa.date32())
+    def _dated(self, moments: cells.Moments) -> pa.Array:
+        """Zones are kept, since a day's close and an ex-date are told on the cell's own clock."""
+        zones = self.offsets - {None}
+        if not (self.has_times or zones):
+            return pa.array(moments.days, from_pandas=True).cast(pa.int32()).cast(pa.date32())
+        if len(self.offsets) <= 1 or (self.column.name == "expiry" and None not in self.offsets):
+            zone = None if not zones else "UTC" if len(zones) > 1 or 0 in zones else cells.zone_text(next(iter(zones)))
+            return _timestamps(moments.days, zone)
+        distinct, places = np.unique(moments.offsets, return_inverse=True)  # no one type holds several zones
+        suffixes = pa.array(list(map(cells.zone_text, distinct)), pa.string()).take(places)
+        return pc.binary_join_element_wise(_timestamps(moments.local).cast(pa.string()), suffixes, "")
 
     def _rescaled(self, raw: pa.Array) -> pa.Array:
         if not cells.is_list(raw.type):
@@ -70,6 +82,21 @@ class Reading(NamedTuple):
         values, _ = cells.read_choices(text := spellings.trimmed(text), self.column.choices)
         known = pc.index_in(pa.array(values), pa.array([float(choice) for choice in self.column.choices]))
         return pc.coalesce(pa.array(self.column.words).take(known), text)
+
+
+def _timestamps(days: Floats, zone: str | None = None) -> pa.Array:
+    milliseconds = pa.array(np.rint(days * cells.SECONDS_A_DAY * 1e3), from_pandas=True)
+    return milliseconds.cast(pa.int64()).cast(pa.timestamp("ms", zone))
+
+
+def translated(raw: pa.Array, codes: Mapping[str, str]) -> pa.Array:
+    """A code matches in any letter case, and as a number however it is written."""
+
+    def key(code: str) -> str | float:
+        return float(code) if re.fullmatch(r"[+-]?\d+(\.\d*)?", code.strip()) else code.strip().lower()
+
+    (texts, places), words = cells.distinct(raw), {key(code): word for code, word in codes.items()}
+    return pa.array([text and words.get(key(text), text) for text in texts], pa.string()).take(places)
 
 
 def constant(column: Column, text: str, flag: str, unit: str | None) -> pa.Array:
@@ -97,7 +124,9 @@ def constant(column: Column, text: str, flag: str, unit: str | None) -> pa.Array
     if not ((shown >= column.low) & (shown <= column.high)).all():
         raise BookError(f"--set {flag}={text}: it must be {column.range}.")
     convention = DATE_ORDERS[0] if column.kind in DATE_KINDS else "point"
-    return Reading(column, convention, UNITS[unit or "decimal"], has_times=bool((values % 1).any())).apply(raw)
+    (survey := Survey(column.kind, column.name)).add_text(raw, None)
+    has_times, offsets = bool((values % 1).any()), frozenset(survey.offsets)
+    return Reading(column, convention, UNITS[unit or "decimal"], has_times=has_times, offsets=offsets).apply(raw)
 
 
 def filled_with(column: pa.Array, value: pa.Array, kind: Kind) -> pa.Array:

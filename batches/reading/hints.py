@@ -1,12 +1,15 @@
 """What the user says about a file, where the file does not say it."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
-from batches.columns import DAYS_A_YEAR, Kind
+from batches.columns import DAYS_A_YEAR, QUOTES, Kind
 from batches.errors import BookError
 from batches.reading.vocabulary import TABLES
 
 UNITS = {"percent": 100, "decimal": 1, "days": DAYS_A_YEAR, "years": 1, "thousandths": 1000}
+UNITS |= {"business_days": 252, "underlying": 1, "relative": 1}
+_ONLY_FOR = {"underlying": QUOTES, "relative": ("surface.strike",)}
 DECIMAL_MARKS = ("point", "comma")
 DATE_ORDERS = ("day-first", "month-first")
 
@@ -24,17 +27,27 @@ class Hints:
     decimal: str | None = None
     date_order: str | None = None
     sheet: str | None = None
+    maps: dict[str, dict[str, str]] = field(default_factory=dict)  # from a file's own codes to our words
     elsewhere: frozenset[str] = frozenset()  # columns that an option gives, which no doubtful header should
     unused: frozenset[str] = frozenset()  # columns that this command does not read
 
     def __post_init__(self) -> None:
         known = {flag_name(what, name): column for what, table in TABLES.items() for name, column in table.items()}
-        for flag, given in (("set", self.values), ("column", self.headers), ("unit", self.units)):
+        for flag, given in (("set", self.values), ("column", self.headers), ("unit", self.units), ("map", self.maps)):
             if unknown := given.keys() - known:
                 raise BookError(f"--{flag} names {min(unknown)}, which is not a column. See docs/columns.md.")
         for name, unit in self.units.items():
             if unit not in UNITS or known[name].kind not in (Kind.NUMBER, Kind.NUMBERS):
                 raise BookError(f"--unit {name}={unit}: a column of numbers can be in {', '.join(UNITS)}.")
+            if name not in _ONLY_FOR.get(unit, [name]):
+                raise BookError(f"--unit {name}={unit}: that unit is for {', '.join(_ONLY_FOR[unit])}.")
+        for name, codes in self.maps.items():
+            if known[name].kind not in (Kind.TEXT, Kind.CHOICE):
+                raise BookError(f"--map {name}: only a column of words has codes to translate.")
+            if (choices := known[name].choices) and (
+                bad := [w for w in codes.values() if w.upper() not in choices.__members__]
+            ):
+                raise BookError(f"--map {name} gives {bad[0]!r}. Use one of: {', '.join(known[name].words)}.")
         for flag, value, allowed in (
             ("decimal", self.decimal, DECIMAL_MARKS),
             ("date-order", self.date_order, DATE_ORDERS),
@@ -43,11 +56,13 @@ class Hints:
                 raise BookError(f"--{flag} is {value!r}. Use {' or '.join(allowed)}.")
 
     def about(self, what: str) -> "Hints":
-        def own(given: dict[str, str]) -> dict[str, str]:
+        def own(given: dict[str, Any]) -> dict[str, Any]:
             return {name: given[flag_name(what, name)] for name in TABLES[what] if flag_name(what, name) in given}
 
         main = what in ("book", "closes")
         narrowed = replace(self) if main else Hints(decimal=self.decimal, date_order=self.date_order)
         # Past the check, which knows the columns by their flags' names.
-        narrowed.__dict__.update(values=own(self.values), headers=own(self.headers), units=own(self.units))
+        narrowed.__dict__.update(
+            values=own(self.values), headers=own(self.headers), units=own(self.units), maps=own(self.maps)
+        )
         return narrowed

@@ -10,7 +10,6 @@ from pyarrow.fs import FileSelector, FileSystem, FileType, LocalFileSystem
 from batches.errors import BookError
 from batches.reading.arrow_files import ArrowFiles
 from batches.reading.hints import Hints
-from batches.reading.layouts.chain import CboeChain, is_chain
 from batches.reading.source import Source
 from batches.reading.text_file import TextFile
 from batches.reading.workbook import Workbook
@@ -66,7 +65,5 @@ def open_source(path: str, what: str, hints: Hints) -> Source:
     if magic.startswith(b"\xd0\xcf\x11\xe0"):
         raise BookError(f"{path} is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
     if magic.startswith(b"PK\x03\x04"):
-        source = Workbook(source, what, hints)
-    else:
-        source = TextFile(source, what, hints, gzipped=magic.startswith(b"\x1f\x8b"))
-    return CboeChain(source) if what == "book" and is_chain(source) else source
+        return Workbook(source, what, hints)
+    return TextFile(source, what, hints, gzipped=magic.startswith(b"\x1f\x8b"))

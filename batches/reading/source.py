@@ -1,6 +1,9 @@
 """A file's cells as they are, before any meaning is given to them."""
 
+import zipfile
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,10 +14,21 @@ from pyarrow.fs import FileSystem
 
 from batches import cells
 from batches.arrays import Ints
+from batches.errors import BookError
 from batches.reading.hints import Hints
-from batches.reading.vocabulary import meanings
+from batches.reading.vocabulary import meanings, plain_words
 
 MOST_TITLE_ROWS = 50
+
+
+@contextmanager
+def as_book_error(label: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, pa.ArrowException, zlib.error, zipfile.BadZipFile) as error:
+        if isinstance(error, MemoryError):
+            raise
+        raise BookError(f"{label} cannot be read: {' '.join(str(error).split())}") from error
 
 
 class Chunk(NamedTuple):
@@ -38,7 +52,8 @@ class Source:
 
 
 def header_score(row: Sequence[str], what: str, hints: Hints) -> int:
-    return sum(cell in hints.headers.values() or bool(meanings(cell, what)) for cell in row if len(cell) < 100)
+    named = {plain_words(header) for header in hints.headers.values()} - {""}
+    return sum(plain_words(cell) in named or bool(meanings(cell, what)) for cell in row if len(cell) < 100)
 
 
 def text_chunk(columns: Sequence[pa.Array], lines: Ints, headers: Sequence[str]) -> Chunk:

@@ -1,7 +1,7 @@
 """Numbers and dates as people write them. Each is read under a stated convention, and is NaN if it does not fit."""
 
 import re
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from functools import lru_cache
 
 import numpy as np
@@ -10,14 +10,17 @@ import pyarrow.compute as pc
 from dateutil import parser
 
 from batches import cells
-from batches.arrays import Floats, Mask
+from batches.arrays import Floats, Mask, or_else
+from batches.columns import DAYS_A_YEAR
 
 _MISSING = pa.array(
-    ["", "-", "--", "\u2013", "\u2014", "n/a", "na", "n.a.", "n/d", "#n/a", "null", "none", "nan", "nat", "<na>"]
+    ["", ".", "-", "--", "\u2013", "\u2014", "n/a", "na", "n.a.", "n/d", "#n/a", "null", "none", "nan", "nat", "<na>"]
 )
 CURRENCY = r"(?i)(?:US|[ACR])?[$€£¥]|\b(?:USD|EUR|GBP|JPY|CHF|CAD|AUD|MXN)\b"
 _NUMBER = r"^[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:{0}\d{{3}})+)(?:{1}\d*)?|{1}\d+)(?:[eE][+-]?\d+)?$"
 _SEPARATORS = {"point": (",", "."), "comma": (".", ",")}  # of thousands, and of decimals
+_A_YEAR = {"d": DAYS_A_YEAR, "w": DAYS_A_YEAR / 7, "m": 12, "y": 1}
+_SINCE_1970 = r"^([6-9]\d{8}|[1-4]\d{9})(\d{3}){0,3}(\.\d*)?$|^[1-4](\.\d+)?e\+?(0?9|12|15|18)$"  # 1989 to 2128
 _EPOCH, _EXCEL_EPOCH = datetime(1970, 1, 1), datetime(1899, 12, 30)
 
 
@@ -54,16 +57,41 @@ def numbers(text: pa.Array, mark: str) -> Floats:
     return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
 
-def days(text: pa.Array, order: str) -> Floats:
-    """Since 1970. Only the distinct cells that are not ISO dates are parsed one by one."""
-    found, others = cells.read_days(text)
+def any_numbers(text: pa.Array) -> Floats:
+    """Under whichever decimal mark fits."""
+    bare, _ = undecorated(text)
+    return or_else(*(numbers(bare, mark) for mark in _SEPARATORS))
+
+
+def tenors(text: pa.Array) -> Floats:
+    """Such as `3M` or `1 Yr`, in years."""
+    words, places = cells.distinct(text)
+    return np.array([_tenor((word or "").strip().lower()) for word in words], float)[places]
+
+
+def _tenor(text: str) -> float:
+    if text in ("on", "o/n", "overnight"):
+        return 1 / DAYS_A_YEAR
+    found = re.fullmatch(r"(\d+(?:[.,]\d+)?)[ -]?(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?)", text)
+    return float(found[1].replace(",", ".")) / _A_YEAR[found[2][0]] if found else np.nan
+
+
+def moments(text: pa.Array, order: str) -> cells.Moments:
+    """Only the distinct cells that are neither ISO dates nor counts since 1970 are parsed one by one."""
+    (found, offsets, _), others = cells.read_moments(text)
     if others.any():
-        encoded = text.filter(others).dictionary_encode()
-        found = found.copy()
-        found[others] = np.array([_day(cell, order) for cell in encoded.dictionary.to_pylist()])[
-            encoded.indices.to_numpy()
-        ]
-    return found
+        counts = pc.if_else(pc.match_substring_regex(text, _SINCE_1970), text, None).cast(pa.float64())
+        if (counted := ~np.isnan(ticks := counts.to_numpy(zero_copy_only=False))).any():
+            seconds = ticks / 1000 ** np.floor((np.log10(ticks) - 8) / 3)
+            found, offsets = np.where(counted, [seconds / cells.SECONDS_A_DAY, 0 * ticks], [found, offsets])
+        words, places = cells.distinct(text.filter(others := others & ~counted))
+        found, offsets = np.array([found, offsets])
+        found[others], offsets[others] = np.reshape([_day(word, order) for word in words], (-1, 2))[places].T
+    return cells.Moments(found, offsets)
+
+
+def days(text: pa.Array, order: str) -> Floats:
+    return moments(text, order).days
 
 
 _SPANISH = "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre"
@@ -73,12 +101,16 @@ _PARSER = parser.parser(type("EnglishAndSpanish", (parser.parserinfo,), _WORDS)(
 
 
 @lru_cache(maxsize=100_000)
-def _day(text: str, order: str) -> float:
+def _day(text: str, order: str) -> tuple[float, float]:
+    """With its offset."""
     try:
         moment = _moment(text, order)
     except (ValueError, OverflowError):
-        return np.nan
-    return ((moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment) - _EPOCH) / timedelta(days=1)
+        return np.nan, np.nan
+    offset, day = moment.utcoffset(), timedelta(days=1)
+    return (
+        moment.replace(tzinfo=None) - (offset or 0 * day) - _EPOCH
+    ) / day, np.nan if offset is None else offset / day
 
 
 def _moment(text: str, order: str) -> datetime:

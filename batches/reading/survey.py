@@ -27,6 +27,7 @@ USUAL_MOST = {
     "spot_shift": 2,
     "maturity": 30,
     "time": 30,
+    "moneyness": 10,
 }
 _YIELD_OR_CASH_MOST = 0.1
 _WHOLE_YEARS_MOST = 10  # a median above this is days, if every maturity is a whole number
@@ -76,16 +77,23 @@ class Survey:
         self.counts: dict[str, Counter[str]] = {convention: Counter() for convention in self.conventions}
         self.ambiguous: tuple[str, int | None] | None = None  # a cell that reads both ways, and its line
         self.in_money = False  # a rate or a time has a currency sign
+        self.offsets: set[float | None] = set()  # of its moments' zones; None for no zone
         self.textual = False  # some cell would lose something by becoming a number
 
     def add_text(self, column: pa.Array, lines: Ints | None) -> None:
         if self.name is None and self.textual:
             return
         items = Items.of(column, self.kind)
-        one, other = readings = [items.read(convention) for convention in self.conventions]
+        if self.kind in DATE_KINDS:
+            days, offsets, _ = zip(*(spellings.moments(items.bare, order) for order in self.conventions), strict=True)
+            self.offsets.update(
+                None if np.isnan(ahead) else ahead for ahead in np.unique(np.array(offsets)[~np.isnan(days)])
+            )
+        one, other = readings = days if self.kind in DATE_KINDS else [items.read(mark) for mark in self.conventions]
         present = cells.to_mask(items.text.is_valid())
         for convention, values, rival in zip(self.conventions, readings, (other, one), strict=True):
             self._count(convention, values[~items.percent])
+            self.counts[convention].update(zeros=int(np.count_nonzero(values == 0)))
             self.counts[convention].update(
                 unreadable=(present & np.isnan(values)).sum(), only=(~np.isnan(values) & np.isnan(rival)).sum()
             )
@@ -100,10 +108,9 @@ class Survey:
             self.counts["point"].update(marked=pc.sum(pc.match_substring_regex(items.text, "[.,eE]")).as_py() or 0)
 
     def add_typed(self, column: pa.Array) -> None:
-        self._count(
-            self.conventions[0],
-            cells.read_lists(column)[0].values if cells.is_list(column.type) else cells.read_numbers(column)[0],
-        )
+        values = cells.read_lists(column)[0].values if cells.is_list(column.type) else cells.read_numbers(column)[0]
+        self._count(self.conventions[0], values)
+        self.counts[self.conventions[0]].update(zeros=int(np.count_nonzero(values == 0)))
 
     def _count(self, convention: str, values: Floats) -> None:
         sizes = np.abs(values[~np.isnan(values)])

@@ -1,31 +1,73 @@
-"""OCC option symbols, such as `SPY   150109P00202500`."""
+"""The symbols that exchanges, brokers and terminals write for an option."""
 
+from typing import NamedTuple
+
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches import cells
 
-_SYMBOL = (
-    r"^\s*(?:O:|\.|-)?(?P<root>[A-Z][A-Z0-9./]{0,5}?)\s*"
-    r"(?P<year>\d\d)(?P<month>\d\d)(?P<day>\d\d)(?P<type>[CP])(?P<strike>\d{8})\s*$"
-)
+
+class Grammar(NamedTuple):
+    pattern: str
+    strike_unit: int = 1
+
+
+_PIECES = {
+    "root": r"(?P<root>[A-Z][A-Z0-9./]{0,7}?)",
+    "ymd": r"(?P<year>\d\d)(?P<month>\d\d)(?P<day>\d\d)",
+    "mdy": r"(?P<month>\d\d?)/(?P<day>\d\d?)/(?:20)?(?P<year>\d\d)",
+    "dmony": r"(?P<day>\d\d?) ?(?P<month>[A-Z]{3}) ?(?:20)?(?P<year>\d\d)",
+    "mondy": r"(?P<month>[A-Z]{3}) ?(?P<day>\d\d?),? ?(?:'|20| )(?P<year>\d\d)",
+    "type": r"(?P<type>[CP])(?:ALL|UT)?",
+    "strike": r"\$?(?P<strike>\d{1,7}(?:\.\d+)?)",
+}
+GRAMMARS = {
+    "SPY   150109P00202500": Grammar(r"(?:O:|\.|-)?{root} *{ymd}{type}(?P<strike>\d{{8}})", 1000),
+    "-SPY150109P202.5": Grammar(r"[.-]?{root} *{ymd}{type}{strike}"),
+    "SPY US 1/9/15 P202.5 Equity": Grammar(r"{root}(?: [A-Z]{{2}})? {mdy} {type} ?{strike}(?: EQUITY| INDEX)?"),
+    "SPY 01/09/2015 202.50 P": Grammar(r"{root} +{mdy} +{strike} +{type}"),
+    "SPY 09JAN15 202.5 P": Grammar(r"{root}[ -]+{dmony}[ -]+{strike}[ -]+{type}"),
+    "SPY Jan 9 '15 $202.50 Put": Grammar(r"{root} +{mondy} +{strike} +{type}"),
+}
+_PATTERNS = {f"^{grammar.pattern.format(**_PIECES)}$": grammar.strike_unit for grammar in GRAMMARS.values()}
+_TICKER = r"^(?P<root>[A-Z]{1,5}(?:[./][A-Z])?)(?: [A-Z]{2} EQUITY)?$"
+_MONTHS = pa.array(["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"])
 PARTS = ("underlying", "type", "strike", "expiry")
 
 
+def _tidy(text: pa.Array) -> pa.Array:
+    return pc.utf8_upper(pc.utf8_trim_whitespace(cells.to_text(text)))
+
+
 def are_symbols(sample: pa.Array) -> bool:
-    if not cells.is_text(sample.type) or not len(sample := sample.filter(cells.filled(sample))):
+    """Whether some cells name options, and most name options or shares."""
+    if not cells.is_text(sample.type) or not len(sample := _tidy(sample.filter(cells.filled(sample)))):
         return False
-    return cells.to_mask(pc.match_substring_regex(sample, _SYMBOL, ignore_case=True)).mean() > 0.5
+    options = np.any([cells.to_mask(pc.match_substring_regex(sample, pattern)) for pattern in _PATTERNS], axis=0)
+    return bool(options.any() and (options | cells.to_mask(pc.match_substring_regex(sample, _TICKER))).mean() > 0.5)
 
 
-def part(symbols: pa.Array, name: str) -> pa.Array:
-    """Null where a cell is not a symbol."""
-    root, year, month, day, kind, strike = pc.extract_regex(pc.utf8_upper(symbols), _SYMBOL).flatten()
-    if name == "expiry":
-        days, _ = cells.read_days(
-            pc.binary_join_element_wise(pc.binary_join_element_wise("20", year, ""), month, day, "-")
-        )
-        return pa.array(days, from_pandas=True).cast(pa.int32()).cast(pa.date32())
-    if name == "type":
-        return pc.if_else(pc.equal(kind, "C"), "call", "put")
-    return pc.divide(strike.cast(pa.float64()), 1000.0) if name == "strike" else root
+def parts(column: pa.Array) -> dict[str, pa.Array]:
+    """Null where a cell is not a symbol. A bare ticker has only its `underlying`."""
+    left, found = _tidy(column), []
+    for pattern, strike_unit in _PATTERNS.items():
+        matches = pc.extract_regex(left, pattern)
+        found.append(_terms(dict(zip(matches.type.names, matches.flatten(), strict=True)), strike_unit))
+        if (left := pc.if_else(matches.is_valid(), None, left)).null_count == len(left):
+            break
+    terms = {name: pc.coalesce(*(one[name] for one in found)) for name in PARTS}
+    return terms | {"underlying": pc.coalesce(terms["underlying"], pc.extract_regex(left, _TICKER).flatten()[0])}
+
+
+def _terms(text: dict[str, pa.Array], strike_unit: int) -> dict[str, pa.Array]:
+    named_month = pc.add(pc.index_in(text["month"], _MONTHS), 1).cast(pa.string())
+    month, day = (pc.utf8_lpad(figures, 2, "0") for figures in (pc.coalesce(named_month, text["month"]), text["day"]))
+    days, _ = cells.read_days(pc.binary_join_element_wise("20", text["year"], "-", month, "-", day, ""))
+    return {
+        "underlying": text["root"],
+        "type": pc.if_else(pc.equal(text["type"], "C"), "call", "put"),
+        "strike": pc.divide(text["strike"].cast(pa.float64()), float(strike_unit)),
+        "expiry": pa.array(days, from_pandas=True).cast(pa.int32()).cast(pa.date32()),
+    }

@@ -39,7 +39,7 @@ class TextFile(Source):
         self._encoding = self._find_encoding()
         self.notes += ["the text as Windows-1252"] * (self._encoding == "cp1252")
         with self._open() as text:
-            head = list(islice(text, MOST_TITLE_ROWS))
+            head = list(islice(text, MOST_TITLE_ROWS + 1))
         # The header is the row, under any delimiter, with the most names that we know.
         layouts = [
             ((header_score(row, what, hints), len(row), -start), delimiter, start, end, row)
@@ -53,6 +53,7 @@ class TextFile(Source):
             layouts = [layout for layout in layouts if layout[2] == min(other[2] for other in layouts)]
         (score, *_), self._delimiter, start, self._skipped, self.headers = max(layouts)
         self.titles = [row for _, _, row in _records(head[:start], self._delimiter) if any(row)]
+        self._width = len(self.headers) + _SPARE_CELLS
         while not self.headers[-1]:
             self.headers.pop()
         if what == "closes" and score == 0 and re.fullmatch(r"[^\w\s]?[\d.,' ]+", head[start].strip()):
@@ -97,7 +98,7 @@ class TextFile(Source):
 
     def chunks(self, rows: int, columns: Sequence[int] | None = None) -> Iterator[Chunk]:
         width, line = len(self.headers), self._skipped + 1
-        for frame in self._frames(rows, width + _SPARE_CELLS):
+        for frame in self._frames(rows, self._width):
             found = [cells.plain(pa.array(column, pa.string())).fill_null("") for _, column in frame.items()]
             heights = 1 + sum(pc.count_substring(column, "\n").to_numpy() for column in found)
             lines, line = line + np.cumsum(heights) - heights, line + np.sum(heights)

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from batches.columns import COLUMNS, Column, Kind
+from batches.columns import COLUMNS, QUOTES, Column, Kind
 
 
 def _table(*shared: str, **own: Kind | tuple[Kind, float]) -> dict[str, Column]:
@@ -17,12 +17,23 @@ def _table(*shared: str, **own: Kind | tuple[Kind, float]) -> dict[str, Column]:
 _AT_LEAST_0 = (Kind.NUMBER, 0.0)
 TABLES = {
     "book": COLUMNS,
-    "market": _table("underlying", "spot", "rate", "dividend_yield", "volatility"),
+    "market": _table("underlying", "valuation_date", "spot", "rate", "dividend_yield", "volatility"),
     "dividends": _table("underlying", time=Kind.NUMBER, date=Kind.DATE, amount=_AT_LEAST_0),
-    "curve": _table("rate", maturity=_AT_LEAST_0),
-    "surface": _table("underlying", maturity=_AT_LEAST_0, strike=Kind.NUMBERS, volatility=Kind.NUMBERS),
+    "curve": _table(
+        *("rate", "underlying", "currency", "valuation_date", "expiry"),
+        maturity=_AT_LEAST_0,
+        discount_factor=_AT_LEAST_0,
+        compounding=Kind.TEXT,
+    ),
+    "surface": _table(
+        *("underlying", "valuation_date", "expiry"),
+        maturity=_AT_LEAST_0,
+        strike=Kind.NUMBERS,
+        moneyness=Kind.NUMBERS,
+        volatility=Kind.NUMBERS,
+    ),
     "scenarios": _table(
-        "volatility",
+        *("underlying", "volatility"),
         scenario=Kind.TEXT,
         volatility_shift=Kind.NUMBER,
         rate_shift=Kind.NUMBER,
@@ -35,25 +46,31 @@ TABLES = {
 PREFERRED, USUAL, DOUBTFUL = range(3)  # a doubtful header counts only if its cells fit, and no other claims the column
 
 _IN_DAYS = "dte days_to_expiry days_to_expiration days_to_maturity dias dias_al_vencimiento"
+_IN_BUSINESS_DAYS = "trading_days business_days working_days bdays trading_days_to_expiry business_days_to_expiry"
 _EITHER_TIME = "maturity expiry expiration vencimiento"
 _USUAL = {
     "type": "put_call call_put cp_flag cp pc option_type opt_type right put_or_call call_or_put tipo tipo_de_opcion",
     "exercise": "style exercise_style exercise_type option_style ejercicio estilo tipo_de_ejercicio type",
-    "spot": "s s0 underlying_price underlying_last underlying_close spot_price stock_price share_price contado "
-    "subyacente precio_subyacente precio_del_subyacente precio_actual precio_spot",
+    "spot": "s s0 underlying_price underlying_last underlying_last_price underlying_close spot_price stock_price "
+    "share_price contado subyacente precio_subyacente precio_del_subyacente precio_actual precio_spot",
     "strike": "k strike_price exercise_price precio_de_ejercicio precio_ejercicio ejercicio exercise",
     "volatility": "iv ivol implied_vol implied_volatility impl_volatility sigma volatilidad volatilidad_implicita",
     "rate": "r rf risk_free risk_free_rate interest_rate zero_rate tasa interes tasa_de_interes tipo_de_interes "
     "tipo_interes tasa_libre_de_riesgo tipo",
-    "maturity": f"t ttm tte time_to_maturity time_to_expiry time_to_expiration tenor plazo {_EITHER_TIME} {_IN_DAYS}",
-    "expiry": f"expiration_date expiry_date exp_date exdate maturity_date fecha_de_vencimiento "
+    "maturity": f"t ttm tte time_to_maturity time_to_expiry time_to_expiration tenor plazo {_EITHER_TIME} "
+    f"{_IN_DAYS} {_IN_BUSINESS_DAYS}",
+    "expiry": f"expiration_date expiry_date expire_date exp_date exdate maturity_date fecha_de_vencimiento "
     f"fecha_vencimiento {_EITHER_TIME}",
-    "valuation_date": "quote_date as_of as_of_date pricing_date data_date fecha_de_valoracion fecha_valoracion",
+    "valuation_date": "quote_date as_of as_of_date pricing_date data_date observation_date fecha_de_valoracion "
+    "fecha_valoracion",
     "dividend_yield": "q div_yield div_yld dividend_yld foreign_rate dividend dividends dividendo dividendos "
     "rentabilidad_por_dividendo tasa_de_dividendos",
     "underlying": "under underlier underlying_symbol subyacente",
     "quantity": "qty cantidad",
-    "multiplier": "multiplicador contract_multiplier",
+    "multiplier": "mult multiplicador contract_multiplier",
+    "side": "buy_sell long_short b_s l_s direction position_side",
+    "currency": "ccy moneda divisa",
+    "discount_factor": "df discount factor_de_descuento",
     "bid": "best_bid bid_price",
     "ask": "best_ask best_offer ask_price offer",
     "date": "ex_date ex_dividend_date fecha",
@@ -67,7 +84,7 @@ _DOUBTFUL = {
     "strike": "x",
     "volatility": "vol",
     "maturity": "years days",
-    "valuation_date": "date fecha",
+    "valuation_date": "date fecha quote_time quote_datetime quote_timestamp",
     "dividend_yield": "yield div",
     "id": "trade_id contract_id option_id position_id",
     "underlying": "ticker symbol root",
@@ -77,7 +94,8 @@ _DOUBTFUL = {
     "close": "price last precio",
 }
 _PREFERRED = {"close": "adj_close adjusted_close"}  # a split is no move in the price
-_DOUBTFUL_IN = {"market": {"spot": "price last close precio"}}
+_DOUBTFUL_IN = {"market": {"spot": "price last close precio"}, "curve": {"maturity": "pillar term", "expiry": "pillar"}}
+ASSET_CLASSES = {"type", "kind", "assetclass", "assettype", "sectype", "securitytype", "instrumenttype", "producttype"}
 
 
 class Meaning(NamedTuple):
@@ -88,7 +106,8 @@ class Meaning(NamedTuple):
 
 def plain_words(text: str) -> str:
     """Without case, accents, spaces or punctuation."""
-    return re.sub(r"[^a-z0-9]", "", unicodedata.normalize("NFKD", text).lower())
+    letters = (char for char in unicodedata.normalize("NFKD", text).lower() if not "\u0300" <= char <= "\u036f")
+    return "".join(char for char in letters if unicodedata.category(char)[0] in "LNM")
 
 
 def _spellings(what: str) -> dict[str, list[tuple[str, int]]]:
@@ -106,9 +125,15 @@ def _spellings(what: str) -> dict[str, list[tuple[str, int]]]:
 
 
 _SPELLINGS = {what: _spellings(what) for what in TABLES}
-_DAY_WORDS = {plain_words(word) for word in (*_IN_DAYS.split(), "days")}
+_UNIT_OF_TIME = {
+    plain_words(word): unit
+    for unit, words in (("days", f"{_IN_DAYS} days"), ("business_days", _IN_BUSINESS_DAYS))
+    for word in words.split()
+}
+_UNIT_BY_INITIAL = {"%": "percent", "p": "percent", "d": "days", "b": "business_days", "t": "business_days"}
 _STATED_UNIT = re.compile(
-    r"(?:[\s_(\[]+(?:in[\s_]+)?(pct|percent|days|d[ií]as|years|a[ñn]os)|(%))[)\]\s]*$", re.IGNORECASE
+    r"(?:[\s_(\[]+(?:in[\s_]+)?(pct|percent|(?:business|trading)[\s_]days|days|d[ií]as|years|a[ñn]os)|(%))[)\]\s]*$",
+    re.IGNORECASE,
 )
 
 
@@ -117,6 +142,12 @@ def meanings(header: str, what: str) -> list[Meaning]:
     word, unit = plain_words(header), None
     if (stated := _STATED_UNIT.search(header)) and (stated[2] or word not in _SPELLINGS[what]):
         word = plain_words(header[: stated.start()])
-        unit = {"%": "percent", "p": "percent", "d": "days"}.get((stated[1] or stated[2])[0].lower(), "years")
-    found = _SPELLINGS[what].get(word, [])
-    return [Meaning(name, rank, "days" if name == "maturity" and word in _DAY_WORDS else unit) for name, rank in found]
+        unit = _UNIT_BY_INITIAL.get((stated[1] or stated[2])[0].lower(), "years")
+    # A remark in brackets, as in "Bid (Sell)", leaves a quote what it is.
+    remarked = [
+        found for found in _SPELLINGS[what].get(plain_words(header.partition("(")[0]), []) if found[0] in QUOTES
+    ]
+    found = _SPELLINGS[what].get(word) or [(name, DOUBTFUL) for name, _ in remarked]
+    return [
+        Meaning(name, rank, unit or _UNIT_OF_TIME.get(word) if name == "maturity" else unit) for name, rank in found
+    ]

@@ -1,89 +1,84 @@
-"""An xlsx workbook, as the text of one sheet."""
+"""The table in an xlsx workbook: its sheet, its header and its rows."""
 
 import io
-import re
-import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
-from datetime import date, datetime, time
-from decimal import Decimal
-from itertools import islice
-from typing import Any
+from xml.etree.ElementTree import ParseError
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from batches.arrays import Ints
 from batches.errors import BookError
 from batches.reading.hints import Hints
 from batches.reading.source import MOST_TITLE_ROWS, Chunk, Source, header_score, text_chunk
+from batches.reading.xlsx import Cells, Xlsx
 
 LARGEST_WORKBOOK = 200_000_000  # bytes, unzipped
-_MOST_COLUMNS = 500
+_MOST_COLUMNS, _MOST_CELLS = 500, 100_000_000
+_BYTES_OF_A_HEAD = 500_000
 
 
 class Workbook(Source):
     def __init__(self, found: Source, what: str, hints: Hints) -> None:
         super().__init__(found.label, found.filesystem, found.files)
+        too_large = BookError(
+            f"{self.label} unzips to more than {LARGEST_WORKBOOK:,} bytes, the limit. Save it as CSV."
+        )
         with self.filesystem.open_input_file(self.files[0]) as file:
-            if (
-                file.size() > LARGEST_WORKBOOK
-                or sum(part.file_size for part in zipfile.ZipFile(file).infolist()) > LARGEST_WORKBOOK
-            ):
-                raise BookError(
-                    f"{self.label} unzips to more than {LARGEST_WORKBOOK:,} bytes, the limit. Save it as CSV."
-                )
-            content = file.read_at(file.size(), 0)
+            if file.size() > LARGEST_WORKBOOK:
+                raise too_large
+            archive = zipfile.ZipFile(io.BytesIO(file.read()))
+        if sum(part.file_size for part in archive.infolist()) > LARGEST_WORKBOOK:
+            raise too_large
         try:
-            with warnings.catch_warnings(action="ignore"):  # about styles and extensions
-                rows = self._sheet(content, what, hints)
+            book = Xlsx(archive)
+            sheet = book.read(self._sheet_name(book, what, hints))
         except BookError:
             raise
-        except Exception as error:  # openpyxl passes on whatever its parsers raise
+        except (LookupError, ValueError, ArithmeticError, ParseError, StopIteration) as error:
             raise BookError(f"{self.label} cannot be read as an xlsx workbook: {error}") from error
 
-        head = rows[:MOST_TITLE_ROWS]
-        if not any(map(any, head)):
+        if not (head := _head(sheet)):
             raise BookError(f"{self.label} is empty: it has no header row.")
-        start = max(range(len(head)), key=lambda row: (header_score(head[row], what, hints), any(head[row]), -row))
-        self.titles, body = [row for row in head[:start] if any(row)], rows[start:]
-        used = [place for place in range(max(map(len, body))) if any(place < len(row) and row[place] for row in body)]
-        self.headers, *table = ([row[place].strip() if place < len(row) else "" for place in used] for row in body)
-        columns = [pa.array([row[place] for row in table], pa.string()) for place in range(len(used))]
-        self._whole = text_chunk(columns, start + 2 + np.arange(len(table)), self.headers)
+        start = max(head, key=lambda row: (header_score(head[row], what, hints), -row))
+        self.titles = [cells for row, cells in head.items() if row < start]
+        lines, grid = self._grid(sheet, start)
+        texts = pc.utf8_trim_whitespace(pa.concat_arrays([pa.array([""]), sheet.texts]))
+        self.headers = texts.take(grid[:, 0] + 1).to_pylist()
+        self._whole = text_chunk([texts.take(column[1:] + 1) for column in grid], lines[1:], self.headers)
 
-    def _sheet(self, content: bytes, what: str, hints: Hints) -> list[list[str]]:
-        from openpyxl import load_workbook  # slow to import
-
-        values, formulas = (
-            load_workbook(io.BytesIO(content), read_only=True, data_only=cached) for cached in (True, False)
-        )
-
-        def rows(name: str) -> Iterator[list[str]]:
-            for sheet in (values[name], formulas[name]):
-                sheet.reset_dimensions()  # some writers state them wrongly
-            for row, written in zip(values[name].iter_rows(), formulas[name].iter_rows(values_only=True), strict=True):
-                # A formula that was never calculated shows as itself, and must not pass for an empty cell.
-                pairs = islice(zip(row, written, strict=True), _MOST_COLUMNS)
-                yield [
-                    _text(formula if cell.value is None and cell.data_type != "str" else cell.value, cell.number_format)
-                    for cell, formula in pairs
-                ]
-
-        names = [sheet.title for sheet in values.worksheets]
-        if hints.sheet is not None:
-            if hints.sheet not in names:
-                raise BookError(f"{self.label} has no sheet {hints.sheet!r}. It has: {', '.join(names)}.")
-            return list(rows(hints.sheet))
+    def _sheet_name(self, book: Xlsx, what: str, hints: Hints) -> str:
+        names = list(book.sheets)
+        if hints.sheet is not None and hints.sheet not in names:
+            raise BookError(f"{self.label} has no sheet {hints.sheet!r}. It has: {', '.join(names)}.")
+        if hints.sheet is not None or len(names) == 1:
+            return hints.sheet or names[0]
+        heads = {name: _head(book.read(name, _BYTES_OF_A_HEAD)).values() for name in names}
         scores = {
-            name: max((header_score(row, what, hints) for row in islice(rows(name), MOST_TITLE_ROWS)), default=0)
-            for name in names
+            name: max((header_score(row, what, hints) for row in head), default=0) for name, head in heads.items()
         }
-        best = max(scores.values())
-        if len(likely := [name for name in names if scores[name] > 0.6 * best]) > 1:
+        if len(likely := [name for name in names if scores[name] > 0.6 * max(scores.values())]) > 1:
             raise BookError(
                 f"{self.label} has such a table on the sheets {', '.join(likely)}. Choose one with --sheet NAME."
             )
-        return list(rows((likely or names)[0]))
+        return (likely or names)[0]
+
+    def _grid(self, sheet: Cells, start: int) -> tuple[Ints, Ints]:
+        """The rows in use from `start` on; and for each column in use and each of them, a cell's index or -1."""
+        inside = np.flatnonzero((sheet.rows >= start) & (sheet.columns < _MOST_COLUMNS))
+        (lines, rows), (used, columns) = (np.unique(places[inside], return_inverse=True) for places in sheet[:2])
+        if len(lines) * len(used) > _MOST_CELLS:
+            raise BookError(f"{self.label} has a table of more than {_MOST_CELLS:,} cells, the limit. Save it as CSV.")
+        grid, filled = np.full((len(used), len(lines)), -1, np.int32), np.bincount(rows)
+        grid[columns, rows] = inside
+        for top, bottom, left, right in sheet.merged:
+            down, across = np.searchsorted(lines, [top, bottom + 1]), np.searchsorted(used, [left, right + 1])
+            # A merged cell holds for its range, unless it is a heading or a footer.
+            if top > start and (block := grid[slice(*across), slice(*down)]).size and filled[down[0]] > 1:
+                block[...] = block.max()
+        return lines, grid
 
     def chunks(self, rows: int, columns: Sequence[int] | None = None) -> Iterator[Chunk]:
         table, lines = self._whole
@@ -91,15 +86,10 @@ class Workbook(Source):
             yield Chunk(table.slice(start, rows), None if lines is None else lines[start : start + rows])
 
 
-def _text(value: Any, style: str | None) -> str:
-    if isinstance(value, datetime) and value.time() == time():
-        value = value.date()
-    if isinstance(value, date):
-        return value.isoformat()
-    if type(value) not in (int, float):
-        return "" if value is None else str(value)
-    # A cell shown in percent says so itself, and a header's "(%)" must not divide it again.
-    percent = "%" in re.sub(r'"[^"]*"|\\.', "", style or "")
-    text = f"{Decimal(str(value)).scaleb(2):f}" if percent else str(value)
-    # With a fourth decimal, a number's point cannot be mistaken for a thousands separator.
-    return text + "0" * (text[-4:-3] == "." and text[-3:].isdigit()) + "%" * percent
+def _head(sheet: Cells) -> dict[int, list[str]]:
+    """The rows that may be the header, by their numbers."""
+    head: dict[int, list[str]] = {}
+    near = np.flatnonzero(sheet.rows <= MOST_TITLE_ROWS + 1)
+    for row, text in zip(sheet.rows[near].tolist(), sheet.texts.take(near).to_pylist(), strict=True):
+        head.setdefault(row, []).append(text.strip())
+    return head

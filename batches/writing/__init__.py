@@ -14,6 +14,7 @@ import pyarrow.parquet
 from pyarrow.fs import FileSystem, LocalFileSystem
 
 from batches import cells
+from batches.tables import priced_as_of
 
 PARTIAL = ".partial"
 _FORMULA = r"^\s*[=+\-@\t\r]"
@@ -55,7 +56,11 @@ def write_parquet(tables: Iterable[pa.Table], file: BinaryIO) -> None:
 
 
 def write_csv(tables: Iterable[pa.Table], file: BinaryIO) -> None:
+    """CSV has no metadata, so the options of time become columns."""
     for index, table in enumerate(tables):
+        for name, value in priced_as_of(table).items():
+            table = table.drop_columns([f"used_{name}"] * (f"used_{name}" in table.column_names))
+            table = table.append_column(f"used_{name}", pa.repeat(value, table.num_rows))
         names = _inert(pa.array(table.column_names, pa.string())).to_pylist()
         columns = [_for_csv(cells.plain(column)) for column in table.columns]
         pyarrow.csv.write_csv(pa.table(columns, names), file, pyarrow.csv.WriteOptions(include_header=index == 0))

@@ -58,7 +58,7 @@ def european(o: Option, spot: Floats) -> Floats:
 
 def certain(o: Option, spot: Floats) -> Reading:
     """With no uncertainty, the best date is an ex-date, a knot of the curve, or where interest and yield balance."""
-    best, escrow, knots = np.zeros((5, *spot.shape)), o.escrow, np.append(o.tables.knots.time, FAR)
+    best, escrow, knots = np.zeros((5, *spot.shape)), o.escrow, np.append(o.tables.knots.time[0], FAR)
     best[3] = 1
     (time, accrual), (knot, paid), risky = np.zeros((2, len(o))), np.zeros((2, len(o)), int), spot - escrow
 
@@ -71,7 +71,7 @@ def certain(o: Option, spot: Floats) -> Reading:
 
     consider(time, accrual, o.american)
     while ((time < o.maturity) | (paid < o.dividends)).any():
-        next_knot, (ex_date, amount) = np.where(o.on_curve > 0, knots[knot + 1], FAR), o.dividend(paid)
+        next_knot, (ex_date, amount) = np.where(o.curve > 0, knots[knot + 1], FAR), o.dividend(paid)
         ex_date, rate = np.where(paid < o.dividends, ex_date, FAR), o.forward_rate(knot)
         end = np.maximum(np.minimum.reduce([next_knot, ex_date, o.maturity]), time)
         ratio, gap = rate * o.strike / (o.dividend_yield * risky), rate - o.dividend_yield

@@ -69,7 +69,7 @@ class Lattice:
     def _last_turn(self) -> Floats:
         """Where the forward rate makes waiting dearer at a stroke, exercise gathers: no step may span that moment."""
         o, knots, margin = self.o, self.o.tables.knots, _TURN_MARGIN * self.o.maturity
-        when, dearer = knots.time[1:, None], -o.sign * o.on_curve * np.diff(knots.forward)[:, None]
+        when, dearer = knots.time[0, 1:, None], -o.sign * np.diff(knots.forward)[o.curve].T
         turns = o.continuous & (dearer > _SHARP_TURN * np.sqrt(o.tolerance) / o.maturity)
         return np.max(when * (turns & (when > self.ex_date + margin) & (when < self.time - margin)), axis=0, initial=0)
 

@@ -44,7 +44,7 @@ class Option:
     rate: Floats
     dividend_yield: Floats
     american: Mask
-    on_curve: Floats
+    curve: Ints
     escrowed: Floats
     first_dividend: Ints
     dividends: Ints
@@ -72,7 +72,7 @@ class Option:
             given.rate + moves.rate_shift[ladder],
             given.dividend_yield,
             given.american > 0,
-            given.on_curve,
+            given.curve.astype(int),
             given.escrowed,
             given.first_dividend.astype(int),
             given.dividends.astype(int),
@@ -104,25 +104,21 @@ class Option:
         return self.volatility * np.sqrt(self.maturity)
 
     def knot_before(self, time: Floats) -> Ints:
-        return np.maximum(np.searchsorted(self.tables.knots.time, np.nan_to_num(time)) - 1, 0)
+        return np.maximum(np.searchsorted(self.tables.knots.time[0], np.nan_to_num(time)) - 1, 0)
 
     def forward_rate(self, knot: Ints | int) -> Floats:
-        return self.rate + self.on_curve * self.tables.knots.forward[knot]
+        return self.rate + self.tables.knots.forward[self.curve, knot]
 
     def accrual(self, time: Floats) -> Floats:
         """Minus the log of the discount factor."""
-        knots, knot = self.tables.knots, self.knot_before(time)
-        return self.rate * time + self.on_curve * (
-            knots.accrual[knot] + knots.forward[knot] * (time - knots.time[knot])
-        )
+        knots, at = self.tables.knots, (self.curve, self.knot_before(time))
+        return self.rate * time + (knots.accrual[at] + knots.forward[at] * (time - knots.time[at]))
 
     @cached_property
     def rates(self) -> tuple[Floats, Floats]:
         """The least and the greatest over the life."""
-        knots, knot = self.tables.knots, self.knot_before(self.maturity)
-        return self.rate + self.on_curve * knots.least_forward[knot], self.rate + self.on_curve * knots.most_forward[
-            knot
-        ]
+        knots, at = self.tables.knots, (self.curve, self.knot_before(self.maturity))
+        return self.rate + knots.least_forward[at], self.rate + knots.most_forward[at]
 
     @property
     def fastest_growth(self) -> Floats:

@@ -12,11 +12,12 @@ from batches import cells
 from batches.arrays import Floats, Ints, Lists, Mask
 from batches.contracts import Contracts
 from batches.errors import BookError
-from batches.results import input_names, numbers_to_arrow
+from batches.results import input_names
 from batches.status import Status, Statuses
 from batches.tables import require_keys, to_frame, to_table
 from batches.validate import read_contracts
 from gpu_lattice._calibration import flat, svi
+from gpu_lattice._calibration.grouping import group_keys
 from gpu_lattice._calibration.implied import Implying
 from gpu_lattice._calibration.inversion import forward_price, solve
 from gpu_lattice._calibration.quotes import Quotes
@@ -48,9 +49,9 @@ def calibrate(
     Returns:
         One row for each group. A group with too few usable quotes has the status `no_solution`.
     """
-    results = calibrate_table(
-        to_table(book), Run.of(**options), by=by, model=model, volatility=volatility, weight=weight
-    )
+    run = Run.on(book, options)
+    results = calibrate_table(to_table(book), run, by=by, model=model, volatility=volatility, weight=weight)
+    run.market.findings.say()
     return to_frame(results) if isinstance(book, pd.DataFrame) else results
 
 
@@ -65,13 +66,15 @@ def calibrate_table(
     in_time = [name for name in names if name in ("maturity", "expiry")]
     if model == "svi" and not in_time:
         raise BookError("A smile belongs to one maturity. Put maturity or expiry in by.")
-    contracts, statuses = read_contracts(Implying(run).columns(table), run.market, volatility=0.0)
+    contracts, statuses = read_contracts(read := Implying(run).columns(table), run.market, volatility=0.0)
+    if contracts.linear.any():  # they have no volatility to fit
+        options = np.flatnonzero(~contracts.linear)
+        table, read = cells.take_rows(table, options), cells.take_rows(read, options)
+        contracts, statuses = contracts[options], statuses[options]
     if weight == "spread" and not (contracts.has("bid") and contracts.has("ask")):
         raise BookError("weight spread needs the columns bid and ask.")
     require_keys(table, [name for name in names if name != "maturity"])
-    keys = {
-        name: numbers_to_arrow(contracts.maturity) if name == "maturity" else cells.plain(table[name]) for name in names
-    }
+    keys, maturities = group_keys(table, read, names, contracts.maturity, run.market)
     groups, firsts = _groups(list(keys.values()), contracts.size)
 
     def price_at(rows: Ints, volatilities: Floats, output: str) -> Floats:
@@ -106,7 +109,7 @@ def calibrate_table(
         else:
             families, _ = _groups([key.take(firsts) for name, key in keys.items() if name not in in_time], len(firsts))
             fitted = svi.fit(quotes, families)
-            fitted["maturity"] = contracts.maturity[firsts] if "maturity" in keys else fitted["maturity"]
+            fitted["maturity"] = maturities[firsts] if "maturity" in keys else fitted["maturity"]
             keys.pop("maturity", None)
 
     used, counts = np.bincount(groups[rows], minlength=len(firsts)), np.bincount(groups, minlength=len(firsts))

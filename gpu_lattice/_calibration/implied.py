@@ -22,8 +22,9 @@ def implied(book: Any, **options: Unpack[Options]) -> Any:
     Returns:
         The book with `implied_volatility` and the outputs at that volatility; and `bid_volatility` and
         `ask_volatility` if it has those quotes. A quote that implies no volatility has the status `no_solution`.
+        A stock or a future has its value, and no volatility.
     """
-    return Implying(Run.of(**options)).on(book)
+    return Implying(Run.on(book, options)).on(book)
 
 
 class Implying(Pricing):
@@ -32,7 +33,7 @@ class Implying(Pricing):
 
     def work(self, rows: pa.Table) -> dict[str, pa.Array]:
         job, (contracts, statuses) = self.run.job, read_contracts(rows, self.run.market, volatility=0.0)
-        valid, sides = statuses.ok, {}
+        valid, sides = statuses.ok & ~contracts.linear, {}
         for side in ("bid", "ask"):
             if contracts.has(side):
                 quotes, quoted = getattr(contracts, side), Statuses(contracts.size)
@@ -44,7 +45,7 @@ class Implying(Pricing):
         if job.outputs != {"price"}:
             # An inaccurate row is judged again, by the run that gives its Greeks.
             statuses.codes[statuses.codes == Status.INACCURATE] = Status.OK
-            valuation = evaluate(contracts.replace(volatility=volatility), job, statuses)
+            valuation = evaluate(contracts.replace(volatility=np.where(contracts.linear, 0, volatility)), job, statuses)
         for name in job.outputs.intersection(NUMBER_OUTPUTS).union(["error_estimate", "steps"]):
             valuation[name] = np.where(statuses.codes == Status.EXPIRED, 0, valuation[name])
         implied = {

@@ -35,7 +35,7 @@ def solve(contracts: Contracts, quotes: Floats, job: Job, statuses: Statuses) ->
         _refuse_what_is_not_monotone(contracts, statuses)
         c, valid = contracts.replace(market_price=quotes), statuses.ok
         in_kernel = (job.method == "auto") & Features(c).listed & (c.maturity > 0) & (dynamics.escrow(c) < c.spot)
-        routes = [(valid & in_kernel, _solve_listed), (valid, _solve)]
+        routes: router.Routes = [(valid & c.linear, evaluate), (valid & in_kernel, _solve_listed), (valid, _solve)]
         valuation = router.dispatch(c, job.only("price"), routes, statuses)
         statuses.put(np.arange(c.size), valuation.statuses)
         valuation.statuses = statuses
@@ -82,7 +82,7 @@ def _solve(c: Contracts, job: Job) -> Valuation:
 
     refuse(quotes < lowest - 1e-9 * c.scale, Outcome.BELOW_BOUND, lowest)
     expires = "It expires now, and is worth {} at any volatility."
-    valuation.statuses.mark(c.maturity == 0, Status.NO_SOLUTION, expires, lowest)
+    valuation.statuses.mark(c.maturity == 0, Status.NO_SOLUTION, expires, lowest + 0.0)
     refuse(quotes <= lowest + 1e-12 * c.scale * (lowest > 0), Outcome.AT_BOUND, lowest)
     refuse(quotes >= highest, Outcome.ABOVE_BOUND, highest)
     if len(rows := np.flatnonzero(valuation.statuses.priced)):

@@ -35,6 +35,7 @@ def explain_row(path: str, flags: dict[str, Any]) -> int:
     row = _find(session.open_book(), flags["identifier"], flags["row"])
     market = session.run.market
     explanation = Explanation.of(*read_contracts(pricing_columns(row, market), market), session.run)
+    market.findings.say()
     name = printable(flags["identifier"] or f"row {flags['row']}")
     if destination is not None and explanation.status <= Status.INACCURATE:
         terms = explanation.terms()

@@ -6,7 +6,7 @@ import numpy as np
 
 from batches.columns import DAYS_A_YEAR
 from batches.errors import BookError
-from batches.market.tables import SideTable
+from batches.market.side_table import SideTable
 from gpu_lattice._calibration.calibrate import calibrate_table
 from gpu_lattice._calibration.history import historical_volatility
 from gpu_lattice._cli import terminal

@@ -26,9 +26,12 @@ pricing = _together(
     click.option("--backend", default="auto", show_default=True, help="auto, cuda, native or numpy."),
     click.option("--precision", help="float64 or float32.  [default: float64]"),
     click.option("--threads", type=int, help="CPU threads.  [default: all cores]"),
-    click.option("--valuation-date", metavar="DATE", help="What dates are counted from, such as 2026-03-20."),
+    click.option("--valuation-date", metavar="DATE", help="Such as 2026-03-20, or 2026-03-20T10:00-04:00."),
+    click.option("--expiry-time", metavar="TIME", help="When a dated expiry ends, such as '09:30 America/New_York'."),
+    click.option("--calendar", metavar="EXCHANGE", help="Such as XNYS, for its closing times."),
     click.option("--market", metavar="FILE", help="Spot, rate, dividend_yield and volatility by underlying."),
     click.option("--dividends", metavar="FILE", help="Cash dividends by underlying."),
+    click.option("--project-dividends", is_flag=True, default=None, help="Carry the regular ones on past the table."),
     click.option("--curve", metavar="FILE", help="Zero rates by maturity, for the rows with no rate."),
     click.option("--surface", metavar="FILE", help="Volatilities, for the rows with none."),
 )
@@ -42,7 +45,8 @@ book = _together(
     click.argument("book"),
     pricing,
     click.option("--set", metavar="COLUMN=VALUE", multiple=True, help="Fill a missing column, or its empty cells."),
-    click.option("--unit", metavar="COLUMN=UNIT", multiple=True, help="percent, decimal, days, years or thousandths."),
+    click.option("--unit", metavar="COLUMN=UNIT", multiple=True, help="Such as percent, days or thousandths."),
+    click.option("--map", metavar="COLUMN=FROM:TO,...", multiple=True, help="Translate the file's own codes."),
     spelling,
 )
 results = _together(

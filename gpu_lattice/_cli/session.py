@@ -6,6 +6,8 @@ import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import click
@@ -14,10 +16,12 @@ import pyarrow as pa
 from batches import cells
 from batches.columns import QUOTES
 from batches.errors import BookError
+from batches.market.fill import spots_in
+from batches.market.tables import load_market
 from batches.reading import open_table
 from batches.reading.clean_file import CleanFile
 from batches.reading.hints import Hints
-from batches.results import run_metadata
+from batches.results import TIME_OPTIONS, run_metadata
 from batches.writing import write_csv
 from gpu_lattice._cli import terminal
 from gpu_lattice._jobs.destination import Destination
@@ -39,6 +43,12 @@ def hints_from(flags: dict[str, Any], unused: Iterable[str] = ()) -> Hints:
             raise BookError(f"--{flag} {malformed[0]}: write it as COLUMN=VALUE.")
         return {name.strip(): value.strip() for name, _, value in split}
 
+    def codes(name: str, text: str) -> dict[str, str]:
+        split = [pair.rpartition(":") for pair in text.split(",")]
+        if not all(colon for _, colon, _ in split):
+            raise BookError(f"--map {name}={text}: write it as COLUMN=FROM:TO,FROM:TO.")
+        return {code.strip(): word.strip() for code, _, word in split}
+
     elsewhere = {"valuation_date"} if flags.get("valuation_date") else set()
     settings: dict[str, Any] = {name: flags.get(name) for name in ("decimal", "date_order", "sheet")}
     return Hints(
@@ -46,6 +56,7 @@ def hints_from(flags: dict[str, Any], unused: Iterable[str] = ()) -> Hints:
         pairs("column"),
         pairs("unit"),
         **settings,
+        maps={name: codes(name, text) for name, text in pairs("map").items()},
         elsewhere=frozenset(elsewhere),
         unused=frozenset(unused),
     )
@@ -76,7 +87,14 @@ class Session:
             _ = self.run.job
 
     def open_book(self) -> CleanFile:
-        book = open_table(self.path, "book", self.hints)
+        book, market = open_table(self.path, "book", self.hints), self.run.market
+        if earlier := {name: value for name, value in book.priced_as_of.items() if not self.flags.get(name)}:
+            terminal.say(f"Taking from its earlier run: {', '.join(map(' '.join, earlier.items()))}.")
+            now: dict[str, Any] = {name: self.flags.get(name) for name in TIME_OPTIONS} | earlier
+            timed = load_market(**now)
+            self.run = replace(self.run, market=replace(market, valuation=timed.valuation, close=timed.close))
+        if "market" in market.tables and not book.gives("spot"):
+            book.check_units(partial(spots_in, market))
         for name in sorted(filter(book.gives, self.run.market.supplies | self.hints.values.keys())):
             terminal.say(
                 f"The book's own {name} comes first, and only its gaps are filled. --column {name}= ignores it."
@@ -115,6 +133,8 @@ class Session:
 
     def finish(self, summary: Summary) -> int:
         """Returns the exit code."""
+        summary.findings.add(self.run.market.findings)
+        summary.findings.say()
         terminal.show_summary(report := summary.to_json(time.monotonic() - self._started))
         if self._summary_file is not None:
             self._summary_file.write_bytes(json.dumps(report, indent=2).encode())

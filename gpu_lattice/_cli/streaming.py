@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from batches.errors import BookError
+from batches.reading.arrow_files import ArrowFiles
 from batches.reading.clean_file import CleanFile
 from gpu_lattice._calibration.implied import Implying
 from gpu_lattice._cli import terminal
@@ -27,12 +28,12 @@ _MOST_PART_ROWS = 25_000  # on a CPU: enough to sort into like lanes, few enough
 def stream(command: str, path: str, flags: dict[str, Any]) -> int:
     """Returns the exit code."""
     session = Session(command, path, flags)
+    book = session.open_book()
     # Parts run side by side on one thread each, so a result never depends on how many threads there were.
     run = replace(session.run, threads=1)
     pricing = Implying(run) if command == "implied" else Pricing(run)
     if command == "sweep":
         pricing = Sweeping(run, Scenarios.of(flags["scenarios"], {name: flags[name] for name in AXES}, session.hints))
-    book = session.open_book()
     pricing.columns(next(book.chunks(1)).table)
     task = Task(book, pricing, _part_rows(session, book, pricing.repeats))
 
@@ -84,7 +85,7 @@ def _to_folder(session: Session, task: Task, count: Callable[[Summary], None]) -
         if parts.finished:
             terminal.say(f"Resuming: {len(parts.finished):,} parts are finished.")
         # Workers read their own rows of Parquet and Arrow. Text cannot be entered halfway, so it is sent to them.
-        own_reading = scheduler and task.book.source.typed
+        own_reading = scheduler and isinstance(task.book.source, ArrowFiles)
         chunks = [None] * max(-(-task.book.rows // parts.rows), 1) if own_reading else task.book.raw_chunks(parts.rows)
         calls = (
             (task.recall, parts, index) if index in parts.finished else (task.write, parts, index, raw)

@@ -93,5 +93,5 @@ class Features:
     @cached_property
     def listed(self) -> Mask:
         """European and American calls and puts on a lognormal price."""
-        beyond = self.digital | self.forward | self.path | self.bermudan | self.barrier
+        beyond = self._contracts.linear | self.digital | self.forward | self.path | self.bermudan | self.barrier
         return ~(beyond | self.not_lognormal | self.own_slope)

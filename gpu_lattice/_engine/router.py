@@ -12,7 +12,7 @@ from gpu_lattice._engine.dated import boundary as dated_boundary
 from gpu_lattice._engine.dated import price as dated
 from gpu_lattice._engine.dated import process_tree
 from gpu_lattice._engine.features import Features
-from gpu_lattice._engine.formulas import barriers, path_formulas
+from gpu_lattice._engine.formulas import barriers, linear, path_formulas
 from gpu_lattice._engine.formulas.black_scholes import european
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.listed import boundary as listed_boundary
@@ -67,6 +67,7 @@ def boundaries(contracts: Contracts, job: Job) -> Valuation:
 
 def _price_routes(c: Contracts, job: Job) -> Routes:
     has = Features(c)
+    yield c.linear, linear.price
     yield has.path, lambda rows, job: dispatch(rows, job, _path_routes(rows, job))
     yield today.settles(c, has), today.settle
     yield has.escrowed.any() and has.escrowed & (dynamics.escrow(c) >= c.spot), _refuse_escrow
@@ -79,7 +80,7 @@ def _price_routes(c: Contracts, job: Job) -> Routes:
 
 def _automatic_routes(c: Contracts, has: Features, job: Job) -> Routes:
     yield has.listed, listed.price
-    yield c.european & has.black_scholes & ~has.barrier, european
+    yield c.european & ~(has.not_lognormal | has.drops | has.barrier | (has.own_slope & has.dividends)), european
     yield barriers.has_closed_form(c, has), barriers.price
     moving_level = "An escrow moves a continuous barrier or a touch. Method auto prices it with dividend_model spot."
     yield has.escrowed & (has.continuous | has.touch), refusal(moving_level)

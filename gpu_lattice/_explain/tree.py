@@ -176,5 +176,5 @@ class Tree:
 
 def _has_tree(c: Contracts) -> Mask:
     has = Features(c)
-    beyond = has.path | has.digital | has.forward | has.barrier | has.drops | has.curve | has.not_lognormal
+    beyond = c.linear | has.path | has.digital | has.forward | has.barrier | has.drops | has.curve | has.not_lognormal
     return ~beyond & (c.maturity > 0) & (c.volatility > 0)

@@ -9,7 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches import cells
-from batches.market.fill import underlying_names
+from batches.findings import Findings
+from batches.market.names import underlying_names
+from batches.positions import units_in
 from batches.results import run_metadata
 from batches.status import FAILURES
 
@@ -31,16 +33,8 @@ def causes(results: pa.Table) -> pa.Table:
 
 def positions(results: pa.Table) -> dict[str, Any]:
     """Each row's value and Greeks times the units held, which are 1 without a `quantity`. Failed rows are NaN."""
-
-    def numbers(name: str) -> Any:
-        return (
-            cells.read_numbers(cells.plain(results[name]))[0]
-            if name in results.column_names
-            else np.ones(results.num_rows)
-        )
-
-    units = numbers("quantity") * np.nan_to_num(numbers("multiplier"), nan=1)
-    return {name.replace("price", "value"): units * numbers(name) for name in result_names(results) if name in TOTALS}
+    units, names = units_in(results), [name for name in result_names(results) if name in TOTALS]
+    return {name.replace("price", "value"): units * cells.read_numbers(cells.plain(results[name]))[0] for name in names}
 
 
 def result_names(results: pa.Table) -> list[str]:
@@ -55,6 +49,7 @@ class Summary:
     examples: dict[tuple[str, str], str] = field(default_factory=dict)
     totals: dict[str, Counter[str]] = field(default_factory=dict)
     backends: set[str] = field(default_factory=set)
+    findings: Findings = field(default_factory=Findings)
 
     @staticmethod
     def of_statuses(results: pa.Table) -> "Summary":
@@ -86,6 +81,7 @@ class Summary:
         self.causes = Counter(dict(self.causes.most_common(_KEPT_CAUSES)))
         self.examples = {key: self.examples.get(key) or other.examples[key] for key in self.causes}
         self.backends |= other.backends
+        self.findings.add(other.findings)
         for underlying, totals in other.totals.items():
             self.totals.setdefault(underlying, Counter()).update(totals)
 

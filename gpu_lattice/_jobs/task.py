@@ -1,6 +1,6 @@
 """The work on one part of a book, which is the same in a thread and on a Dask worker."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -35,7 +35,8 @@ class Task:
                 results.column_names.index("message"), "message", pc.if_else(noted, placed, "")
             )
         results = beside_book(table, results, repeats)
-        return results, self._summary(results)
+        # On a cluster, this is the only way back for what the worker has noticed.
+        return results, replace(self._summary(results), findings=self.pricing.run.market.findings)
 
     def write(self, parts: Parts, index: int, raw: Chunk | None) -> Summary:
         """Without `raw`, it reads the rows itself."""

@@ -32,12 +32,16 @@ def price(book: Any, **options: Unpack[Options]) -> Any:
         backend: `auto` (the first that works), `cuda`, `native` or `numpy`.
         precision: `float64`, or `float32` for the roll-back of plain options and named trees on `cuda` and `native`.
         threads: CPU threads; all cores by default.
-        valuation_date: What dates are counted from.
+        valuation_date: What dates are counted from: a date, or a time with or without a zone.
+        expiry_time: When an expiry that has only a date ends, if the valuation has a time of day. By default 16:00
+            on the valuation's own clock; or such as `09:30 America/New_York`.
+        calendar: An exchange, such as `XNYS`, whose closes are then the default. It needs the extra `calendar`.
         market: Spot, rate, dividend_yield and volatility by `underlying`. It and the next three are tables or
             paths, and fill what the book leaves empty.
         dividends: `underlying`, `time` or `date`, and `amount`.
-        curve: `maturity` and zero `rate`.
-        surface: `underlying`, `maturity`, `strike` and `volatility`.
+        project_dividends: Whether each underlying's regular dividend goes on past the end of that table.
+        curve: `maturity` and zero `rate` or `discount_factor`; by `currency` or `underlying` if there are several.
+        surface: `underlying`, `maturity`, `strike` or `moneyness`, and `volatility`.
 
     Returns:
         The book's rows and columns with the results beside them: a DataFrame for a DataFrame, else a
@@ -47,7 +51,7 @@ def price(book: Any, **options: Unpack[Options]) -> Any:
         BookError: The book or the options cannot be used at all.
         BackendError: The back end that was named is unavailable.
     """
-    return Pricing(Run.of(**options)).on(book)
+    return Pricing(Run.on(book, options)).on(book)
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,9 @@ class Pricing:
 
     def on(self, book: Any) -> Any:
         table = to_table(book)
-        return like_book(book, table, self.results(table), self.repeats)
+        results = self.results(table)
+        self.run.market.findings.say()
+        return like_book(book, table, results, self.repeats)
 
 
 def units_held(contracts: Contracts) -> Floats | None:

@@ -11,9 +11,10 @@ import numpy as np
 import pyarrow as pa
 
 from batches.errors import BookError
-from batches.market.fill import Market
+from batches.market.market import Market
 from batches.market.tables import load_market
 from batches.results import DEFAULT_OUTPUTS, OUTPUTS, described
+from batches.tables import priced_as_of
 from gpu_lattice import __version__, _backends
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.trees.families import FAMILIES
@@ -38,8 +39,11 @@ class Options(TypedDict, total=False):
     precision: str
     threads: int | None
     valuation_date: object
+    expiry_time: object
+    calendar: str | None
     market: Any
     dividends: Any
+    project_dividends: bool
     curve: Any
     surface: Any
 
@@ -89,6 +93,12 @@ class Run:
         }
         return Run(settings, backend, whole_number("threads", threads, 1024) or _cores(), load_market(**market))
 
+    @staticmethod
+    def on(book: Any, options: Options) -> "Run":
+        """Results that come back as a book bring the time that they were priced at."""
+        given: Any = {name: value for name, value in options.items() if value is not None}
+        return Run.of(**(priced_as_of(book) | given))
+
     @property
     def job(self) -> Job:
         return Job(_backends.load(self.backend), **self.settings)
@@ -115,8 +125,7 @@ class Run:
         return self.described(pa.concat_tables(self.map(lambda rows: work(table[rows]), table.num_rows, repeats)))
 
     def described(self, results: pa.Table) -> pa.Table:
-        job, day = self.job, self.market.valuation_day
-        moment = None if day is None else str(np.datetime64(round(day * 86_400), "s")).removesuffix("T00:00:00")
+        job = self.job
         return described(
             results,
             package_version=__version__,
@@ -125,7 +134,8 @@ class Run:
             precision=job.precision,
             steps=job.steps,
             tolerance=job.accuracy if job.method == "auto" else job.tolerance,
-            valuation_date=moment,
+            valuation_date=self.market.valuation_date,
+            **self.market.close.options,
         )
 
 

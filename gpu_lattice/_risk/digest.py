@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from batches import cells
 from batches.arrays import Floats
 from batches.columns import DAYS_A_YEAR, OptionType
 from batches.errors import BookError
+from batches.positions import units_in
 from batches.reading.arrow_files import ArrowFiles
-from batches.reading.clean_file import as_book_error
 from batches.reading.hints import Hints
 from batches.reading.locate import open_source
+from batches.reading.source import as_book_error
 from batches.results import METADATA_KEY, run_metadata
-from batches.tables import to_day
+from batches.tables import to_moment
 from gpu_lattice._jobs.summary import TOTALS, Summary
 from gpu_lattice._sweeps.scenarios import AXES
 
@@ -46,6 +48,7 @@ _TERMS = (
     "valuation_date",
     "quantity",
     "multiplier",
+    "side",
 )
 _RESULTS = (
     "status",
@@ -100,7 +103,7 @@ class Digest:
         texts = {name: cells.to_text(cells.plain(table[name])).fill_null("") for name in ("status", "message")}
         self.summary.add(Summary.of_statuses(pa.table(texts)))
         part = _Part(table)
-        rows = part.positions(first, to_day(self.about.get("valuation_date")))
+        rows = part.positions(first, to_moment(self.about.get("valuation_date")))
         if "fit_error" in self.names:
             self._fold("fits", part.fitted_points(rows), lambda points: points)
             return
@@ -155,7 +158,8 @@ class _Part:
         return cells.read_numbers(self._cells(name))[0]
 
     def text(self, name: str) -> Any:
-        return cells.to_text(self._cells(name)).fill_null("").to_pandas()
+        text = cells.to_text(self._cells(name)).fill_null("")
+        return pc.replace_substring_regex(text, r"\p{Cc}", " ").to_pandas()
 
     def _soon(self, name: str) -> Floats:
         """A list's first value within a day: a call is exercised today for a dividend tomorrow."""
@@ -163,11 +167,13 @@ class _Part:
         soon = times.total(times.values <= _SOON)
         return values.first(~np.isnan(values.values) & (values.places < soon[values.owners]))
 
-    def positions(self, first: int, valuation_day: float | None) -> pd.DataFrame:
+    def positions(self, first: int, valuation: cells.Moments | None) -> pd.DataFrame:
         expiry, today = (cells.read_days(self._cells(name))[0] for name in ("expiry", "valuation_date"))
-        dated = (expiry - np.where(np.isnan(today), valuation_day or np.nan, today)) / DAYS_A_YEAR
+        dated = (
+            expiry - np.where(np.isnan(today), np.nan if valuation is None else valuation.days, today)
+        ) / DAYS_A_YEAR
         maturity = np.where(np.isnan(self.numbers("maturity")), dated, self.numbers("maturity"))
-        units = np.nan_to_num(self.numbers("quantity"), nan=1) * np.nan_to_num(self.numbers("multiplier"), nan=1)
+        units = np.nan_to_num(units_in(self._table), nan=1)
         spot = np.where(np.isnan(self.numbers("used_spot")), self.numbers("spot"), self.numbers("used_spot"))
         sign, boundary = cells.read_choices(self._cells("type"), OptionType)[0], self._soon("boundary")
         # How far the spot must move to reach the exercise region, and negative inside it.

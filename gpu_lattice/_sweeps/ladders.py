@@ -40,6 +40,7 @@ def _moved(contracts: Contracts, rows: Ints, scenarios: Scenarios, which: Ints) 
 
 
 def _one_by_one(c: Contracts, statuses: Statuses, job: Job) -> Valuation:
+    c = c.replace(volatility=np.where(c.linear, 0, c.volatility))
     statuses.mark(c.maturity < 0, Status.EXPIRED, "The contract expires before this scenario's day, and counts as 0.")
     statuses.mark(
         c.volatility < 0, Status.INVALID, "volatility is {} in this scenario. It must be at least 0.", c.volatility

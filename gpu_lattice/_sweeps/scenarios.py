@@ -10,11 +10,11 @@ import pyarrow as pa
 
 from batches import cells
 from batches.arrays import Floats, Ints, Lists
-from batches.columns import DAYS_A_YEAR, SAME_TIME, Payoff
+from batches.columns import DAYS_A_YEAR, SAME_TIME, OptionType, Payoff
 from batches.contracts import Contracts
 from batches.dividends import Schedules
 from batches.errors import BookError
-from batches.market.tables import SideTable
+from batches.market.side_table import SideTable
 from batches.reading.hints import Hints
 from batches.reading.survey import USUAL_MOST
 from batches.reading.vocabulary import TABLES
@@ -57,6 +57,7 @@ def _require_size(what: str, count: int) -> None:
 class Scenarios(NamedTuple):
     names: pa.Array
     axes: dict[str, Floats]  # only those that were given; NaN leaves the input as it is
+    by_underlying: dict[str, dict[str, Floats]]  # in place of `axes`, for those that are named
 
     @staticmethod
     def of(table: Any, axes: Mapping[str, Any], hints: Hints | None = None) -> "Scenarios":
@@ -68,7 +69,7 @@ class Scenarios(NamedTuple):
         _require_size("The product of the axes", count := math.prod(map(len, given.values())))
         grid = np.meshgrid(*given.values(), indexing="ij")
         return Scenarios(
-            pa.array(np.arange(count)), {name: points.ravel() for name, points in zip(given, grid, strict=True)}
+            pa.array(np.arange(count)), {name: points.ravel() for name, points in zip(given, grid, strict=True)}, {}
         )
 
     @property
@@ -92,14 +93,26 @@ def _named(table: SideTable) -> Scenarios:
     names = cells.to_text(table.cells("scenario"))
     _require_size("The scenarios table", len(names))
     table.refuse(~cells.filled(names), "scenario", "It needs a name.")
-    table.require_distinct({"scenario": cells.distinct(names)[1]})
+    key, encoded = "underlying" if table.has("underlying") else None, names.dictionary_encode()
+    (underlyings, places), which = table.names(key, may_be_empty=True), encoded.indices.to_numpy()
+    table.require_distinct({"scenario": which, "underlying": places})
+    table.refuse_other_keys(key, np.zeros(len(places), int))
     # A misspelt move would otherwise be no move.
     numeric = [field.name for field in table.table.schema if cells.is_number(field.type)]
-    if unknown := [name for name in numeric if name not in (*AXES, "scenario")]:
+    if unknown := [name for name in numeric if name not in (*AXES, "scenario", "underlying")]:
         raise BookError(f"The scenarios table has a column {unknown[0]}. Its moves can be: {', '.join(AXES)}.")
     if not (axes := {name: table.numbers(name, may_be_empty=True) for name in AXES if table.has(name)}):
         raise BookError(f"The scenarios table has none of the columns {', '.join(AXES)}.")
-    return Scenarios(names, axes)
+
+    def moves_of(*chosen: str) -> dict[str, Floats]:
+        """Each scenario's row for the last of these names that has one."""
+        rows = np.full(len(encoded.dictionary), -1)
+        for name in filter(underlyings.__contains__, chosen):
+            own = np.flatnonzero(places == underlyings.index(name))
+            rows[which[own]] = own
+        return {name: np.append(values, np.nan)[rows] for name, values in axes.items()}
+
+    return Scenarios(encoded.dictionary, moves_of(""), {name: moves_of("", name) for name in underlyings if name})
 
 
 def moved(c: Contracts, axes: dict[str, Floats]) -> Contracts:
@@ -127,6 +140,7 @@ def _aged(c: Contracts, years: Floats) -> Contracts:
     def earlier(times: Lists) -> Lists:
         return times.holding(left(times.values - years[times.owners]))
 
+    years = years * (c.type != OptionType.STOCK)
     changes: dict[str, Any] = {"maturity": left(c.maturity - years)}
     if c.has("dividends"):
         times = earlier(c.dividend_times)

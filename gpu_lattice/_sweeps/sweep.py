@@ -14,11 +14,13 @@ from batches import cells
 from batches.arrays import Floats
 from batches.columns import QUOTES
 from batches.errors import BookError
+from batches.market.names import Names, underlying_names
 from batches.results import input_names, numbers_to_arrow, result_columns
 from batches.status import FAILURES, Status, Statuses
 from batches.tables import require_keys, to_frame, to_table
 from batches.validate import pricing_columns, read_contracts
 from gpu_lattice._engine.evaluate import evaluate
+from gpu_lattice._engine.job import groups
 from gpu_lattice._pricing.price import Pricing, units_held
 from gpu_lattice._pricing.run import Options, Run, names_in
 from gpu_lattice._sweeps.ladders import under_scenarios
@@ -65,10 +67,11 @@ def sweep(
         "spot_shift": spot_shift,
         "days": days,
     }
-    sweeping, table = Sweeping(Run.of(**options), Scenarios.of(scenarios, axes)), to_table(book)
+    sweeping, table = Sweeping(Run.on(book, options), Scenarios.of(scenarios, axes)), to_table(book)
     if by is not None:
         totals, rows = Totals(sweeping, names_in(by)), max(_ROWS_SUMMED_AT_ONCE // sweeping.repeats, 1)
         summed = totals.merged(totals.of(table.slice(start, rows)) for start in range(0, table.num_rows or 1, rows))
+        sweeping.run.market.findings.say()
         return to_frame(summed) if isinstance(book, pd.DataFrame) else summed
     if table.num_rows * sweeping.repeats > MOST_ROWS_IN_MEMORY:
         raise BookError(
@@ -92,11 +95,29 @@ class Sweeping(Pricing):
         return "volatility" in self.scenarios.axes and "volatility" not in given
 
     def columns(self, table: pa.Table) -> pa.Table:
+        if self.scenarios.by_underlying and "underlying" not in (name.strip().lower() for name in table.column_names):
+            raise BookError("The scenarios name underlyings, and the book has no column underlying.")
         return pricing_columns(
             table, self.run.market, (*QUOTES, *["volatility"] * self._lacks_volatility(table.column_names))
         )
 
     def work(self, rows: pa.Table) -> dict[str, pa.Array]:
+        if not (named := self.scenarios.by_underlying) or not rows.num_rows:
+            return self._alike(rows)
+        found, axes = Names(rows["underlying"]).find(list(named)), [*named.values(), self.scenarios.axes]
+        self.run.market.findings.join("scenarios", matched=bool(found.max() >= 0))
+        parts = {
+            tuple(some): replace(self, scenarios=self.scenarios._replace(axes=axes[place]))._alike(
+                cells.take_rows(rows, some)
+            )
+            for place, some in groups(found)
+        }
+        order = np.argsort(np.concatenate(list(parts)))[:, None] * self.repeats + np.arange(self.repeats)
+        whole = pa.concat_tables(map(pa.table, parts.values())).take(order.ravel())
+        return dict(zip(whole.column_names, whole.columns, strict=True))
+
+    def _alike(self, rows: pa.Table) -> dict[str, pa.Array]:
+        """For rows that all make the same moves."""
         job, no_base = self.run.job, self._lacks_volatility(rows.column_names)
         contracts, statuses = read_contracts(rows, self.run.market, volatility=0.0 if no_base else None)
         if no_base:
@@ -125,7 +146,7 @@ class Totals:
     def __init__(self, sweeping: Sweeping, by: list[str]) -> None:
         run = replace(sweeping.run, settings=sweeping.run.settings | {"outputs": frozenset(["price"])})
         self.sweeping, self.by = replace(sweeping, run=run), by
-        self._keys = [f"key_{place}" for place in range(len(by))] + ["which"]
+        self._keys = [f"key_{place}" for place in range(len(by))] + ["currency", "which"]
 
     def of(self, table: pa.Table) -> pa.Table:
         """Partial sums, for `merged`."""
@@ -135,6 +156,8 @@ class Totals:
             book = book.append_column("quantity", pa.array(np.ones(book.num_rows)))
         results, (rows, which) = self.sweeping.results(book), np.divmod(np.arange(book.num_rows * repeats), repeats)
         keys = [cells.plain(table[name]).take(rows) for name in self.by]
+        currency = book["currency"] if "currency" in book.column_names else pa.nulls(book.num_rows)
+        keys.append(underlying_names(currency).take(rows))
         counts = [pc.is_in(results["status"], pa.array(kinds)).cast(pa.int64()) for kinds in (FAILURES, ["expired"])]
         sums = [results["position_value"], results["position_change"], np.ones(len(rows), np.int64), *counts]
         return self._summed(pa.table([*keys, which, *sums], [*self._keys, *_SUMS]))
@@ -159,5 +182,6 @@ class Totals:
             | {name: total[name] for name in _SUMS}
             | statuses.to_arrow()
         )
-        keys = dict(zip(input_names(self.by, columns), total.columns, strict=False))
+        mixed = pc.count_distinct(total["currency"], mode="all").as_py() > 1 and "currency" not in self.by
+        keys = dict(zip(input_names(self.by + ["currency"] * mixed, columns), total.columns, strict=False))
         return self.sweeping.run.described(pa.table(keys | columns))

@@ -220,7 +220,6 @@ PAYING = {"dividend_times": [0.5], "dividend_amounts": [1.0]}
     ("change", "words"),
     [
         ({"dividend_times": [0.2, 0.5], "dividend_amounts": [1.0]}, "has 2 entries and dividend_amounts has 1"),
-        (PAYING | {"dividend_times": [1.5]}, "dividend_times holds 1.5"),
         (PAYING | {"dividend_times": [0.0]}, "dividend_times holds 0"),
         (PAYING | {"dividend_amounts": [-1.0]}, "dividend_amounts holds -1"),
         (PAYING | {"dividend_amounts": "one"}, "not a list of numbers"),

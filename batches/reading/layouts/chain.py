@@ -1,52 +1,71 @@
-"""Cboe's option chain download: a call and a put on each line, with the spot and the date in the title."""
+"""An option chain with a call and a put on each line."""
 
 import re
-from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pyarrow as pa
 
-from batches.reading.source import Chunk, Source
-from batches.reading.vocabulary import plain_words
+from batches import cells
+from batches.errors import BookError
+from batches.reading import spellings
+from batches.reading.layouts.reshaped import Reshaped
+from batches.reading.source import Source
+from batches.reading.vocabulary import meanings, plain_words
+
+_SIDE = r"(?P<side>calls?|puts?|ce|pe|c|p)"
+_MARKED = [
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        rf"\W*{_SIDE}[\W_]+(?P<rest>.+?)\]?",
+        rf"\[?(?P<rest>.+?)[\W_]+{_SIDE}\W*",
+        r"(?P<side>calls?|puts?)(?P<rest>.*)",
+    )
+]
+_PRICES = {"bid", "ask", "market_price"}
+_RENAMED = {"": "symbol", "vol": "Volume"}  # in a chain, Vol is never the volatility
 
 
-def is_chain(source: Source) -> bool:
-    words = list(map(plain_words, source.headers))
-    return words.count("calls") == words.count("puts") == 1 and words.index("calls") < words.index("puts")
+def _side_of(header: str) -> tuple[str | None, str]:
+    """The side that a header names, and the rest of it."""
+    match = next((found for pattern in _MARKED if (found := pattern.fullmatch(header))), None)
+    return (None, header) if match is None else (match["side"][0].lower(), match["rest"])
 
 
-class CboeChain(Source):
-    """One row for the call and one for the put."""
+def _means(header: str) -> set[str]:
+    return {meaning.column for meaning in meanings(header, "book")}
 
-    def __init__(self, lines: Source) -> None:
-        super().__init__(lines.label, lines.filesystem, lines.files, titles=lines.titles, notes=lines.notes)
-        self._lines, words = lines, list(map(plain_words, lines.headers))
-        puts = words.index("puts")
-        # Each column as its places on the call's side and on the put's.
-        self._places = [
-            (place, puts if word == "calls" else words.index(word, puts) if word in words[puts:] else place)
-            for place, word in enumerate(words[:puts])
-        ]
-        renamed = {"calls": "symbol", "vol": "Volume"}
-        self.headers = ["type", *(renamed.get(words[place], lines.headers[place]) for place, _ in self._places)]
 
-    @property
-    def title_values(self) -> dict[str, str]:
-        first, second = (",".join(row) for row in [*self.titles, [], []][:2])
-        found = {
-            "spot": re.search(r"Last:\s*([\d.]+)", first) or re.search(r",([\d.]+)(?:,|$)", first),
-            "valuation_date": re.search(r"([A-Za-z]{3,9}\.? \d{1,2},? ?\d{4})", second),
-        }
-        return {name: match[1] for name, match in found.items() if match}
+def as_chain(source: Source) -> Source | None:
+    """A column pairs with its like on the other side: by a mark such as `C_` and `P_`, or as a repeated header."""
+    sides, rests = zip(*map(_side_of, source.headers), strict=True) if source.headers else ((), ())
+    places: dict[str, list[int]] = {}
+    for place, (header, rest) in enumerate(zip(source.headers, rests, strict=True)):
+        places.setdefault(plain_words(rest) if header else f"#{place}", []).append(place)
+    pairs = {pair[0]: pair for pair in places.values() if len(pair) == 2}
+    marked = {first for first, pair in pairs.items() if {sides[place] for place in pair} == {"c", "p"}}
+    pairs = {first: pair for first, pair in pairs.items() if first in marked or not any(sides[p] for p in pair)}
+    quoted = [pair for first, pair in pairs.items() if _means(rests[first]) & {*_PRICES, "volatility"}]
+    if not quoted or any(_means(header) == {"type"} for header in source.headers) or "type" in source.headers:
+        return None
+    calls_first = {first: sides[first] == "c" for first in marked}
+    usual = calls_first[min(marked)] if marked else _calls_come_first(source, quoted)
+    kept = [place for place in range(len(rests)) if place not in {second for _, second in pairs.values()}]
+    both = [pairs[p][:: 1 if calls_first.get(p, usual) else -1] if p in pairs else [p, p] for p in kept]
+    headers = [_RENAMED.get(plain_words(rests[p]), rests[p]) if p in pairs else source.headers[p] for p in kept]
+    recipes: list[list[int | str]] = [[kind, *(pair[at] for pair in both)] for at, kind in enumerate(("call", "put"))]
+    return Reshaped(source, ["type", *headers], recipes, "each line as a call and a put")
 
-    def chunks(self, rows: int, columns: Sequence[int] | None = None) -> Iterator[Chunk]:
-        for table, lines in self._lines.chunks(max(rows // 2, 1)):
-            sides = [
-                pa.table(
-                    [pa.repeat(kind, table.num_rows), *(table.column(places[side]) for places in self._places)],
-                    [str(place) for place in range(len(self.headers))],
-                )
-                for side, kind in enumerate(("call", "put"))
-            ]
-            in_turn = np.arange(2 * table.num_rows).reshape(2, -1).T.ravel()
-            yield Chunk(pa.concat_tables(sides).take(in_turn), None if lines is None else lines.repeat(2))
+
+def _calls_come_first(source: Source, quoted: list[list[int]]) -> bool:
+    """The title may say. Otherwise the prices do, since a call's falls with the strike and a put's rises."""
+    titled = [side for row in source.titles for cell in row if (side := plain_words(cell)) in ("calls", "puts")]
+    if len(set(titled)) == 2:
+        return titled[0] == "calls"
+    strikes = [place for place, header in enumerate(source.headers) if "strike" in _means(header)]
+    prices = [pair for pair in quoted if _means(source.headers[pair[0]]) & _PRICES]
+    if strikes and prices:
+        sample = next(source.chunks(200)).table
+        texts = (spellings.trimmed(cells.to_text(cells.plain(sample.column(p)))) for p in (strikes[0], *prices[0]))
+        strike, first, second = (spellings.any_numbers(text) for text in texts)
+        if trend := np.nansum(np.sign(np.diff(strike) * np.diff(second - first))):
+            return bool(trend > 0)
+    raise BookError(f"{source.label} has two sides, and nothing tells which is the calls'. Head them C_Bid and P_Bid.")

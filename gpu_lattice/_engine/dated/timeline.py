@@ -80,6 +80,6 @@ def merged(contracts: Contracts, paid_on: Lists, paid: Lists, marks: tuple[Lists
 def _curve_points(contracts: Contracts) -> Lists:
     if contracts.curve is None:
         return Lists.empty(contracts.size)
-    points = np.broadcast_to(contracts.curve.maturities, (contracts.size, len(contracts.curve.maturities)))
-    wanted = contracts.on_curve[:, None] & (points < contracts.maturity[:, None])
+    points = np.broadcast_to(contracts.curve.times, (contracts.size, len(contracts.curve.times)))
+    wanted = contracts.curve.own[contracts.curve_number] & (points < contracts.maturity[:, None])
     return Lists(wanted.sum(axis=1), points[wanted])

@@ -7,6 +7,7 @@ from batches.arrays import Floats
 from batches.columns import Payoff
 from batches.contracts import Contracts
 from gpu_lattice._engine import dynamics, payoffs
+from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.valuation import Valuation
 
@@ -21,7 +22,8 @@ def black_scholes(contracts: Contracts, *, greeks: bool) -> Valuation:
     sign, strike, years = contracts.type, contracts.strike, contracts.maturity
     escrowed = contracts.has("dividend_model")
     spot = contracts.spot - dynamics.escrow(contracts) if escrowed else contracts.spot
-    accrual, carried = contracts.accrual(years), contracts.dividend_yield * years
+    accrual, own_slope = contracts.accrual(years), Features(contracts).own_slope
+    carried = np.where(own_slope, accrual - contracts.drift_slope * years, contracts.dividend_yield * years)
     deviation = contracts.volatility * np.sqrt(years)
     shares, cash = payoffs.delivered(contracts)
     # With no deviation the outcome is certain, except at the strike itself.
@@ -45,10 +47,10 @@ def black_scholes(contracts: Contracts, *, greeks: bool) -> Valuation:
     valuation["delta"] = slope / spot
     valuation["gamma"] = bend / spot / spot
     valuation["vega"] = bend * contracts.volatility * years
-    valuation["rho"] = (slope - price) * years
+    valuation["rho"] = (slope * ~own_slope - price) * years
     if escrowed:  # a higher rate shrinks the escrow, and leaves more of the spot at risk
         valuation["rho"] += valuation["delta"] * dynamics.escrow(contracts, contracts.dividend_times.values)
-    valuation["dividend_rho"] = -slope * years
+    valuation["dividend_rho"] = -slope * ~own_slope * years
     valuation["theta"] = dynamics.theta(contracts, valuation)
     return valuation
 

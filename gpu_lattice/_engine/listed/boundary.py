@@ -25,7 +25,7 @@ def boundary(contracts: Contracts, job: Job) -> Valuation:
 
 
 def _traced(c: Contracts, job: Job, ex_dates: int) -> Valuation:
-    least_rate = c.rate.min() + min(Knots.of(c.curve).least_forward[-1], 0)
+    least_rate = c.rate.min() + Knots.of(c.curve).least_forward.min()
     names = BOUNDARY_COLUMNS[: 3 if min(least_rate, c.dividend_yield.min()) < 0 else 2]
     width = 1 + INTERVALS + 1 + ex_dates
     results = launch.run(launch.packed("listed_boundary", c, job, len(names), width=width), job, _too_wide)

@@ -24,12 +24,16 @@ def packed(kernel: str, c: Contracts, job: Job, results: int, ladders: Ladders =
     paid = c.dividends if c.has("dividends") else None
     escrowed = c.has("dividend_model") and c.dividend_model == DividendModel.ESCROWED
     terms = c.type, c.spot, c.strike, c.maturity, c.volatility, c.rate, c.dividend_yield
-    columns = Fields._make([*terms, c.american, c.on_curve, escrowed, *((paid.first, paid.counts) if paid else (0, 0))])
+    columns = Fields._make(
+        [*terms, c.american, c.curve_number, escrowed, *((paid.first, paid.counts) if paid else (0, 0))]
+    )
     fields = np.empty((len(columns), c.size))
     for field, column in zip(fields, columns, strict=True):
         field[:] = column
     knots, (times, amounts) = Knots.of(c.curve), (paid.times, paid.amounts) if paid else np.empty((2, 0))
-    settings = Settings(job.accuracy, job.float32, results, len(knots.time), len(times), len(ladders.factors))
+    settings = Settings(
+        job.accuracy, job.float32, results, knots.time.shape[1], len(knots.time), len(times), len(ladders.factors)
+    )
     shared = Tables(settings, knots, times, amounts, ladders).packed()
     nodes = 3 * _BANDS[0] + SCRATCH_A_RUNG * int(ladders.rung_count.max())
     return Launch(kernel, fields, results, 0, nodes, _BANDS[0], shared=shared, variants=len(ladders.level), width=width)

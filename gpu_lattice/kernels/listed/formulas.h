@@ -73,7 +73,7 @@ OUT_OF_LINE Reading certain(const Option& o, const Tables& tables, Real spot, Re
     const Mask american = o.american > 0;
     consider(time, accrual, american, all(0));
     while (any((time < o.maturity) | (paid < o.dividends))) {
-        const Mask knots_left = (knot + 1 < double(tables.knots)) & (o.on_curve > 0), pays = paid < o.dividends;
+        const Mask knots_left = (knot + 1 < double(tables.knots)) & (o.curve > 0), pays = paid < o.dividends;
         const Real next_knot = knots_left ? tables.at_knot(TIME, knot + one_if(knots_left)) : all(FAR);
         const Real ex_date = pays ? o.dividend_time(tables, paid) : all(FAR), rate = o.forward_rate(tables, knot);
         const Real end = larger(smaller(smaller(next_knot, ex_date), o.maturity), time);

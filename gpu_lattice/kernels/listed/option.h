@@ -15,12 +15,12 @@ enum Field {
     RATE,
     DIVIDEND_YIELD,
     AMERICAN,
-    ON_CURVE,
+    CURVE,
     ESCROWED,
     FIRST_DIVIDEND,
     DIVIDENDS
 };
-enum Setting { TOLERANCE, FLOAT32, RESULTS, KNOTS, PAYMENTS, RUNGS, SETTINGS };
+enum Setting { TOLERANCE, FLOAT32, RESULTS, KNOTS, CURVES, PAYMENTS, RUNGS, SETTINGS };
 enum Knot { TIME, ACCRUAL, FORWARD, LEAST_FORWARD, MOST_FORWARD, KNOT_COLUMNS };
 enum Ladder { LEVEL, VOLATILITY_SHIFT, RATE_SHIFT, ELAPSED, FIRST_RUNG, RUNG_COUNT, LADDER_COLUMNS };
 enum Outcome { DONE, DECLINED, CROWDED, BELOW_BOUND, AT_BOUND, ABOVE_BOUND, OUT_OF_REACH };
@@ -31,23 +31,24 @@ constexpr double SAME_TIME = 1e-9;  // years
 struct Tables {
     double tolerance;
     bool float32;
-    int results, knots, ladders;
+    int results, knots, curves, ladders;
     const double *curve, *dividend_times, *dividend_amounts, *ladder, *rung_factors, *rung_columns;
 
     INLINE Tables(const Pack& pack) {
         const double* const settings = pack.shared;
         tolerance = settings[TOLERANCE], float32 = settings[FLOAT32] > 0;
         results = int(settings[RESULTS]), knots = int(settings[KNOTS]), ladders = pack.shape.variants;
-        curve = settings + SETTINGS;
-        dividend_times = curve + KNOT_COLUMNS * knots;
+        curve = settings + SETTINGS, curves = int(settings[CURVES]);
+        dividend_times = curve + KNOT_COLUMNS * curves * knots;
         dividend_amounts = dividend_times + int(settings[PAYMENTS]);
         ladder = dividend_amounts + int(settings[PAYMENTS]);
         rung_factors = ladder + LADDER_COLUMNS * ladders;
         rung_columns = rung_factors + int(settings[RUNGS]);
     }
 
-    INLINE Real at_knot(Knot column, Real knot) const {
-        return knots > 1 ? gather(curve + column * knots, knot) : all(0);
+    // All curves have the same times. Curve 0 is all zeros.
+    INLINE Real at_knot(Knot column, Real knot, Real number = Real{}) const {
+        return knots > 1 ? gather(curve + column * curves * knots, knot + number * double(knots)) : all(0);
     }
     INLINE Real of_ladder(Ladder column, Real which) const {
         return ladders > 1 ? gather(ladder + column * ladders, which) : all(ladder[column]);
@@ -71,7 +72,7 @@ struct Dividends {
 
 struct Option {
     Real row, ladder;
-    Real sign, spot, strike, maturity, volatility, rate, yield, american, on_curve, escrowed;
+    Real sign, spot, strike, maturity, volatility, rate, yield, american, curve, escrowed;
     Real first_dividend, dividends, elapsed;
     Real least_forward, most_forward;  // of the curve, over the life
     Real any_time, yields;  // decided once, so that the move for a sensitivity cannot change the kind of lattice
@@ -81,7 +82,7 @@ struct Option {
     INLINE Real most_rate() const { return rate + most_forward; }
     INLINE Real fastest_growth() const { return larger(size_of(least_rate() - yield), size_of(most_rate() - yield)); }
     INLINE Real short_rate(const Tables& tables) const {
-        return rate + on_curve * tables.curve[FORWARD * tables.knots];
+        return forward_rate(tables, all(0));
     }
 
     // A call is a put that earns the yield by exercise and forgoes the rate. Each at its most favourable.
@@ -101,10 +102,10 @@ struct Option {
     }
     INLINE Real accrual(const Tables& tables, Real time, Real knot) const {
         const Real since = time - tables.at_knot(TIME, knot);
-        return rate * time + on_curve * (tables.at_knot(ACCRUAL, knot) + tables.at_knot(FORWARD, knot) * since);
+        return rate * time + (tables.at_knot(ACCRUAL, knot, curve) + tables.at_knot(FORWARD, knot, curve) * since);
     }
     INLINE Real forward_rate(const Tables& tables, Real knot) const {
-        return rate + on_curve * tables.at_knot(FORWARD, knot);
+        return rate + tables.at_knot(FORWARD, knot, curve);
     }
 
     // Both are zero for an index that is out of range.
@@ -148,7 +149,7 @@ INLINE Option load(const Pack& pack, const Tables& tables, int first) {
     };
     const Real level = tables.of_ladder(LEVEL, o.ladder);
     o.sign = field(SIGN), o.spot = field(SPOT), o.strike = field(STRIKE), o.yield = field(DIVIDEND_YIELD);
-    o.american = field(AMERICAN), o.on_curve = field(ON_CURVE), o.escrowed = field(ESCROWED);
+    o.american = field(AMERICAN), o.curve = field(CURVE), o.escrowed = field(ESCROWED);
     o.volatility = (level < 0 ? field(VOLATILITY) : level) + tables.of_ladder(VOLATILITY_SHIFT, o.ladder);
     o.rate = field(RATE) + tables.of_ladder(RATE_SHIFT, o.ladder);
     o.elapsed = tables.of_ladder(ELAPSED, o.ladder), o.maturity = field(MATURITY) - o.elapsed;
@@ -159,8 +160,8 @@ INLINE Option load(const Pack& pack, const Tables& tables, int first) {
         o.first_dividend += passed, o.dividends -= passed;
     }
     const Real knot = tables.knot_before(o.maturity);
-    o.least_forward = o.on_curve * tables.at_knot(LEAST_FORWARD, knot);
-    o.most_forward = o.on_curve * tables.at_knot(MOST_FORWARD, knot);
+    o.least_forward = tables.at_knot(LEAST_FORWARD, knot, o.curve);
+    o.most_forward = tables.at_knot(MOST_FORWARD, knot, o.curve);
     o.any_time = o.american * one_if((o.earned() > 0) | (o.earned() > o.forgone())), o.yields = one_if(o.yield != 0);
     return o;
 }

@@ -111,7 +111,7 @@ private:
         while (true) {
             const Real from = tables.at_knot(TIME, knot);
             const Mask passed = (from >= time) & (knot > 0);
-            if (!any(passed)) return o.on_curve * from;
+            if (!any(passed)) return o.curve > 0 ? from : all(0);
             knot -= one_if(passed);
         }
     }

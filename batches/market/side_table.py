@@ -1,0 +1,113 @@
+"""A table that goes with the book. A fault in one refuses the whole run, since it would reach many rows."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from batches import cells
+from batches.arrays import Floats, Ints, Mask, or_else
+from batches.columns import Kind
+from batches.errors import BookError
+from batches.market.names import underlying_names
+from batches.reading import open_table, spellings
+from batches.reading.hints import Hints, flag_name
+from batches.reading.vocabulary import TABLES, plain_words
+from batches.tables import to_table
+
+_KEYS = "underlying currency ccy curve curvename curveid curvetype country desk book account sector portfolio"
+
+
+class SideTable:
+    """A table that goes with the book, given as a path or in memory."""
+
+    def __init__(self, what: str, source: Any, hints: Hints | None = None) -> None:
+        self.what, self.label, self._lines = what, f"The {what} table", None
+        if isinstance(source, str | os.PathLike):
+            file = open_table(source, what, hints or Hints())
+            self.table, self._lines = file.whole()
+            self.label += f" {file.source.label}"
+        else:
+            self.table = to_table(source)
+        self._rows = np.arange(self.table.num_rows)
+
+    def keep(self, rows: Ints) -> None:
+        self.table, self._rows = cells.take_rows(self.table, rows), self._rows[rows]
+
+    def has(self, name: str) -> bool:
+        return name in self.table.column_names
+
+    def cells(self, name: str) -> pa.Array:
+        if not self.has(name):
+            raise BookError(
+                f"{self.label} has no column {name}. It has: {', '.join(self.table.column_names)}. "
+                f"Rename one, or add --column {flag_name(self.what, name)}=HEADER."
+            )
+        return cells.plain(self.table[name])
+
+    def refuse(self, rows: Any, name: str, cure: str) -> None:
+        if len(bad := np.flatnonzero(rows)):
+            row, value = self._rows[bad[0]], self.table[name][bad[0]].as_py()
+            place = f"row {row + 1}" if self._lines is None else f"line {self._lines[row]}"
+            raise BookError(f"{self.label}, {place}: {name} is {'empty' if value is None else repr(value)}. {cure}")
+
+    def numbers(self, name: str, *, may_be_empty: bool = False) -> Floats:
+        column = TABLES[self.what][name]
+        values, unreadable = (_read_dates if column.kind is Kind.DATE else cells.read_numbers)(self.cells(name))
+        self.refuse(
+            unreadable | np.isinf(values) | (np.isnan(values) & (not may_be_empty)),
+            name,
+            f"It needs a {column.kind.value}.",
+        )
+        self.refuse((values < column.low) | (values > column.high), name, f"It must be {column.range}.")
+        return values
+
+    def optional(self, name: str) -> Floats:
+        return self.numbers(name, may_be_empty=True) if self.has(name) else np.full(self.table.num_rows, np.nan)
+
+    def maturities(self) -> tuple[Floats, Floats]:
+        """Years, from numbers or tenors; and days since 1970 where there is a date in their place."""
+        years, days = np.full(self.table.num_rows, np.nan), self.optional("expiry")
+        if self.has("maturity") or not self.has("expiry"):
+            given = self.cells("maturity")
+            years, days = cells.read_numbers(given)[0], or_else(_read_dates(given)[0], days)
+            years = or_else(years, spellings.tenors(given)) if cells.is_text(given.type) else years
+        name = "maturity" if self.has("maturity") else "expiry"
+        self.refuse(~np.isfinite(or_else(years, days)), name, "It needs years, a tenor such as 3M, or a date.")
+        self.refuse(years < 0, name, "It must be at least 0.")
+        return years, np.where(np.isnan(years), days, np.nan)
+
+    def names(self, key: str | None, *, may_be_empty: bool = False) -> tuple[list[str], Ints]:
+        """The distinct ones, and each row's place among them."""
+        if key is None:
+            return [""], np.zeros(self.table.num_rows, int)
+        names = underlying_names(self.cells(key)).fill_null("")
+        self.refuse(~cells.filled(names) & (not may_be_empty), key, "It needs a name.")
+        encoded = names.dictionary_encode()
+        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+    def refuse_other_keys(self, key: str | None, places: Ints) -> None:
+        """A column that tells the rows of one name apart must not be passed over."""
+        for name in self.table.column_names:
+            if name != key and plain_words(name) in _KEYS.split():
+                others = cells.distinct(self.table[name])[1]
+                if len(np.unique(places + 1j * others)) > len(np.unique(places)) or self.what == "scenarios":
+                    usable = " or ".join(column for column in ("underlying", "currency") if column in TABLES[self.what])
+                    raise BookError(
+                        f"{self.label} tells its rows apart by {name}, and can be keyed only by {usable}. "
+                        f"Keep the rows of one {name}, or name the column with --column {self.what}.underlying=HEADER."
+                    )
+
+    def require_distinct(self, keys: Mapping[str, Any]) -> None:
+        order = np.lexsort(columns := np.nan_to_num(np.array([*keys.values()], float)))
+        if len(twice := order[1:][~np.diff(columns[:, order]).any(axis=0)]):
+            key = ", ".join(f"{name} {self.table[name][twice.min()].as_py()}" for name in keys if self.has(name))
+            raise BookError(f"{self.label} has {key} more than once. Keep one.")
+
+
+def _read_dates(column: pa.Array) -> tuple[Floats, Mask]:
+    """Each is a calendar day in its own zone."""
+    moments, unreadable = cells.read_moments(column)
+    return np.floor(moments.local), unreadable

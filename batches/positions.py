@@ -1,0 +1,70 @@
+"""What makes a row a position: its side, and holdings that are no options."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from batches import cells
+from batches.arrays import Floats, Mask, or_else
+from batches.columns import COLUMNS, Column, Exercise, OptionType, Side, UnderlyingType
+
+# Books had columns under these names before they meant anything here, so each counts only if its cells fit.
+IF_THEY_FIT = ("side", "underlying_type")
+
+
+def fits(column: Column, given: pa.Array | pa.ChunkedArray) -> bool:
+    """Whether at least half of the distinct words are the column's. Among other codes, a letter proves nothing."""
+    assert column.choices is not None
+    words = sorted({word.strip().lower() for word in cells.distinct(given)[0] if word} - {""})
+    known = ~cells.read_choices(pa.array(words, pa.string()), column.choices)[1]
+    return bool(known.all() or np.mean(known & (np.char.str_len(words) > 1)) >= 0.5)
+
+
+def signed(quantity: Floats, side: Floats) -> Floats:
+    return np.where(side == Side.SHORT, -np.abs(quantity), quantity)
+
+
+def units_in(table: pa.Table) -> Floats:
+    """What each row of results holds: one contract, if it has no quantity."""
+
+    def numbers(name: str) -> Floats:
+        return (
+            cells.read_numbers(cells.plain(table[name]))[0] if name in table.column_names else np.ones(table.num_rows)
+        )
+
+    quantity = numbers("quantity")
+    if "side" in table.column_names and fits(COLUMNS["side"], table["side"]):
+        quantity = signed(quantity, cells.read_choices(table["side"], Side)[0])
+    return quantity * np.nan_to_num(numbers("multiplier"), nan=1)
+
+
+def are_linear(types: Floats) -> Mask:
+    return types >= OptionType.STOCK.value
+
+
+def complete(columns: dict[str, Any]) -> None:
+    """Fills what a stock, a future, or an option on one has no need to say."""
+
+    def put(name: str, rows: Mask, value: float, *, if_empty: bool = False) -> None:
+        if rows.any():
+            given = columns.get(name, np.full(len(rows), np.nan))
+            columns[name] = np.where(rows, or_else(given, np.array(value)) if if_empty else value, given)
+
+    if "side" in columns and "quantity" in columns:
+        columns["quantity"] = signed(columns["quantity"], columns["side"])
+    stock, linear = columns["type"] == OptionType.STOCK.value, are_linear(columns["type"])
+    put("exercise", linear, Exercise.EUROPEAN)
+    put("volatility", linear, 0)
+    put("strike", linear, 0, if_empty=True)
+    for name in ("maturity", "strike", "rate", "dividend_yield"):
+        put(name, stock, 0)
+    if "underlying_type" in columns:
+        on_future = columns["underlying_type"] == UnderlyingType.FUTURE
+        put("drift_slope", on_future & np.isnan(columns.get("reversion_speed", np.nan)), 0, if_empty=True)
+        put("dividend_yield", on_future, 0)
+        put("rate", on_future & linear, 0)
+
+
+def earn_no_dividends(columns: dict[str, Any]) -> Mask | bool:
+    return "underlying_type" in columns and columns["underlying_type"] == UnderlyingType.FUTURE

@@ -1,0 +1,36 @@
+"""Which quotes are fitted together: those of one day, and of one expiry however they were stamped."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from batches import cells
+from batches.arrays import Floats
+from batches.columns import DAYS_A_YEAR
+from batches.market.market import Market
+from batches.results import numbers_to_arrow
+
+_SAME_EXPIRY = 0.5 / 24 / DAYS_A_YEAR
+
+
+def group_keys(
+    table: pa.Table, read: pa.Table, names: list[str], maturities: Floats, market: Market
+) -> tuple[dict[str, pa.Array], Floats]:
+    """The columns that make a group, and the maturity that stands for each row's expiry. `read` has the engine's."""
+
+    def moments(name: str) -> cells.Moments:
+        return cells.read_moments(cells.plain(read[name]) if name in read.column_names else pa.nulls(len(read)))[0]
+
+    days = np.floor(market.clock(moments("valuation_date"), len(read)).today)
+    others = {name: cells.plain(table[name]) for name in names if name != "maturity"}
+    family = [days, *(pd.factorize(key.to_pandas())[0] for key in others.values())]
+    expiry = moments("expiry").days
+    # Without a date, a run of maturities with no gap of half an hour is one expiry.
+    order, runs = np.lexsort([maturities, *family]), np.empty(len(days))
+    runs[order] = np.cumsum(~(np.abs(np.diff(maturities[order], prepend=np.nan)) <= _SAME_EXPIRY))
+    same = pd.Series(maturities).groupby([*family, expiry, np.where(np.isnan(expiry), runs, 0)], dropna=False)
+    shared = same.transform("median").to_numpy()
+    keys = {name: others.get(name, numbers_to_arrow(shared)) for name in names}
+    if len(np.unique(days)) > 1 and "valuation_date" not in keys:
+        keys = {"valuation_date": pa.array(days, from_pandas=True).cast(pa.int32()).cast(pa.date32())} | keys
+    return keys, shared
