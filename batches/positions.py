@@ -53,12 +53,12 @@ def complete(columns: dict[str, Any]) -> None:
 
     if "side" in columns and "quantity" in columns:
         columns["quantity"] = signed(columns["quantity"], columns["side"])
-    stock, linear = columns["type"] == OptionType.STOCK.value, are_linear(columns["type"])
-    put("exercise", linear, Exercise.EUROPEAN)
-    put("volatility", linear, 0)
-    put("strike", linear, 0, if_empty=True)
-    for name in ("maturity", "strike", "rate", "dividend_yield"):
-        put(name, stock, 0)
+    if (linear := are_linear(columns["type"])).any():
+        put("exercise", linear, Exercise.EUROPEAN)
+        put("volatility", linear, 0)
+        put("strike", linear, 0, if_empty=True)
+        for name in ("maturity", "strike", "rate", "dividend_yield"):
+            put(name, columns["type"] == OptionType.STOCK, 0)
     if "underlying_type" in columns:
         on_future = columns["underlying_type"] == UnderlyingType.FUTURE
         put("drift_slope", on_future & np.isnan(columns.get("reversion_speed", np.nan)), 0, if_empty=True)

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 import pyarrow as pa
 
+from batches.reading.book_file import BookFile
 from batches.reading.clean_file import CleanFile
 from batches.reading.hints import Hints
 from batches.results import METADATA_KEY
@@ -44,21 +45,30 @@ def read_book(
     values = {name: str(value) for name, value in (set or {}).items()}
     maps = {name: {str(code): word for code, word in codes.items()} for name, codes in (map or {}).items()}
     hints = Hints(values, dict(column or {}), dict(unit or {}), decimal, date_order, sheet, maps)
-    file = open_table(path, "book", hints)
+    file = open_book(path, hints)
     table = file.whole().table
     earlier = {METADATA_KEY.encode(): json.dumps(file.priced_as_of)} if file.priced_as_of else None
     return table.replace_schema_metadata(earlier | (table.schema.metadata or {})) if earlier else table
 
 
+def open_book(path: str | os.PathLike[str], hints: Hints) -> BookFile:
+    _describe(file := BookFile(os.fspath(path), hints.about("book")), "kept, but not read")
+    if "valuation_date" in hints.elsewhere and file.gives("valuation_date"):
+        _log.warning("%s has valuation dates of its own. --valuation-date only fills their gaps.", file.source.label)
+    return file
+
+
 def open_table(path: str | os.PathLike[str], what: str, hints: Hints) -> CleanFile:
     """`what` is a key of `vocabulary.TABLES`."""
-    file = CleanFile(os.fspath(path), what, hints.about(what))
+    has_optional_columns = what in ("market", "curve", "surface")
+    _describe(file := CleanFile(os.fspath(path), what, hints.about(what)), "not read" * has_optional_columns)
+    return file
+
+
+def _describe(file: CleanFile, unread: str) -> None:
     if file.notes:
         _log.info("%s: took %s.", file.source.label, ", ".join(file.notes))
-    if what in ("book", "market", "curve") and file.unread:  # the tables with optional columns
-        _log.info("%s: %snot read: %s.", file.source.label, "kept, but " * (what == "book"), file.unread)
-    if what == "book" and "valuation_date" in hints.elsewhere and file.gives("valuation_date"):
-        _log.warning("%s has valuation dates of its own. --valuation-date only fills their gaps.", file.source.label)
+    if unread and file.unread:
+        _log.info("%s: %s: %s.", file.source.label, unread, file.unread)
     for warning in file.warnings:
         _log.warning("%s: %s", file.source.label, warning)
-    return file

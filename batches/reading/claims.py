@@ -12,7 +12,9 @@ from batches.positions import IF_THEY_FIT, fits
 from batches.reading import spellings, symbols
 from batches.reading.convert import translated
 from batches.reading.hints import DATE_ORDERS, Hints, flag_name
-from batches.reading.vocabulary import DOUBTFUL, TABLES, meanings, plain_words
+from batches.reading.vocabulary import DOUBTFUL, TABLES, Meaning, meanings, plain_words
+
+_TIMES = {"maturity", "expiry"}
 
 
 class Claim(NamedTuple):
@@ -26,27 +28,9 @@ def claims(label: str, headers: list[str], sample: list[pa.Array], what: str, hi
         sample = [_translated(header, column, what, hints) for header, column in zip(headers, sample, strict=True)]
     chosen = {name: _named(label, headers, name, header, what) for name, header in hints.headers.items() if header}
     taken = {claim.place for claim in chosen.values()}
-    of_ours = {"status", "message"} <= set(headers) and not {"error_estimate", "fit_error"}.isdisjoint(headers)
-    typed = [
-        "type" in (meaning.column for meaning in meanings(header, what)) and _holds_options(column)
-        for header, column in zip(headers, sample, strict=True)
-    ]
-    typed_elsewhere = any(typed) or (what == "book" and any(map(symbols.are_symbols, sample)))
     offers: dict[str, list[tuple[int, Claim]]] = {}
-    for place, header in enumerate(headers):
-        possible = [] if place in taken else meanings(header, what)
-        if of_ours:  # each column stands beside the header that it came from
-            possible = [meaning for meaning in possible if meaning.column == header or meaning.column not in headers]
-            timed = {"maturity", "expiry"}
-            possible = [m for m in possible if m.column == header or m.column not in timed or timed.isdisjoint(headers)]
-        if not typed[place] and typed_elsewhere and "type" in (meaning.column for meaning in possible):
-            # Such as a broker's Cash and Margin.
-            possible = [meaning._replace(rank=DOUBTFUL) for meaning in possible if meaning.column != "type"]
-        possible = [
-            m
-            for m in possible
-            if m.column not in IF_THEY_FIT or m.column in hints.maps or fits(COLUMNS[m.column], sample[place])
-        ]
+    for place, possible in enumerate(_possible_meanings(headers, sample, what, hints)):
+        possible = [] if place in taken else possible
         doubt = len(possible) > 1 or any(meaning.rank == DOUBTFUL for meaning in possible)
         fitting = [meaning for meaning in possible if not doubt or _fits(sample[place], TABLES[what][meaning.column])]
         for name, rank, unit in (fitting or [meaning for meaning in possible if meaning.rank != DOUBTFUL])[:1]:
@@ -61,7 +45,35 @@ def claims(label: str, headers: list[str], sample: list[pa.Array], what: str, hi
             raise BookError(f"{label}: the headers {' and '.join(named)} both stand for {name}. {cure}")
         chosen[name] = best[0]
     chosen = {name: Claim(claim.place, hints.units.get(name, claim.unit)) for name, claim in chosen.items()}
-    if what in ("curve", "surface") and "maturity" in hints.headers.keys() & chosen.keys():
+    return _by_their_cells(chosen, sample, what, hints) if what in ("curve", "surface") else chosen
+
+
+def _possible_meanings(headers: list[str], sample: list[pa.Array], what: str, hints: Hints) -> list[list[Meaning]]:
+    """Of each header, less those that the rest of the file rules out."""
+    found = [meanings(header, what) for header in headers]
+    for_type = [place for place, some in enumerate(found) if any(meaning.column == "type" for meaning in some)]
+    untyped = {place for place in for_type if not _holds_options(sample[place])}
+    if len(untyped) == len(for_type) and not (untyped and any(map(symbols.are_symbols, sample))):
+        untyped = set()
+    of_ours = {"status", "message"} <= set(headers) and not {"error_estimate", "fit_error"}.isdisjoint(headers)
+    # In results, each column stands beside the header that it came from.
+    beside = {*headers, *(() if _TIMES.isdisjoint(headers) else _TIMES)} if of_ours else set()
+
+    def stands(place: int, name: str) -> bool:
+        if name in IF_THEY_FIT and name not in hints.maps and not fits(COLUMNS[name], sample[place]):
+            return False
+        return (name == headers[place] or name not in beside) and not (name == "type" and place in untyped)
+
+    # A `Type` such as a broker's Cash and Margin yields, and is nothing else unless its cells say so.
+    return [
+        [one._replace(rank=DOUBTFUL) if place in untyped else one for one in some if stands(place, one.column)]
+        for place, some in enumerate(found)
+    ]
+
+
+def _by_their_cells(chosen: dict[str, Claim], sample: list[pa.Array], what: str, hints: Hints) -> dict[str, Claim]:
+    """Maturities may turn out to be dates, and strikes to be moneyness."""
+    if "maturity" in hints.headers.keys() & chosen.keys():
         under = sample[chosen["maturity"].place]
         if not _fits(under, TABLES[what]["maturity"]) and _fits(under, TABLES[what]["expiry"]):
             chosen["expiry"] = chosen.pop("maturity")

@@ -18,7 +18,7 @@ from batches.columns import QUOTES
 from batches.errors import BookError
 from batches.market.fill import spots_in
 from batches.market.tables import load_market
-from batches.reading import open_table
+from batches.reading import open_book
 from batches.reading.clean_file import CleanFile
 from batches.reading.hints import Hints
 from batches.results import TIME_OPTIONS, run_metadata
@@ -87,7 +87,7 @@ class Session:
             _ = self.run.job
 
     def open_book(self) -> CleanFile:
-        book, market = open_table(self.path, "book", self.hints), self.run.market
+        book, market = open_book(self.path, self.hints), self.run.market
         if earlier := {name: value for name, value in book.priced_as_of.items() if not self.flags.get(name)}:
             terminal.say(f"Taking from its earlier run: {', '.join(map(' '.join, earlier.items()))}.")
             now: dict[str, Any] = {name: self.flags.get(name) for name in TIME_OPTIONS} | earlier
