@@ -22,6 +22,7 @@ _IN_UTC = (
     "The valuation time is in UTC, so contracts that have only a date end at 16:00 UTC. "
     "Give expiry_time, such as '16:00 America/New_York', or a calendar, such as XNYS."
 )
+_ZONED_MIDNIGHT = "A midnight with a zone is a time, so those contracts end as their day begins. Give dates instead."
 _NO_ZONE = "The valuation time has no zone, so it is taken as UTC, and not as {}. Add its offset, such as -05:00."
 
 
@@ -113,6 +114,11 @@ class Clock:
     def years_until(self, moments: Moments, rows: Ints | slice = slice(None)) -> Floats:
         """`moments` belong to `rows`. A date stands for its close, and from then until midnight it is now."""
         now, closing = self.now.days[rows], moments.are_dates & self._timed[rows]
+        if (
+            not np.isnan(moments.offsets).all()
+            and (self._timed[rows] & ~moments.are_dates & (moments.local % 1 == 0)).any()
+        ):
+            self.findings.note(_ZONED_MIDNIGHT)
         if not closing.any():
             return (moments.days - now) / DAYS_A_YEAR
         offsets, zone = self.now.offsets[rows], self.close.zone or self.now.zone

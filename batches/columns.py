@@ -35,8 +35,8 @@ class UnderlyingType(IntEnum):
 class Side(IntEnum):
     LONG = 1
     SHORT = -1
-    L = B = BUY = BOUGHT = BOT = LONG
-    S = SELL = SOLD = SLD = SHORT
+    L = B = BUY = BOUGHT = BOT = BUY_TO_OPEN = BUY_TO_CLOSE = BUY_TO_COVER = BTO = LONG
+    S = SELL = SOLD = SLD = SELL_TO_OPEN = SELL_TO_CLOSE = SELL_SHORT = SHORT_SELL = STO = SHORT
 
 
 class Exercise(IntEnum):

@@ -4,12 +4,13 @@ import logging
 from dataclasses import dataclass, field
 
 _log = logging.getLogger("gpu_lattice")
+_SHOWN = 5
 
 
 @dataclass
 class Findings:
     notes: dict[str, str] = field(default_factory=dict)  # by subject
-    joined: set[str] = field(default_factory=set)  # tables
+    joined: set[str] = field(default_factory=set)  # tables, or names in one
     matched: set[str] = field(default_factory=set)
 
     def note(self, text: str, subject: str | None = None) -> None:
@@ -25,7 +26,8 @@ class Findings:
         self.matched |= other.matched
 
     def say(self) -> None:
-        for table in sorted(self.joined - self.matched):
-            _log.warning("The %s table matched no row of the book. Check the names that they are joined on.", table)
+        if unmatched := sorted(self.joined - self.matched):
+            listed = ", ".join(unmatched[:_SHOWN]) + f" and {len(unmatched) - _SHOWN} more" * (len(unmatched) > _SHOWN)
+            _log.warning("The %s matched no row of the book. Check the names that they are joined on.", listed)
         for text in self.notes.values():
             _log.warning("%s", text)

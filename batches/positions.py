@@ -14,11 +14,13 @@ IF_THEY_FIT = ("side", "underlying_type")
 
 
 def fits(column: Column, given: pa.Array | pa.ChunkedArray) -> bool:
-    """Whether at least half of the distinct words are the column's. Among other codes, a letter proves nothing."""
+    """Whether all its words are the column's, or some plainly are. A letter proves nothing, nor does `equity`."""
     assert column.choices is not None
     words = sorted({word.strip().lower() for word in cells.distinct(given)[0] if word} - {""})
-    known = ~cells.read_choices(pa.array(words, pa.string()), column.choices)[1]
-    return bool(known.all() or np.mean(known & (np.char.str_len(words) > 1)) >= 0.5)
+    values, unknown = cells.read_choices(pa.array(words, pa.string()), column.choices)
+    return not unknown.any() or any(
+        abs(value) == 1 and len(word) > 1 for word, value in zip(words, values, strict=True)
+    )
 
 
 def signed(quantity: Floats, side: Floats) -> Floats:

@@ -63,7 +63,10 @@ def _meant(name: str, given: pa.ChunkedArray, market: Market, *, typed: bool) ->
         return name
     if name == "side" and positions.fits(COLUMNS["type"], given):
         return "" if typed else "type"
-    market.findings.note(f"The column {name} does not hold {' or '.join(COLUMNS[name].words)}, so it is not read.")
+    market.findings.note(
+        f"The column {name} does not hold {' or '.join(COLUMNS[name].words)}, so it is not read. "
+        f"For a file's own codes, add --map {name}=FROM:TO."
+    )
     return ""
 
 

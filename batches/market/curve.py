@@ -19,7 +19,9 @@ class Compounding(IntEnum):
     ANNUAL = 2
     SEMIANNUAL = 3
     PAR = 4
-    SEMI_ANNUAL = SEMIANNUAL
+    CONT = CC = CONTINUOUSLY = CONTINUOUS
+    ANNUALLY = YEARLY = ANNUAL
+    SEMI = SEMI_ANNUAL = SEMIANNUALLY = SEMIANNUAL
 
 
 class Curve(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Lists
+from batches.arrays import Floats, Ints, Lists, Mask
 from batches.clock import Clock
 from batches.columns import DAYS_A_YEAR, SAME_TIME
 from batches.dividends import Schedules
@@ -20,24 +20,28 @@ class Regular(NamedTuple):
 
     last: float
     interval: float
-    amount: float
+    amounts: Floats  # in turn
 
 
 def regular_among(days: Floats, amounts: Floats) -> Regular | None:
-    """The rhythm of one underlying's latest payments. A special one is off it, or far from the usual amount."""
+    """The rhythm of one underlying's latest payments. A special one is off it, or alone in being twice the usual."""
     days, amounts = days[-_RECENT:], amounts[-_RECENT:]
-    oddness = np.abs(np.log(amounts / np.sort(amounts)[(len(amounts) - 1) // 2]))
-    usual = np.lexsort((oddness, days))
-    usual = usual[(np.diff(days[usual], prepend=-np.inf) > 0) & (oddness[usual] <= np.log(2.01))]
-    if len(usual) < 2:
+    usual = np.lexsort((amounts, days))
+    if len(usual := usual[np.diff(days[usual], prepend=-np.inf) > 0]) < 2:
         return None
-    gaps = np.diff(days[usual])
-    interval = _INTERVALS[np.abs(np.log(_INTERVALS / np.quantile(gaps, 0.6, method="higher"))).argmin()]
+    gaps = np.sort(np.diff(days[usual]))
+    interval = _INTERVALS[np.abs(np.log(_INTERVALS / gaps[len(gaps) // 2])).argmin()]
     kept = [usual[0]]
     for entry in usual[1:]:
         kept += [entry] * bool(days[entry] - days[kept[-1]] > 0.7 * interval)
-    steady = np.abs(np.diff(days[kept]) / interval - 1) < 0.3
-    return Regular(days[kept[-1]], interval, amounts[kept[-1]]) if 2 * steady.sum() > len(steady) else None
+    days, amounts = days[kept], amounts[kept]
+    steady = np.abs(np.diff(days) / interval - 1) < 0.3
+    if 2 * steady.sum() <= len(steady):
+        return None
+    if interval == _INTERVALS[-2]:  # a final and an interim one
+        return Regular(days[-1], interval, amounts[-2:])
+    special = amounts[-1] > 2 * amounts[-2]
+    return Regular(days[-2 if special and not steady[-1] else -1], interval, amounts[[-2 if special else -1]])
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,7 @@ class Dividends:
     underlyings: list[str]
     moments: Lists  # ascending; years, or days since 1970 if `dated`. Two on one day are paid as one
     amounts: Lists
+    stopped: Mask  # the underlyings whose last entry was 0
     dated: bool
     project: bool
 
@@ -78,11 +83,12 @@ class Dividends:
     def _regulars(self, earliest: float, latest: float) -> dict[int, Regular]:
         """Of the payers whose next dividend would come by `latest`, unless they stopped over two years before."""
         moments, days_a_unit = self.moments, 1 if self.dated else DAYS_A_YEAR
-        names = np.flatnonzero(moments.lengths > 1)
+        names = np.flatnonzero((moments.lengths > 1) & ~self.stopped)
         starts, ends = moments.starts[names], (moments.starts + moments.lengths)[names]
         last, before = moments.values[ends - 1], moments.values[ends - 2]
         gap = np.minimum(last - before, (last - moments.values[starts]) / (ends - starts - 1))
-        short = (last + 0.9 * gap <= latest) & ((earliest - last) * days_a_unit < 2 * DAYS_A_YEAR)
+        special = self.amounts.values[ends - 1] > 2 * self.amounts.values[ends - 2]
+        short = (special | (last + 0.9 * gap <= latest)) & ((earliest - last) * days_a_unit < 2 * DAYS_A_YEAR)
         found = {
             int(name): regular_among(moments.values[start:end] * days_a_unit, self.amounts.values[start:end])
             for name, start, end in zip(names[short], starts[short], ends[short], strict=True)
@@ -104,10 +110,10 @@ class Dividends:
                 clock.findings.note(text, subject="dividends end")
             return self
         entries = [np.array([self.moments.owners, self.moments.values, self.amounts.values])]
-        for name, (start, interval, amount) in regulars.items():
+        for name, (start, interval, in_turn) in regulars.items():
             count = min((latest * days_a_unit + 1 - start) // interval, _MOST_PROJECTED)
             days = start + np.rint(interval * np.arange(1, count + 1))
-            entries.append(np.array(np.broadcast_arrays(name, days / days_a_unit, amount)))
+            entries.append(np.array(np.broadcast_arrays(name, days / days_a_unit, np.resize(in_turn, len(days)))))
         owners, moments, amounts = (all_entries := np.hstack(entries))[:, np.argsort(all_entries[1], kind="stable")]
         lists = (Lists.of_pairs(len(self.underlyings), owners.astype(int), values) for values in (moments, amounts))
         return replace(self, moments=next(lists), amounts=next(lists))

@@ -32,7 +32,7 @@ def fill(market: Market, columns: dict[str, Any], book: pa.Table, clock: Clock, 
         """A key with one value serves a book that has no such column."""
         found = names(key).find(among) if key in book.column_names else np.zeros(book.num_rows, np.intp)
         if book.num_rows:
-            market.findings.join(what, matched=bool(found.max() >= 0))
+            market.findings.join(f"{what} table", matched=bool(found.max() >= 0))
         return found
 
     def refuse(what: str, lacking: Mask, column: str) -> None:

@@ -11,6 +11,7 @@ from batches import cells
 from batches.arrays import Floats, Ints, Mask, or_else
 from batches.columns import Kind
 from batches.errors import BookError
+from batches.findings import Findings
 from batches.market.names import underlying_names
 from batches.reading import open_table, spellings
 from batches.reading.hints import Hints, flag_name
@@ -23,7 +24,8 @@ _KEYS = "underlying currency ccy curve curvename curveid curvetype country desk 
 class SideTable:
     """A table that goes with the book, given as a path or in memory."""
 
-    def __init__(self, what: str, source: Any, hints: Hints | None = None) -> None:
+    def __init__(self, what: str, source: Any, hints: Hints | None = None, findings: Findings | None = None) -> None:
+        self._findings = findings or Findings()
         self.what, self.label, self._lines = what, f"The {what} table", None
         if isinstance(source, str | os.PathLike):
             file = open_table(source, what, hints or Hints())
@@ -35,6 +37,14 @@ class SideTable:
 
     def keep(self, rows: Ints) -> None:
         self.table, self._rows = cells.take_rows(self.table, rows), self._rows[rows]
+
+    def note(self, text: str) -> None:
+        self._findings.note(f"{self.label}: {text}")
+
+    def pass_over(self, name: str, wanted: str) -> None:
+        """Tables had columns under such names before those meant anything here."""
+        self.note(f"{name} does not hold {wanted}, so it is not read.")
+        self.table = self.table.drop_columns(name)
 
     def has(self, name: str) -> bool:
         return name in self.table.column_names
@@ -70,6 +80,11 @@ class SideTable:
     def maturities(self) -> tuple[Floats, Floats]:
         """Years, from numbers or tenors; and days since 1970 where there is a date in their place."""
         years, days = np.full(self.table.num_rows, np.nan), self.optional("expiry")
+        if self.has("valuation_date") and not (self.has("maturity") or self.has("expiry")):
+            raise BookError(
+                f"{self.label} has dates, and no column maturity. If they are its maturities, add --column "
+                f"{self.what}.expiry=HEADER. If it is one series, add --set {self.what}.maturity=YEARS."
+            )
         if self.has("maturity") or not self.has("expiry"):
             given = self.cells("maturity")
             years, days = cells.read_numbers(given)[0], or_else(_read_dates(given)[0], days)

@@ -1,5 +1,6 @@
 """Reading the market tables."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,9 @@ def load_market(
         {"market": (market, _levels), "curve": (curve, _curve), "surface": (surface, _surface)},
     )
     tables = {
-        what: read(SideTable(what, source, hints)) for what, (source, read) in given.items() if source is not None
+        what: read(SideTable(what, source, hints, findings))
+        for what, (source, read) in given.items()
+        if source is not None
     }
     levels = tables.get("market")
     if curve is not None and levels and "rate" in levels.values:
@@ -73,7 +76,9 @@ def _require_one_spelling(what: str, names: list[str], distinct: list[str]) -> N
 
 def _keep_quoted(table: SideTable, names: list[str]) -> None:
     """A history has days without a quote."""
-    if table.has("valuation_date") and len(np.unique(table.optional("valuation_date"))) > 1:
+    if table.has("valuation_date") and np.isnan(cells.read_days(table.cells("valuation_date"))[0]).any():
+        table.pass_over("valuation_date", "a date on every row")
+    if table.has("valuation_date") and len(np.unique(table.numbers("valuation_date"))) > 1:
         table.keep(np.flatnonzero(np.any([cells.filled(table.cells(name)) for name in names], axis=0)))
 
 
@@ -85,8 +90,8 @@ def _points(table: SideTable, key: str | None, values: dict[str, Floats], across
     when = or_else(years, expiry)
     if len(places) and np.ptp(as_of - or_else(years * DAYS_A_YEAR, expiry)) < 0.2 * np.ptp(as_of):
         as_of = nothing + np.nan  # dates that keep pace with the maturities are the points' own
-    if not np.isnan(as_of).all():
-        table.refuse(np.isnan(as_of), "valuation_date", "It needs a date.")
+    if zeros := np.count_nonzero(values.get("volatility", np.nan) == 0):
+        table.note(f"the volatility is 0 on {zeros:,} of its points, and is used. Vendors write 0 for a missing one.")
     table.refuse_other_keys(key, places)
     in_time = "maturity" if table.has("maturity") else "expiry"
     table.require_distinct(
@@ -110,21 +115,27 @@ def _dividends(table: SideTable, project: bool) -> Dividends:
     moments, amounts = table.numbers(when), table.numbers("amount")
     table.refuse_other_keys("underlying", places)
     # Two payments on one day add up, unless one only repeats the other. A row's own number is no difference.
-    others = (cells.distinct(column)[1] for column in table.table.drop_columns(["underlying", when, "amount"]).columns)
+    others = set(table.table.column_names) - {"underlying", when, "amount"}
+    numbering = r"(?i)(.*[ _])?(id|index|row|no)|column_1"
     differences = {
-        f"other {place}": codes
-        for place, codes in enumerate(others)
-        if len(codes) < 3 or len(np.unique(codes)) < len(codes)
+        f"its {name}": cells.distinct(table.table[name])[1] for name in others if not re.fullmatch(numbering, name)
     }
     table.require_distinct({"underlying": places, when: moments, "its amount": amounts} | differences)
-    order = np.argsort(moments)
+    order, stopped = np.argsort(moments), np.zeros(len(names), bool)
+    stopped[places[order]] = amounts[order] == 0
     order = order[amounts[order] > 0]
     by_name = (Lists.of_pairs(len(names), places[order], values[order]) for values in (moments, amounts))
-    return Dividends(names, next(by_name), next(by_name), dated=when == "date", project=project)
+    return Dividends(names, next(by_name), next(by_name), stopped, dated=when == "date", project=project)
 
 
 def _curve(table: SideTable) -> Points:
     name = "discount_factor" if table.has("discount_factor") and not table.has("rate") else "rate"
+    if name == "discount_factor" and table.has("valuation_date") and not (table.has("maturity") or table.has("expiry")):
+        table.table = table.table.rename_columns({"valuation_date": "expiry"})  # no history is kept of one of those
+    if table.has("compounding") and cells.read_choices(table.cells("compounding"), Compounding)[1].all():
+        table.pass_over("compounding", ", ".join(kind.name.lower() for kind in Compounding))
+    if table.has("currency") and len(codes := table.names("currency", may_be_empty=True)[0]) == 1 and len(codes[0]) > 3:
+        table.pass_over("currency", "a code such as USD")
     _keep_quoted(table, [name])
     values = {name: table.numbers(name), "compounding": np.zeros(table.table.num_rows)}
     if name == "discount_factor":
@@ -133,7 +144,8 @@ def _curve(table: SideTable) -> Points:
         kinds, unknown = cells.read_choices(table.cells("compounding"), Compounding)
         table.refuse(unknown, "compounding", f"Use one of: {', '.join(kind.name.lower() for kind in Compounding)}.")
         values["compounding"] = np.nan_to_num(kinds)
-    return _points(table, next(filter(table.has, ("underlying", "currency")), None), values)
+    keys = (key for key in ("underlying", "currency") if table.has(key) and cells.filled(table.cells(key)).any())
+    return _points(table, next(keys, None), values)
 
 
 def _surface(table: SideTable) -> Points:
@@ -141,8 +153,9 @@ def _surface(table: SideTable) -> Points:
 
     Without strikes, as from a flat fit, each smile is flat.
     """
+    _keep_quoted(table, ["volatility"])
     across = "moneyness" if table.has("moneyness") and not table.has("strike") else "strike"
-    if not table.has(across):
+    if flat := not table.has(across):
         if any("delta" in plain_words(name) for name in table.table.column_names):
             raise BookError(f"{table.label} is quoted by delta. Give it by strike, or by moneyness.")
         anywhere = pa.array(np.zeros(table.table.num_rows), mask=~cells.filled(table.cells("volatility")))
@@ -158,4 +171,4 @@ def _surface(table: SideTable) -> Points:
     table.refuse(table.maturities()[0] == 0, "maturity", "It must be above 0.")
     table.table = table.table.drop_columns(across).append_column(across, pa.array(strikes.values))
     values = {across: strikes.values, "volatility": volatilities.values}
-    return _points(table, "underlying" if table.has("underlying") else None, values, (across,))
+    return _points(table, "underlying" if table.has("underlying") else None, values, () if flat else (across,))

@@ -70,8 +70,7 @@ def tenors(text: pa.Array) -> Floats:
 
 
 def _tenor(text: str) -> float:
-    if text in ("on", "o/n", "overnight"):
-        return 1 / DAYS_A_YEAR
+    text = {"on": "1d", "o/n": "1d", "overnight": "1d", "tn": "2d", "t/n": "2d"}.get(text, text)
     found = re.fullmatch(r"(\d+(?:[.,]\d+)?)[ -]?(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?)", text)
     return float(found[1].replace(",", ".")) / _A_YEAR[found[2][0]] if found else np.nan
 
@@ -83,7 +82,8 @@ def moments(text: pa.Array, order: str) -> cells.Moments:
         counts = pc.if_else(pc.match_substring_regex(text, _SINCE_1970), text, None).cast(pa.float64())
         if (counted := ~np.isnan(ticks := counts.to_numpy(zero_copy_only=False))).any():
             seconds = ticks / 1000 ** np.floor((np.log10(ticks) - 8) / 3)
-            found, offsets = np.where(counted, [seconds / cells.SECONDS_A_DAY, 0 * ticks], [found, offsets])
+            in_utc = np.where(seconds % cells.SECONDS_A_DAY == 0, np.nan, 0)  # a midnight stands for its date
+            found, offsets = np.where(counted, [seconds / cells.SECONDS_A_DAY, in_utc], [found, offsets])
         words, places = cells.distinct(text.filter(others := others & ~counted))
         found, offsets = np.array([found, offsets])
         found[others], offsets[others] = np.reshape([_day(word, order) for word in words], (-1, 2))[places].T
@@ -129,6 +129,7 @@ def _moment(text: str, order: str) -> datetime:
         raise ValueError
     if figures:
         text = f"{datetime(int(year), int(month), int(day)):%Y-%m-%d} {rest}"
+    text = re.sub(r"(?:UTC|GMT)(?=[+-]\d)", " ", text)  # dateutil would reverse the sign
     # A zone counts by its offset, and a bare name such as EST not at all.
     options = {"dayfirst": not figures, "tzinfos": lambda name, offset: offset}
     one, other = (_PARSER.parse(text, default=datetime(2000 + 4 * n, 1 + 2 * n, 1 + n), **options) for n in (0, 1))

@@ -21,7 +21,7 @@ _PIECES = {
     "dmony": r"(?P<day>\d\d?) ?(?P<month>[A-Z]{3}) ?(?:20)?(?P<year>\d\d)",
     "mondy": r"(?P<month>[A-Z]{3}) ?(?P<day>\d\d?),? ?(?:'|20| )(?P<year>\d\d)",
     "type": r"(?P<type>[CP])(?:ALL|UT)?",
-    "strike": r"\$?(?P<strike>\d{1,7}(?:\.\d+)?)",
+    "strike": r"\$?(?P<strike>(?:\d{1,7}|\d{1,3},\d{3})(?:\.\d+)?)",
 }
 GRAMMARS = {
     "SPY   150109P00202500": Grammar(r"(?:O:|\.|-)?{root} *{ymd}{type}(?P<strike>\d{{8}})", 1000),
@@ -33,6 +33,7 @@ GRAMMARS = {
 }
 _PATTERNS = {f"^{grammar.pattern.format(**_PIECES)}$": grammar.strike_unit for grammar in GRAMMARS.values()}
 _TICKER = r"^(?P<root>[A-Z]{1,5}(?:[./][A-Z])?)(?: [A-Z]{2} EQUITY)?$"
+_MONEY = pa.array(["CASH", "TOTAL", "USD", "EUR", "GBP", "JPY", "CHF", "CAD", "AUD"])
 _MONTHS = pa.array(["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"])
 PARTS = ("underlying", "type", "strike", "expiry")
 
@@ -42,11 +43,11 @@ def _tidy(text: pa.Array) -> pa.Array:
 
 
 def are_symbols(sample: pa.Array) -> bool:
-    """Whether some cells name options, and most name options or shares."""
+    """Whether some cells name options, and a fair share name options or shares."""
     if not cells.is_text(sample.type) or not len(sample := _tidy(sample.filter(cells.filled(sample)))):
         return False
     options = np.any([cells.to_mask(pc.match_substring_regex(sample, pattern)) for pattern in _PATTERNS], axis=0)
-    return bool(options.any() and (options | cells.to_mask(pc.match_substring_regex(sample, _TICKER))).mean() > 0.5)
+    return bool(options.any() and (options | cells.to_mask(pc.match_substring_regex(sample, _TICKER))).mean() > 0.25)
 
 
 def parts(column: pa.Array) -> dict[str, pa.Array]:
@@ -58,6 +59,7 @@ def parts(column: pa.Array) -> dict[str, pa.Array]:
         if (left := pc.if_else(matches.is_valid(), None, left)).null_count == len(left):
             break
     terms = {name: pc.coalesce(*(one[name] for one in found)) for name in PARTS}
+    left = pc.if_else(pc.is_in(left, _MONEY), None, left)
     return terms | {"underlying": pc.coalesce(terms["underlying"], pc.extract_regex(left, _TICKER).flatten()[0])}
 
 
@@ -68,6 +70,6 @@ def _terms(text: dict[str, pa.Array], strike_unit: int) -> dict[str, pa.Array]:
     return {
         "underlying": text["root"],
         "type": pc.if_else(pc.equal(text["type"], "C"), "call", "put"),
-        "strike": pc.divide(text["strike"].cast(pa.float64()), float(strike_unit)),
+        "strike": pc.divide(pc.replace_substring(text["strike"], ",", "").cast(pa.float64()), float(strike_unit)),
         "expiry": pa.array(days, from_pandas=True).cast(pa.int32()).cast(pa.date32()),
     }

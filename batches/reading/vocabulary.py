@@ -57,8 +57,7 @@ _USUAL = {
     "volatility": "iv ivol implied_vol implied_volatility impl_volatility sigma volatilidad volatilidad_implicita",
     "rate": "r rf risk_free risk_free_rate interest_rate zero_rate tasa interes tasa_de_interes tipo_de_interes "
     "tipo_interes tasa_libre_de_riesgo tipo",
-    "maturity": f"t ttm tte time_to_maturity time_to_expiry time_to_expiration tenor plazo {_EITHER_TIME} "
-    f"{_IN_DAYS} {_IN_BUSINESS_DAYS}",
+    "maturity": f"t ttm tte time_to_maturity time_to_expiry time_to_expiration tenor plazo {_EITHER_TIME} {_IN_DAYS}",
     "expiry": f"expiration_date expiry_date expire_date exp_date exdate maturity_date fecha_de_vencimiento "
     f"fecha_vencimiento {_EITHER_TIME}",
     "valuation_date": "quote_date as_of as_of_date pricing_date data_date observation_date fecha_de_valoracion "
@@ -67,14 +66,12 @@ _USUAL = {
     "rentabilidad_por_dividendo tasa_de_dividendos",
     "underlying": "under underlier underlying_symbol subyacente",
     "quantity": "qty cantidad",
-    "multiplier": "mult multiplicador contract_multiplier",
-    "side": "buy_sell long_short b_s l_s direction position_side",
-    "currency": "ccy moneda divisa",
+    "multiplier": "multiplicador contract_multiplier",
     "discount_factor": "df discount factor_de_descuento",
     "bid": "best_bid bid_price",
     "ask": "best_ask best_offer ask_price offer",
     "date": "ex_date ex_dividend_date fecha",
-    "amount": "dividend dividends dividend_amount dividendo importe",
+    "amount": "dividend dividends dividend_amount cash_amount dividendo importe",
     "scenario": "name escenario",
     "close": "close_last closing_price cierre ultimo",
 }
@@ -83,18 +80,21 @@ _DOUBTFUL = {
     "spot": "und_price",
     "strike": "x",
     "volatility": "vol",
-    "maturity": "years days",
+    "maturity": f"years days {_IN_BUSINESS_DAYS}",
     "valuation_date": "date fecha quote_time quote_datetime quote_timestamp",
     "dividend_yield": "yield div",
     "id": "trade_id contract_id option_id position_id",
     "underlying": "ticker symbol root",
     "quantity": "position contracts",
-    "multiplier": "contract_size",
+    "multiplier": "contract_size mult",
+    "side": "buy_sell buy_or_sell long_short long_or_short b_s l_s direction action position position_side",
+    "currency": "ccy moneda divisa",
     "market_price": "mid mid_price mark premium prima option_price",
     "close": "price last precio",
 }
 _PREFERRED = {"close": "adj_close adjusted_close"}  # a split is no move in the price
 _DOUBTFUL_IN = {"market": {"spot": "price last close precio"}, "curve": {"maturity": "pillar term", "expiry": "pillar"}}
+OPTIONS_ON_FUTURES = {"fop", "futureoption", "futuresoption", "futopt", "optiononfuture", "optionsonfutures"}
 ASSET_CLASSES = {"type", "kind", "assetclass", "assettype", "sectype", "securitytype", "instrumenttype", "producttype"}
 
 

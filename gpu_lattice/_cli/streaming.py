@@ -34,7 +34,7 @@ def stream(command: str, path: str, flags: dict[str, Any]) -> int:
     pricing = Implying(run) if command == "implied" else Pricing(run)
     if command == "sweep":
         pricing = Sweeping(run, Scenarios.of(flags["scenarios"], {name: flags[name] for name in AXES}, session.hints))
-    pricing.columns(next(book.chunks(1)).table)
+    pricing.columns(next(book.chunks(200)).table)
     task = Task(book, pricing, _part_rows(session, book, pricing.repeats))
 
     if isinstance(pricing, Sweeping) and flags["by"] is not None:

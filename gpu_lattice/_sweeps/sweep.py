@@ -105,7 +105,8 @@ class Sweeping(Pricing):
         if not (named := self.scenarios.by_underlying) or not rows.num_rows:
             return self._alike(rows)
         found, axes = Names(rows["underlying"]).find(list(named)), [*named.values(), self.scenarios.axes]
-        self.run.market.findings.join("scenarios", matched=bool(found.max() >= 0))
+        for name, count in zip(named, np.bincount(found + 1, minlength=len(axes))[1:], strict=True):
+            self.run.market.findings.join(f"scenarios' underlying {name}", matched=bool(count))
         parts = {
             tuple(some): replace(self, scenarios=self.scenarios._replace(axes=axes[place]))._alike(
                 cells.take_rows(rows, some)
@@ -157,7 +158,7 @@ class Totals:
         results, (rows, which) = self.sweeping.results(book), np.divmod(np.arange(book.num_rows * repeats), repeats)
         keys = [cells.plain(table[name]).take(rows) for name in self.by]
         currency = book["currency"] if "currency" in book.column_names else pa.nulls(book.num_rows)
-        keys.append(underlying_names(currency).take(rows))
+        keys.append(pc.utf8_upper(underlying_names(currency)).take(rows))
         counts = [pc.is_in(results["status"], pa.array(kinds)).cast(pa.int64()) for kinds in (FAILURES, ["expired"])]
         sums = [results["position_value"], results["position_change"], np.ones(len(rows), np.int64), *counts]
         return self._summed(pa.table([*keys, which, *sums], [*self._keys, *_SUMS]))

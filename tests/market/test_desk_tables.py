@@ -54,6 +54,8 @@ def test_a_key_is_used_or_refused():
         ("Tenor;Rate (%);Compounding\n9 Mo;4,0;simple\n", np.log1p(0.03) / 0.75),
         ("tenor,rate,compounding\n1Y,4%,annual\n", np.log(1.04)),
         ("tenor,rate,compounding\n1Y,4%,semiannual\n", 2 * np.log(1.02)),
+        ("date,discount_factor\n2027-03-02,0.97\n", -np.log(0.97)),
+        ("maturity,rate,compounding,currency\n1,0.03,ACT/365,US Dollar\n", 0.03),
         ("Maturity,Rate\n2-Mar-2027,0.03\n", 0.03),
         ("Date,1 Mo,1 Yr,2 Yr\n03/13/2026,9%,9%,9%\n03/02/2026,3%,3%,\n02/27/2026,1%,1%,1%\n", 0.03),
         ("date,maturity,rate\n2026-02-26,1,0.01\n2026-02-27,1,0.02\n2026-03-02,1,.\n", 0.02),
@@ -107,6 +109,8 @@ def test_a_history_serves_each_rows_own_day(caplog):
         "maturity,moneyness,volatility\n1,0.9,0.3\n1,1.1,0.2\n",
         "tenor,strike,iv\n1Y,90%,30%\n1Y,110%,20%\n",
         "strike,2027-03-02,2028-03-02\n90,0.3,0.5\n100,,0.5\n110,0.2,0.5\n",
+        ",90,110\n1Y,0.3,0.2\n2Y,0.5,0.5\n",
+        "Tenor,90%,ATM,110%\n1Y,0.9,0.25,0.2\n",
         "Tenor,90%,110%\n12M,0.3,0.2\n2Y,0.5,0.5\n",
         "date,expiry,strike,volatility\n2026-03-02,2027-03-02,90,0.3\n2026-03-02,2027-03-02,110,0.2\n"
         "2026-03-03,2027-03-02,90,0.9\n",
@@ -138,6 +142,23 @@ def test_the_regular_dividend_goes_on_or_gets_a_note(caplog):
     assert not caplog.text
     assert gl.price(book, dividends=HISTORY, **TODAY)["used_dividends"][0] == 0
     assert "--project-dividends" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("months", "amounts", "total"),
+    [
+        ([-13, -10, -7, -4, -1], [1, 1, 1, 0.4, 0.4], 1.6),
+        ([-13, -10, -7, -4, -1], [0.1, 0.1, 0.1, 0.5, 0.5], 2),
+        ([-10, -7, -4, -1], [1, 1, 1, 0], 0),
+        ([-10, -7, -4, -1], [1, 1, 1, 6], 4),
+        ([-10, -7, -4, -1, 8.5], [1, 1, 1, 1, 5], 9),
+        ([-23, -17, -11, -5], [2, 0.8, 2, 0.8], 2.8),
+    ],
+)
+def test_cuts_raises_and_specials(months, amounts, total):
+    table = {"underlying": "A", "time": np.array(months) / 12, "amount": amounts}
+    results = gl.price(book_of({"underlying": "A"}), dividends=table, project_dividends=True, **PRICE_ONLY)
+    assert results["used_dividends"][0] == pytest.approx(total)
 
 
 def test_two_payments_on_one_day_add_up():

@@ -128,8 +128,24 @@ def test_times_since_1970(read, zeros):
     assert table["valuation_date"].to_pandas()[0] == pd.Timestamp("2026-03-02T20:00Z")
 
 
+def test_an_offset_after_utc_keeps_its_sign(read):
+    table = read("valuation_date,x\n2026-03-20 10:00 UTC-04:00,1\n")
+    assert table["valuation_date"].to_pandas()[0] == pd.Timestamp("2026-03-20T14:00Z")
+
+
+def test_what_is_no_share(read):
+    book = read("Asset Class,Put/Call,strike\nEquity,,100\nFOP,C,100\nEquity,,\n")
+    assert columns(book, "type", "underlying_type") == [[None, "call", "stock"], [None, "future", None]]
+    assert columns(read('Symbol,Qty\n"ZED 19JUN26 1,250 C",1\nCash,5\n'), "type") == [["call", None]]
+
+
+def test_a_columns_own_name_comes_before_a_likely_one(read):
+    book = read("Side,Direction,maturity,trading_days,currency,ccy\nSell Short,Long,1,250,USD,x\n")
+    assert columns(book, "side", "maturity", "currency") == [["short"], [1], ["USD"]]
+
+
 def test_each_cell_keeps_its_zone(read):
-    stamps = ["2026-01-20T10:00-05:00", "20/07/2026 10:00 -04:00", "2026-01-20 10:00"]
+    stamps = ["2026-01-20T10:00-05:00", "20/07/2026 10:00 GMT-4", "2026-01-20 10:00"]
     text = "valuation_date,expiry\n" + "".join(
         f"{now},2026-0{month}-20\n" for now, month in zip(stamps, "171", strict=True)
     )

@@ -21,17 +21,22 @@ _MARKED = [
     )
 ]
 _PRICES = {"bid", "ask", "market_price"}
+_LAST_PRICES = ("price", "last", "lastprice", "ltp", "close", "settle", "settlement")
 _RENAMED = {"": "symbol", "vol": "Volume"}  # in a chain, Vol is never the volatility
 
 
 def _side_of(header: str) -> tuple[str | None, str]:
     """The side that a header names, and the rest of it."""
     match = next((found for pattern in _MARKED if (found := pattern.fullmatch(header))), None)
-    return (None, header) if match is None else (match["side"][0].lower(), match["rest"])
+    return (None, header.removesuffix(".1")) if match is None else (match["side"][0].lower(), match["rest"])
 
 
 def _means(header: str) -> set[str]:
     return {meaning.column for meaning in meanings(header, "book")}
+
+
+def _is_quote(header: str) -> bool:
+    return bool(_means(header) & {*_PRICES, "volatility"}) or plain_words(header) in _LAST_PRICES
 
 
 def as_chain(source: Source) -> Source | None:
@@ -43,7 +48,7 @@ def as_chain(source: Source) -> Source | None:
     pairs = {pair[0]: pair for pair in places.values() if len(pair) == 2}
     marked = {first for first, pair in pairs.items() if {sides[place] for place in pair} == {"c", "p"}}
     pairs = {first: pair for first, pair in pairs.items() if first in marked or not any(sides[p] for p in pair)}
-    quoted = [pair for first, pair in pairs.items() if _means(rests[first]) & {*_PRICES, "volatility"}]
+    quoted = [pair for first, pair in pairs.items() if _is_quote(rests[first])]
     if not quoted or any(_means(header) == {"type"} for header in source.headers) or "type" in source.headers:
         return None
     calls_first = {first: sides[first] == "c" for first in marked}
@@ -61,7 +66,7 @@ def _calls_come_first(source: Source, quoted: list[list[int]]) -> bool:
     if len(set(titled)) == 2:
         return titled[0] == "calls"
     strikes = [place for place, header in enumerate(source.headers) if "strike" in _means(header)]
-    prices = [pair for pair in quoted if _means(source.headers[pair[0]]) & _PRICES]
+    prices = [pair for pair in quoted if "volatility" not in _means(source.headers[pair[0]])]
     if strikes and prices:
         sample = next(source.chunks(200)).table
         texts = (spellings.trimmed(cells.to_text(cells.plain(sample.column(p)))) for p in (strikes[0], *prices[0]))

@@ -1,13 +1,18 @@
 """A curve or a surface with its maturities, or its strikes, across the top."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 
+from batches import cells
+from batches.arrays import Mask
+from batches.errors import BookError
 from batches.reading import spellings
 from batches.reading.hints import DATE_ORDERS, Hints
 from batches.reading.layouts.reshaped import Reshaped
 from batches.reading.source import Source
-from batches.reading.vocabulary import meanings
+from batches.reading.vocabulary import meanings, plain_words
 
 _VALUES = {"curve": "rate", "surface": "volatility"}
 
@@ -16,17 +21,39 @@ def as_grid(source: Source, what: str, hints: Hints) -> Source | None:
     known = {meaning.column for header in source.headers for meaning in meanings(header, what)} | hints.headers.keys()
     if what not in _VALUES or not known.isdisjoint((_VALUES[what], "discount_factor")):
         return None
-    text = pa.array(source.headers, pa.string())
-    dates = np.any([~np.isnan(spellings.days(text, order)) for order in DATE_ORDERS], axis=0)
-    tenors, numbers = ~np.isnan(spellings.tenors(text)), ~np.isnan(spellings.any_numbers(text))
-    by_time = not known.isdisjoint(("maturity", "expiry"))
-    if by_time:
-        name, across = "strike", numbers & (what == "surface")
-    else:
+    headers = list(source.headers)
+    if what == "surface" and known.isdisjoint(("maturity", "expiry", "strike", "moneyness")):
+        # Its corner is empty, or says something like "K \\ T".
+        down = cells.to_text(cells.plain(next(source.chunks(50)).table.column(0)))
+        across_in_time = np.any(_times(pa.array(headers[1:], pa.string()))) and not np.any(_times(down))
+        headers[0] = "strike" if across_in_time else "maturity"
+        known |= {headers[0]}
+    (dates, tenors), numbers = _times(text := pa.array(headers, pa.string())), ~np.isnan(spellings.any_numbers(text))
+    if known.isdisjoint(("maturity", "expiry")):
         name, across = ("expiry", dates) if dates.any() else ("maturity", tenors | numbers)
+    elif what == "surface":
+        if any(re.fullmatch(r"(?i)[CP]?\d+ ?(D|delta|\u0394) ?(C|P|call|put|RR|BF)?", header) for header in headers):
+            raise BookError(f"{source.label} is quoted by delta. Give it by strike, or by moneyness.")
+        name, across = "strike", numbers
+        for place in [place for place, header in enumerate(headers) if plain_words(header) == "atm" and numbers.any()]:
+            headers[place], across[place] = _at_the_money(source.label, text.filter(numbers)), True
+    else:
+        return None
     if not across.any():
         return None
     kept = [place for place, wide in enumerate(across) if not wide]
-    recipes: list[list[int | str]] = [[*kept, source.headers[place], int(place)] for place in np.flatnonzero(across)]
-    headers = [*(source.headers[place] for place in kept), name, _VALUES[what]]
-    return Reshaped(source, headers, recipes, f"the headers as {name}", gaps=True)
+    recipes: list[list[int | str]] = [[*kept, headers[place], int(place)] for place in np.flatnonzero(across)]
+    long = [*(headers[place] for place in kept), name, _VALUES[what]]
+    return Reshaped(source, long, recipes, f"the headers as {name}", gaps=True)
+
+
+def _times(text: pa.Array) -> tuple[Mask, Mask]:
+    """Which cells are dates, and which tenors."""
+    dates = np.logical_or.reduce([~np.isnan(spellings.days(text, order)) for order in DATE_ORDERS])
+    return dates, ~np.isnan(spellings.tenors(text))
+
+
+def _at_the_money(label: str, others: pa.Array) -> str:
+    if spellings.undecorated(others)[1].any():
+        return "100%"
+    raise BookError(f"{label} has a column ATM, which needs the other headers to be shares of the spot, such as 90%.")

@@ -34,12 +34,20 @@ def stated_in_title(source: Source) -> dict[str, str] | None:
     return None
 
 
-def _is_footer(row: list[str]) -> bool:
-    """A sentence on its own, or a total. A row that was cut off starts like any other."""
-    first, *others = [cell.strip() for cell in row if cell and cell.strip()] or [""]
-    sentence = len(first.split()) > 2 and 1 + len(others) <= len(row) / 2 and re.search("[^\\W\\d]{4}", first)
-    total = re.fullmatch(r"(?i)(grand |account )?totals?:?", first)
-    return bool(total or (sentence and not symbols.are_symbols(pa.array([first]))))
+def _footer_rows(rows: list[list[str]]) -> int:
+    """How many at the end: from a total or a sentence on, with little else below. A cut-off row starts like any."""
+    count = 0
+    for taken, row in enumerate(reversed(rows), 1):
+        first, *others = [cell.strip() for cell in row if cell and cell.strip()] or [""]
+        sparse, total = 1 + len(others) <= len(row) / 2, re.fullmatch(r"(?i)(grand |account )?totals?:?", first)
+        worded = (
+            len(first.split()) > 1 and re.search(r"[^\W\d]{4}", first) and not symbols.are_symbols(pa.array([first]))
+        )
+        if total or (sparse and worded and len(first.split()) > 2):
+            count = taken
+        elif not (sparse and worded):
+            break
+    return count
 
 
 class WithoutFooter(Source):
@@ -54,11 +62,8 @@ class WithoutFooter(Source):
             yield last
             last = following
         table, lines = last
-        end = table.num_rows
-        for row in reversed(table.slice(max(end - _MOST_FOOTER_ROWS, 0)).to_pylist()):
-            if not _is_footer(list(row.values())):
-                break
-            end -= 1
+        tail = table.slice(max(table.num_rows - _MOST_FOOTER_ROWS, 0)).to_pylist()
+        end = table.num_rows - _footer_rows([list(row.values()) for row in tail])
         if lines is not None and end < len(lines) and (note := f"line {lines[end]} on as a footer") not in self.notes:
             self.notes.append(note)
         yield Chunk(table.slice(0, end), None if lines is None else lines[:end])
