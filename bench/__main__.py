@@ -15,6 +15,7 @@ SECTIONS = [
     "paths",
     "estimates",
     "calibration",
+    "reading",
     "nightly",
 ]
 
