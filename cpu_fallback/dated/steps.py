@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from batches.arrays import Floats, Ints, Mask
+from batches.interrupts import checkpoint
 from batches.launches.dated import EXERCISE_THROUGHOUT
 from batches.launches.process import accumulated
 from cpu_fallback.dated.grid import SIDES, Grid, Layer
@@ -118,6 +119,7 @@ class Steps:
         live = self._begin(live_values, [terms.live_lower, terms.live_upper], None)
         layers = [live, self._begin(waiting_values, [terms.waiting_lower, terms.waiting_upper], live)]
         for step in range(1, int(stretch.steps.max()) + 1):
+            checkpoint()
             later_frame, later_payoff = self.frame, self.grid.payoff(self.price())
             elapsed = np.minimum(step, stretch.steps) * stretch.dt
             self.frame = np.exp(-terms.volatility * stretch.velocity * elapsed)

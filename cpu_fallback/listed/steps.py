@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from batches.arrays import Floats
+from batches.interrupts import checkpoint
 from batches.launches.launch import FAR
 from cpu_fallback.listed.layer import Layer
 from cpu_fallback.listed.option import Option
@@ -59,6 +60,7 @@ def step_through(o: Option, layer: Layer, band: Band, end: Floats, dt: Floats, s
     convexity, price = 1 + np.sinh(layer.spacing / 2) ** 2 * 2 / 3, np.exp(layer.origin)
     layer.flat_cost, w = np.zeros(len(o)), layer.w
     for done in range(int(steps.max())):
+        checkpoint()
         if done % STRIDE == 0:
             _extend(layer, floor)
             low, high = band.at(np.maximum(end - np.minimum(steps, done + STRIDE) * dt, 0))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from batches.arrays import Floats, Ints
+from batches.interrupts import checkpoint
 from batches.launches import path
 from batches.launches.launch import Launch
 from batches.launches.path import PathTerms, Slice
@@ -114,6 +115,7 @@ def value(launch: Launch, fields: Floats) -> Floats:
     fix = lattice.fix_average if terms.kind[0] == path.AVERAGE else lattice.fix_extreme
     values = np.zeros((len(lattice.nodes), *lattice.states.shape))
     for index in reversed(range(len(slices))):
+        checkpoint()
         values = lattice.step_back(values, slices[index], slices[min(index + 1, launch.steps)])
         values = fix(values, slices[index], slices[max(index - 1, 0)])
     total, held = (lattice.read_out(values, slices[0], follows=follows) for follows in (True, False))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from batches.arrays import Floats
+from batches.interrupts import checkpoint
 from batches.launches.launch import FAR, Launch, TreeFields
 
 _PLAIN_FIELDS = len(TreeFields._fields)
@@ -42,6 +43,7 @@ def _roll_back(launch: Launch, tree: TreeFields, probabilities: list[Floats], sc
     layer = np.empty((launch.nodes, len(tree.spot)))  # node n is in row n + 1
     layer[low + 1 : high + 2] = np.maximum(payoff(launch.steps, low, high, tree.strike), 0)
     for step in reversed(range(launch.steps)):
+        checkpoint()
         first, last = _band(launch, step, growth)
         # Children beyond the band hardly matter, and repeat its edges.
         layer[first + 1 : low + 1], layer[high + 2 : last + growth + 2] = layer[low + 1], layer[high + 1]

@@ -11,6 +11,7 @@ import numpy as np
 
 from batches.arrays import Floats
 from batches.errors import BackendError
+from batches.interrupts import checkpoint
 from batches.launches.launch import Launch
 
 COMPILE_OPTIONS = ("--std=c++17",)
@@ -91,6 +92,7 @@ class CudaBackend:
             try:
                 while done < launch.contracts:
                     land(keep=_STREAMS - 1)
+                    checkpoint()
                     chunk = slice(done, min(done + width, launch.contracts))
                     if self._start(launch, chunk, next(streams), flying):
                         done = chunk.stop

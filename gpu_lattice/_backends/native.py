@@ -7,15 +7,17 @@ import numpy as np
 
 from batches.arrays import Floats
 from batches.errors import BackendError
+from batches.interrupts import checkpoint
 from batches.launches.launch import Launch
 
 _REGISTER_BYTES = 64
 
 
-def _library(instruction_set: str) -> ctypes.CDLL | None:
+def _library(instruction_set: str) -> ctypes.PyDLL | None:
     spec = find_spec(f"{__package__}.lib_{instruction_set}")
     try:
-        return ctypes.CDLL(spec.origin) if spec else None
+        # The kernels let go of the GIL themselves, since they take it again for checkpoints.
+        return ctypes.PyDLL(spec.origin) if spec and spec.origin else None
     except OSError as error:
         raise BackendError(f"its library does not load ({error}). Reinstall gpu-lattice on this machine.") from error
 
@@ -38,10 +40,12 @@ class NativeBackend:
         self._library = _library(self.description)
 
     def run(self, launch: Launch) -> Floats:
+        checkpoint()
         fields, shared = (np.ascontiguousarray(array, np.float64) for array in (launch.fields, launch.shared))
         results = np.empty((launch.results, launch.contracts * launch.width))
         scratch = np.empty((launch.nodes + 1) * _REGISTER_BYTES, np.uint8)
         aligned = -(-scratch.ctypes.data // _REGISTER_BYTES) * _REGISTER_BYTES
         addresses = map(ctypes.c_void_p, (fields.ctypes.data, shared.ctypes.data, results.ctypes.data, aligned))
-        getattr(self._library, launch.entry_point)(*addresses, *map(ctypes.c_int, launch.sizes(launch.contracts)))
+        sizes = map(ctypes.c_int, launch.sizes(launch.contracts))
+        getattr(self._library, launch.entry_point)(ctypes.py_object(checkpoint), *addresses, *sizes)
         return results

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, TypedDict, TypeVar
@@ -11,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from batches.errors import BookError
+from batches.interrupts import awaited, thread_pool
 from batches.market.market import Market
 from batches.market.tables import load_market
 from batches.results import DEFAULT_OUTPUTS, OUTPUTS, described
@@ -118,8 +118,8 @@ class Run:
         slices = map(slice, edges, edges[1:])
         if threads == 1:
             return list(map(work, slices))
-        with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(work, slices))
+        with thread_pool(threads) as pool:
+            return [awaited(future) for future in [pool.submit(work, rows) for rows in slices]]
 
     def in_slices(self, table: pa.Table, work: Callable[[pa.Table], pa.Table], repeats: int = 1) -> pa.Table:
         return self.described(pa.concat_tables(self.map(lambda rows: work(table[rows]), table.num_rows, repeats)))

@@ -1,6 +1,7 @@
 // CPU entry points. Each native_*.cpp compiles them for one instruction set.
 #pragma once
 #include "lanes/simd.h"
+#include "lanes/interrupts.h"
 #include "catalogue.h"
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
@@ -16,11 +17,17 @@ struct FlushSubnormals {
 
 // `scratch` holds `nodes` registers of 64 bytes, aligned; one pack after another uses it.
 #define KERNEL(name, Real, function, taken)                                                                    \
-    EXPORT void name(const double* field_rows, const double* shared, double* result_rows, Real* scratch,       \
-                     int contracts, int fields, int steps, int nodes, int margin, int variants, int width) {   \
-        [[maybe_unused]] const FlushSubnormals flush;                                                          \
+    EXPORT void name(void* checkpoint, const double* field_rows, const double* shared, double* result_rows,    \
+                     Real* scratch, int contracts, int fields, int steps, int nodes, int margin, int variants, \
+                     int width) {                                                                              \
         const Shape shape{contracts, fields, steps, nodes, margin, variants, width};                           \
-        for (int first = 0; first < contracts * variants; first += taken)                                      \
-            function(Pack{field_rows, shared, result_rows, first, shape}, Strip<Real>{scratch, 1});            \
+        WithoutPython alone(checkpoint);                                                                       \
+        try {                                                                                                  \
+            [[maybe_unused]] const FlushSubnormals flush;                                                      \
+            for (int first = 0; first < contracts * variants; first += taken, allow_interrupt())               \
+                function(Pack{field_rows, shared, result_rows, first, shape}, Strip<Real>{scratch, 1});        \
+        } catch (Interrupted) {                                                                                \
+        }                                                                                                      \
+        alone.end();                                                                                           \
     }
 KERNELS

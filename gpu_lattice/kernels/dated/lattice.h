@@ -108,6 +108,7 @@ INLINE void value(const Pack& pack, Strip<double> scratch) {
         const Stretch stretch(terms, index);
         Region at_start, on_date;
         if (stretch.steps > 0) {
+            if (index % 16 == 15) allow_interrupt();
             set_prices<Nodes>(terms, stretch, prices);
             on_date =
                 Date<Nodes>{terms, stretch, prices}.apply(live, waiting, at_expiry ? nullptr : &later, branches.middle);

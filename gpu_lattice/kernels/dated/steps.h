@@ -3,6 +3,7 @@
 #pragma once
 #include "dated/terms.h"
 #include "dated/pasting.h"
+#include "lanes/interrupts.h"
 
 namespace dated {
 
@@ -186,6 +187,7 @@ struct Steps {
         begin(live, terms[LIVE_LOWER], terms[LIVE_UPPER], barrier);
         if (knock_in) begin(waiting, terms[WAITING_LOWER], terms[WAITING_UPPER], barrier);
         for (int step = 0; step < stretch.steps; ++step) {
+            if (step % 256 == 255) allow_interrupt();
             const double later_frame = frame;
             const Line later_payoff = payoff();
             frame *= retreat, escrow *= discount;

@@ -1,5 +1,6 @@
 // Work that waits for its next round. A CPU sorts it, so that like tasks share a register; a GPU thread has one task.
 #pragma once
+#include "lanes/interrupts.h"
 #include "lanes/math.h"
 
 #ifndef __CUDACC__
@@ -86,6 +87,7 @@ public:
                     for (int part = 0; part < PARTS; ++part) parts[part][each] = entry.parts[part];
                 }
                 work(task);
+                allow_interrupt();
             }
         }
     }

@@ -108,6 +108,7 @@ struct Lattice {
         if (regrid) layer.mend(at_kink, kink.jump, floor());
         if (at_expiry && continuous) start_up(at_kink, piece.dt);
         const int last_exercised = roll(piece);
+        if (any_below(all(STEPS_BETWEEN_INTERRUPTS), steps)) allow_interrupt();
 
         later = at_expiry ? time : dividend > 0 ? time : later;
         time = going ? start : time, steps += piece.steps, at_expiry = false;

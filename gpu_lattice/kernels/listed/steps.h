@@ -104,6 +104,8 @@ struct Zone {
     }
 };
 
+constexpr int STEPS_BETWEEN_INTERRUPTS = 256 * STRIDE;
+
 // `spare` is a second array for the values. Returns the last node that may be exercised.
 template <class Cell, class Scalar>
 OUT_OF_LINE int step_through(const Option& o, const Tables& tables, const Piece& piece, bool continuous, Layer& layer,
@@ -116,6 +118,7 @@ OUT_OF_LINE int step_through(const Option& o, const Tables& tables, const Piece&
     int lowest = least(low), highest = most(high), last_exercised = lowest - 1;
     Zone zone{lowest - STRIDE, lowest - STRIDE};
     for (int done = 0, count = most(piece.steps); done < count; done += STRIDE) {
+        if ((done + STRIDE) % STEPS_BETWEEN_INTERRUPTS == 0) allow_interrupt();
         const Real time = at_least(piece.end - at_most(piece.steps, done + STRIDE) * piece.dt, 0);
         const Real root_of_time = root(time);
         extend<Cell, -1>(w, low, most(low), lowest - STRIDE, layer.down, floor);

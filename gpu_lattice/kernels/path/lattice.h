@@ -2,6 +2,7 @@
 // Prices are in units of the spot and positions are their logs. A CPU's SIMD lanes hold neighbouring states.
 #pragma once
 #include "lanes/interpolate.h"
+#include "lanes/interrupts.h"
 
 namespace path {
 
@@ -221,6 +222,7 @@ INLINE void value(const Pack& pack, Strip<double> scratch) {
         const Strip<const double> slice = lattice.slice = lattice.field.from(SLICES + index * SLICE_FIELDS);
         const int events = int(slice[EVENTS]), later_low = lattice.low, later_high = lattice.high;
         if (events & PADDING) continue;
+        allow_interrupt();
         const Strip<const double> earlier = index > 0 ? slice.from(-SLICE_FIELDS) : slice;
         lattice.low = int(slice[LOW]), lattice.high = int(slice[HIGH]);
         lattice.nodes = {slice[ORIGIN], lattice.field[GAP]};

@@ -1,6 +1,7 @@
 // A textbook tree, binomial or trinomial, with constant moves and no smoothing.
 // Nodes count from the side where the option is in the money, and values are in today's money.
 #pragma once
+#include "lanes/interrupts.h"
 #include "trees/pipeline.h"
 
 namespace named_tree {
@@ -175,7 +176,10 @@ template <int Branches, class Real>
 INLINE void value(const Pack& pack, Strip<Real> scratch) {
     Tree<Real, Branches> tree(pack, scratch);
     while (tree.step % tree.PASS != 0) tree.template sweep<1>();
-    while (tree.step > 0) tree.template sweep<Tree<Real, Branches>::PASS>();
+    for (int pass = 1; tree.step > 0; ++pass) {
+        tree.template sweep<Tree<Real, Branches>::PASS>();
+        if (pass % 1024 == 0) allow_interrupt();
+    }
     tree.pay_off(-1, tree.low - 1);
     for (int lane = 0; lane < Lanes<Real>::count; ++lane)
         for (int node = -1; node <= 1; ++node) pack.results(lane)[node + 1] = lane_of(tree.values, lane)[node];
