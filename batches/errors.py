@@ -7,3 +7,7 @@ class BookError(ValueError):
 
 class BackendError(RuntimeError):
     """A back end cannot run on this machine."""
+
+
+class OvertakenError(OSError):
+    """Someone else changed an input while it was read, or took the folder that was being written."""

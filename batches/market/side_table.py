@@ -14,6 +14,7 @@ from batches.errors import BookError
 from batches.findings import Findings
 from batches.market.names import underlying_names
 from batches.reading import open_table, spellings
+from batches.reading.files import Files
 from batches.reading.hints import Hints, flag_name
 from batches.reading.vocabulary import TABLES, plain_words
 from batches.tables import to_table
@@ -27,7 +28,7 @@ class SideTable:
     def __init__(self, what: str, source: Any, hints: Hints | None = None, findings: Findings | None = None) -> None:
         self._findings = findings or Findings()
         self.what, self.label, self._lines = what, f"The {what} table", None
-        if isinstance(source, str | os.PathLike):
+        if isinstance(source, str | os.PathLike | Files):
             file = open_table(source, what, hints or Hints())
             self.table, self._lines = file.whole()
             self.label += f" {file.source.label}"

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from batches.reading.book_file import BookFile
 from batches.reading.clean_file import CleanFile
+from batches.reading.files import Files, Location
 from batches.reading.hints import Hints
 from batches.results import METADATA_KEY
 
@@ -41,6 +42,7 @@ def read_book(
 
     Raises:
         BookError: The file cannot be read, or it is ambiguous.
+        OSError: It changed while it was being read.
     """
     values = {name: str(value) for name, value in (set or {}).items()}
     maps = {name: {str(code): word for code, word in codes.items()} for name, codes in (map or {}).items()}
@@ -51,17 +53,17 @@ def read_book(
     return table.replace_schema_metadata(earlier | (table.schema.metadata or {})) if earlier else table
 
 
-def open_book(path: str | os.PathLike[str], hints: Hints) -> BookFile:
-    _describe(file := BookFile(os.fspath(path), hints.about("book")), "kept, but not read")
+def open_book(path: Location, hints: Hints) -> BookFile:
+    _describe(file := BookFile(Files.of(path), hints.about("book")), "kept, but not read")
     if "valuation_date" in hints.elsewhere and file.gives("valuation_date"):
         _log.warning("%s has valuation dates of its own. --valuation-date only fills their gaps.", file.source.label)
     return file
 
 
-def open_table(path: str | os.PathLike[str], what: str, hints: Hints) -> CleanFile:
+def open_table(path: Location, what: str, hints: Hints) -> CleanFile:
     """`what` is a key of `vocabulary.TABLES`."""
     has_optional_columns = what in ("market", "curve", "surface")
-    _describe(file := CleanFile(os.fspath(path), what, hints.about(what)), "not read" * has_optional_columns)
+    _describe(file := CleanFile(Files.of(path), what, hints.about(what)), "not read" * has_optional_columns)
     return file
 
 

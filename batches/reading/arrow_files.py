@@ -10,16 +10,17 @@ import pyarrow.parquet as pq
 
 from batches import cells
 from batches.errors import BookError
-from batches.reading.source import Chunk, Source, as_book_error, evenly
+from batches.reading.files import Files, as_book_error
+from batches.reading.source import Chunk, Source, evenly
 
 _ROWS_AT_ONCE = 25_000
 
 
 class ArrowFiles(Source):
-    def __init__(self, found: Source, root: str, *, parquet: bool) -> None:
-        super().__init__(found.label, found.filesystem, found.files, typed=True)
-        self._parquet, self._root = parquet, root
-        schemas, counts = zip(*map(self._describe, self.files), strict=True)
+    def __init__(self, files: Files, *, parquet: bool) -> None:
+        super().__init__(files, typed=True)
+        self._parquet = parquet
+        schemas, counts = zip(*map(self._describe, files.paths), strict=True)
         self._ends = np.cumsum(counts)
         self.rows = int(self._ends[-1])
         if len(set(schemas[0].names)) < len(schemas[0].names):
@@ -29,20 +30,20 @@ class ArrowFiles(Source):
         except pa.ArrowException as error:
             raise BookError(f"The files of {self.label} do not agree on their columns: {error}") from error
         # Partition values stay text, so that a name such as 007 survives.
-        for key in dict.fromkeys(key for path in self.files for key in self._partition(path)):
+        for key in dict.fromkeys(key for path in files.paths for key in self._partition(path)):
             schema = schema if key in schema.names else schema.append(pa.field(key, pa.string()))
         self.schema, self.headers = cells.without_views(schema), schema.names
 
     def _partition(self, path: str) -> dict[str, str | None]:
-        pairs = (folder.split("=", 1) for folder in path[len(self._root) :].split("/")[:-1] if "=" in folder)
+        pairs = (folder.split("=", 1) for folder in path[len(self.files.root) :].split("/")[:-1] if "=" in folder)
         return {unquote(key): None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value) for key, value in pairs}
 
     @contextmanager
     def _open(self, path: str) -> Iterator[pa.NativeFile]:
-        part = path[len(self._root) :].lstrip("/")
+        part = path[len(self.files.root) :].lstrip("/")
         with (
-            as_book_error(self.label + f", part {part}," * (len(self.files) > 1)),
-            self.filesystem.open_input_file(path) as file,
+            as_book_error(self.label + f", part {part}," * (len(self.files.paths) > 1)),
+            self.files.open(path) as file,
         ):
             yield file
 
@@ -71,12 +72,13 @@ class ArrowFiles(Source):
                 _, batches = _ipc(file)
             for batch in batches:
                 if start < batch.num_rows:
+                    self.files.check(path)
                     yield batch.slice(max(start, 0))
                 start -= batch.num_rows
 
     def _tables(self, schema: pa.Schema, start: int) -> Iterator[pa.Table]:
         names = [self.headers[int(place)] for place in schema.names]
-        for path, begin, end in zip(self.files, [0, *self._ends], self._ends, strict=False):
+        for path, begin, end in zip(self.files.paths, [0, *self._ends], self._ends, strict=False):
             partition = self._partition(path)
             for batch in self._batches(path, names, max(start - begin, 0)) if end > max(start, begin) else ():
                 columns = [

@@ -14,6 +14,7 @@ from batches.errors import BookError
 from batches.reading.arrow_files import ArrowFiles
 from batches.reading.clean_file import CleanFile
 from batches.reading.derived import Derived
+from batches.reading.files import Files
 from batches.reading.hints import Hints
 from batches.reading.layouts.margins import stated_in_title
 from batches.reading.plausible import numbers_in, require_one_unit
@@ -27,8 +28,8 @@ _ZERO_VOLATILITY = "the volatility is 0 on {:,} of its rows, and is used. Vendor
 
 
 class BookFile(CleanFile):
-    def __init__(self, path: str, hints: Hints) -> None:
-        super().__init__(path, "book", hints)
+    def __init__(self, files: Files, hints: Hints) -> None:
+        super().__init__(files, "book", hints)
         if (zeros := self._conventions.zeros.get("volatility")) and not self.gives("normal_volatility"):
             self.warnings.append(_ZERO_VOLATILITY.format(zeros))
         self.check_units(partial(numbers_in, name="spot"))

@@ -14,10 +14,11 @@ from batches.reading.arrow_files import ArrowFiles
 from batches.reading.claims import claims
 from batches.reading.conventions import SURVEY_ROWS, Conventions
 from batches.reading.convert import constant, filled_with
+from batches.reading.files import Files, as_book_error
 from batches.reading.hints import Hints, flag_name
 from batches.reading.layouts import laid_out
 from batches.reading.locate import open_source
-from batches.reading.source import Chunk, as_book_error
+from batches.reading.source import Chunk
 from batches.reading.vocabulary import TABLES, plain_words
 
 _SAMPLE_ROWS, _UNREAD_SHOWN = 200, 12
@@ -26,10 +27,10 @@ _SAMPLE_ROWS, _UNREAD_SHOWN = 200, 12
 class CleanFile:
     """Its tables have the file's own columns, and beside them those that headers and hints stand for."""
 
-    def __init__(self, path: str, what: str, hints: Hints) -> None:
+    def __init__(self, files: Files, what: str, hints: Hints) -> None:
         self._what, self._columns, self._hints = what, TABLES[what], hints
-        with as_book_error(path):
-            self._as_saved = open_source(path, what, hints)
+        with as_book_error(files.label):
+            self._as_saved = open_source(files, what, hints)
             self.source = source = laid_out(self._as_saved, what, hints)
             sample = [cells.plain(column) for column in next(source.chunks(_SAMPLE_ROWS)).table.columns]
             self._claims = claims(source.label, source.headers, sample, what, hints)

@@ -1,34 +1,20 @@
 """A file's cells as they are, before any meaning is given to them."""
 
-import zipfile
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow.fs import FileSystem
 
 from batches import cells
 from batches.arrays import Ints
-from batches.errors import BookError
+from batches.reading.files import Files
 from batches.reading.hints import Hints
 from batches.reading.vocabulary import meanings, plain_words
 
 MOST_TITLE_ROWS = 50
-
-
-@contextmanager
-def as_book_error(label: str) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, EOFError, pa.ArrowException, zlib.error, zipfile.BadZipFile) as error:
-        if isinstance(error, MemoryError):
-            raise
-        raise BookError(f"{label} cannot be read: {' '.join(str(error).split())}") from error
 
 
 class Chunk(NamedTuple):
@@ -38,13 +24,15 @@ class Chunk(NamedTuple):
 
 @dataclass
 class Source:
-    label: str
-    filesystem: FileSystem
-    files: list[str]
+    files: Files
     headers: list[str] = field(default_factory=list)
     titles: list[list[str]] = field(default_factory=list)  # rows above the header
     notes: list[str] = field(default_factory=list)  # what was taken for what
     typed: bool = False  # if not, every cell is text
+
+    @property
+    def label(self) -> str:
+        return self.files.label
 
     def chunks(self, rows: int, columns: Sequence[int] | None = None) -> Iterator[Chunk]:
         """At least one, even if empty. Columns are named by their places; others than `columns` may be left out."""

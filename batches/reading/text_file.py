@@ -18,6 +18,7 @@ import pyarrow.compute as pc
 from batches import cells
 from batches.arrays import Ints
 from batches.errors import BookError
+from batches.reading.files import Files
 from batches.reading.hints import Hints
 from batches.reading.source import MOST_TITLE_ROWS, Chunk, Source, header_score, text_chunk
 
@@ -33,8 +34,8 @@ _MARKS = {
 
 
 class TextFile(Source):
-    def __init__(self, found: Source, what: str, hints: Hints, *, gzipped: bool) -> None:
-        super().__init__(found.label, found.filesystem, found.files)
+    def __init__(self, files: Files, what: str, hints: Hints, *, gzipped: bool) -> None:
+        super().__init__(files)
         self._gzipped = gzipped
         self._encoding = self._find_encoding()
         self.notes += ["the text as Windows-1252"] * (self._encoding == "cp1252")
@@ -61,7 +62,7 @@ class TextFile(Source):
 
     @contextmanager
     def _bytes(self) -> Iterator[Any]:
-        with self.filesystem.open_input_file(self.files[0]) as file:
+        with self.files.open(self.files.paths[0]) as file:
             yield gzip.GzipFile(fileobj=file) if self._gzipped else file
 
     @contextmanager
@@ -106,6 +107,7 @@ class TextFile(Source):
                 raise self._too_many_cells(lines[slipped[0]])
             if np.max(heights, initial=1) > 1:
                 self._refuse_swallowed_rows(found, lines)
+            self.files.check(self.files.paths[0])
             yield text_chunk(found[:width], lines, self.headers)
 
     def _frames(self, rows: int, width: int) -> Iterator[pd.DataFrame]:
@@ -122,6 +124,8 @@ class TextFile(Source):
                     yield reader.get_chunk(rows + 1)[1:]
                     yield from reader
             except pd.errors.ParserError as error:
+                if "Calling read(nbytes)" in str(error):  # all that pandas keeps of a Ctrl-C during a read
+                    raise KeyboardInterrupt from None
                 if counted := re.search(r"fields in line (\d+)", str(error)):
                     raise self._too_many_cells(self._skipped + int(counted[1]) - 1) from error
                 raise BookError(

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from batches.arrays import Ints
 from batches.errors import BookError
+from batches.reading.files import Files
 from batches.reading.hints import Hints
 from batches.reading.source import MOST_TITLE_ROWS, Chunk, Source, header_score, text_chunk
 from batches.reading.xlsx import Cells, Xlsx
@@ -21,12 +22,12 @@ _BYTES_OF_A_HEAD = 500_000
 
 
 class Workbook(Source):
-    def __init__(self, found: Source, what: str, hints: Hints) -> None:
-        super().__init__(found.label, found.filesystem, found.files)
+    def __init__(self, files: Files, what: str, hints: Hints) -> None:
+        super().__init__(files)
         too_large = BookError(
             f"{self.label} unzips to more than {LARGEST_WORKBOOK:,} bytes, the limit. Save it as CSV."
         )
-        with self.filesystem.open_input_file(self.files[0]) as file:
+        with files.open(files.paths[0]) as file:
             if file.size() > LARGEST_WORKBOOK:
                 raise too_large
             archive = zipfile.ZipFile(io.BytesIO(file.read()))

@@ -1,5 +1,6 @@
 """The `gpu-lattice` command. Each subcommand imports what it needs when it runs, so that `--help` is instant."""
 
+import io
 import logging
 import signal
 import sys
@@ -8,6 +9,7 @@ from typing import Any
 import click
 
 from batches.errors import BackendError, BookError
+from batches.uris import shown, without_secrets
 from gpu_lattice import __version__
 from gpu_lattice._cli import flags
 from gpu_lattice._cli.terminal import say
@@ -107,11 +109,12 @@ def explain(book: str, **given: Any) -> None:
 @click.option("-o", "--output", metavar="FILE", default="report.html", show_default=True)
 def report(results: str, output: str) -> None:
     """One self-contained page about the RESULTS of a run."""
+    from batches.reading.files import Files
     from gpu_lattice._jobs.destination import Destination
     from gpu_lattice._risk.report import render
 
-    Destination.of(output, [results], file=True).write_bytes(render(results).encode())
-    say(f"Wrote {output}.")
+    Destination.of(output, [files := Files(results)], file=True).write_bytes(render(files).encode())
+    say(f"Wrote {shown(output)}.")
 
 
 @command.command()
@@ -134,9 +137,16 @@ def main() -> None:
     # A scheduler stops a job with SIGTERM, which should tidy up as Ctrl-C does.
     usual = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        command(prog_name="gpu-lattice")
+        sys.exit(command(prog_name="gpu-lattice", standalone_mode=False) or 0)
+    except click.ClickException as error:  # its message may quote any argument
+        error.show(usage := io.StringIO())
+        click.echo(without_secrets(usage.getvalue(), *sys.argv), err=True, nl=False)
+        sys.exit(error.exit_code)
+    except (click.Abort, KeyboardInterrupt):
+        say("Stopped.")
+        sys.exit(1)
     except (BookError, BackendError, OSError, MemoryError) as error:
-        say(f"Error: {str(error) or 'out of memory.'}")
+        say(f"Error: {without_secrets(error) or 'out of memory.'}")
         sys.exit(UNUSABLE if isinstance(error, BookError | BackendError) else 1)
     finally:
         log.removeHandler(notes)

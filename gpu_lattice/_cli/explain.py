@@ -13,6 +13,7 @@ from batches import cells
 from batches.errors import BookError
 from batches.reading.clean_file import CleanFile
 from batches.status import FAILURES, Status
+from batches.uris import shown
 from batches.validate import pricing_columns, read_contracts
 from gpu_lattice._cli.session import ROWS_FAILED, Session
 from gpu_lattice._cli.terminal import cell, printable, show_table
@@ -29,8 +30,8 @@ def explain_row(path: str, flags: dict[str, Any]) -> int:
     if (flags["identifier"] is None) == (flags["row"] is None):
         raise BookError("Say which contract to explain, with either --id ID or --row NUMBER.")
     session = Session("explain", path, flags)
-    if flags["plot"] and (kind := PurePosixPath(flags["plot"]).suffix[1:].lower()) not in _PICTURES:
-        raise BookError(f"--plot {flags['plot']}: the name must end in {', '.join(_PICTURES)}.")
+    if flags["plot"] and (kind := PurePosixPath(shown(flags["plot"])).suffix[1:].lower()) not in _PICTURES:
+        raise BookError(f"--plot {shown(flags['plot'])}: the name must end in {', '.join(_PICTURES)}.")
     destination = Destination.of(flags["plot"], session.inputs, file=True) if flags["plot"] else None
     row = _find(session.open_book(), flags["identifier"], flags["row"])
     market = session.run.market

@@ -7,6 +7,7 @@ import numpy as np
 from batches.columns import DAYS_A_YEAR
 from batches.errors import BookError
 from batches.market.side_table import SideTable
+from batches.uris import shown
 from gpu_lattice._calibration.calibrate import calibrate_table
 from gpu_lattice._calibration.history import historical_volatility
 from gpu_lattice._cli import terminal
@@ -38,7 +39,9 @@ def volatility_of_file(path: str, flags: dict[str, Any]) -> float:
                 f"Add --periods-per-year {DAYS_A_YEAR / apart:.0f}."
             )
     elif flags["window"] is not None and flags["order"] is None:
-        raise BookError(f"{path} has no dates to tell its latest closes by. Add --order newest-first, or oldest-first.")
+        raise BookError(
+            f"{shown(path)} has no dates to tell its latest closes by. Add --order newest-first, or oldest-first."
+        )
     elif flags["order"] == "newest-first":
         closes = closes[::-1]
     return historical_volatility(closes, window=flags["window"], periods_per_year=flags["periods_per_year"])

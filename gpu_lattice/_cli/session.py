@@ -15,18 +15,21 @@ import pyarrow as pa
 
 from batches import cells
 from batches.columns import QUOTES
-from batches.errors import BookError
+from batches.errors import BookError, OvertakenError
 from batches.market.fill import spots_in
 from batches.market.tables import load_market
 from batches.reading import open_book
 from batches.reading.clean_file import CleanFile
+from batches.reading.files import Files
 from batches.reading.hints import Hints
 from batches.results import TIME_OPTIONS, run_metadata
+from batches.uris import shown
 from batches.writing import write_csv
 from gpu_lattice._cli import terminal
 from gpu_lattice._jobs.destination import Destination
 from gpu_lattice._jobs.fingerprint import TABLE_FLAGS, fingerprint
-from gpu_lattice._jobs.folder import Parts, open_folder
+from gpu_lattice._jobs.folder import open_folder
+from gpu_lattice._jobs.parts import Parts
 from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._pricing.run import Options, Run
 
@@ -64,12 +67,15 @@ def hints_from(flags: dict[str, Any], unused: Iterable[str] = ()) -> Hints:
 
 class Session:
     def __init__(self, command: str, path: str, flags: dict[str, Any]) -> None:
-        self._started, self.command, self.path, self.flags = time.monotonic(), command, path, flags
+        self._started, self.command, self._book = time.monotonic(), command, Files(path)
+        # Each input is looked up once, so that its digest and its rows are sure to be of one version.
+        tables = {name: Files(flags[name]) for name in (*TABLE_FLAGS, "scenarios") if flags.get(name)}
+        self.inputs, flags = [self._book, *tables.values()], flags | tables
+        self.flags: dict[str, Any] = flags
         self.hints = hints_from(flags, ["volatility"] if command in ("implied", "calibrate") else QUOTES)
         self.run = Run.of(
             hints=self.hints, **{name: flags[name] for name in Options.__annotations__ if flags.get(name) is not None}
         )
-        self.inputs = [path, *(flags[name] for name in (*TABLE_FLAGS, "scenarios") if flags.get(name))]
         output, summary = flags.get("output"), flags.get("summary")
         self.destination = None if output in (None, "-") else Destination.of(output, self.inputs)
         self._summary_file = None if summary is None else Destination.of(summary, self.inputs, file=True)
@@ -87,7 +93,7 @@ class Session:
             _ = self.run.job
 
     def open_book(self) -> CleanFile:
-        book, market = open_book(self.path, self.hints), self.run.market
+        book, market = open_book(self._book, self.hints), self.run.market
         if earlier := {name: value for name, value in book.priced_as_of.items() if not self.flags.get(name)}:
             terminal.say(f"Taking from its earlier run: {', '.join(map(' '.join, earlier.items()))}.")
             now: dict[str, Any] = {name: self.flags.get(name) for name in TIME_OPTIONS} | earlier
@@ -104,12 +110,14 @@ class Session:
     @contextmanager
     def open_folder(self, part_rows: int) -> Iterator[Parts]:
         assert self.destination is not None
-        digests = fingerprint(self.command, self.path, self.flags)
+        digests = fingerprint(self.command, self._book, self.flags)
         with open_folder(*self.destination, digests, part_rows, resume=bool(self.flags.get("resume"))) as parts:
             try:
                 yield parts
-            except (KeyboardInterrupt, OSError, MemoryError):
-                terminal.say(f"{self.flags['output']} is unfinished. --resume goes on from the parts that it holds.")
+            except (KeyboardInterrupt, OSError, MemoryError) as error:
+                parts.hold.check()  # a folder that was lost explains any other fault in it
+                if not isinstance(error, OvertakenError):
+                    terminal.say(f"{shown(self.flags['output'])} is unfinished. --resume goes on from its parts.")
                 raise
 
     def write(self, tables: Iterable[pa.Table]) -> None:
@@ -126,7 +134,7 @@ class Session:
         """For results that come as one table."""
         if self.destination is not None and self.destination.is_folder:
             with self.open_folder(results.num_rows) as parts:
-                Destination(parts.filesystem, parts.path_of(0)).write_tables([results])
+                parts.write(0, results)
         else:
             self.write([results])
         return self.finish(Summary.of(results, totals=False))

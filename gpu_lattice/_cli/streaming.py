@@ -14,6 +14,7 @@ from gpu_lattice._calibration.implied import Implying
 from gpu_lattice._cli import terminal
 from gpu_lattice._cli.session import Session
 from gpu_lattice._jobs.executors import on_dask, on_threads
+from gpu_lattice._jobs.folder import keep_sound_parts
 from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._jobs.task import Task
 from gpu_lattice._pricing.price import Pricing
@@ -33,7 +34,8 @@ def stream(command: str, path: str, flags: dict[str, Any]) -> int:
     run = replace(session.run, threads=1)
     pricing = Implying(run) if command == "implied" else Pricing(run)
     if command == "sweep":
-        pricing = Sweeping(run, Scenarios.of(flags["scenarios"], {name: flags[name] for name in AXES}, session.hints))
+        axes = {name: flags[name] for name in AXES}
+        pricing = Sweeping(run, Scenarios.of(session.flags["scenarios"], axes, session.hints))
     pricing.columns(next(book.chunks(200)).table)
     task = Task(book, pricing, _part_rows(session, book, pricing.repeats))
 
@@ -79,21 +81,23 @@ def _tables(session: Session, task: Task, count: Callable[[Summary], None]) -> I
 
 def _to_folder(session: Session, task: Task, count: Callable[[Summary], None]) -> None:
     scheduler = session.flags.get("scheduler")
-    # The threads stop before the folder's lock is let go; a scheduler is reached before the folder is made.
-    with on_dask(scheduler) if scheduler else nullcontext() as cluster, session.open_folder(task.part_rows) as parts:
-        task = replace(task, part_rows=parts.rows)
-        if parts.finished:
-            terminal.say(f"Resuming: {len(parts.finished):,} parts are finished.")
+    # A scheduler is reached before the folder is made, and the threads stop before it is let go.
+    with (
+        on_dask(scheduler) if scheduler else nullcontext() as cluster,
+        session.open_folder(task.part_rows) as parts,
+        nullcontext(cluster) if cluster else on_threads(_threads(session)) as executor,
+    ):
+        kept, whole = keep_sound_parts(parts, task.book.rows * task.pricing.repeats, executor)
         # Workers read their own rows of Parquet and Arrow. Text cannot be entered halfway, so it is sent to them.
         own_reading = scheduler and isinstance(task.book.source, ArrowFiles)
-        chunks = [None] * max(-(-task.book.rows // parts.rows), 1) if own_reading else task.book.raw_chunks(parts.rows)
+        count_of_parts = len(kept) if whole else max(-(-task.book.rows // parts.rows), 1)
+        chunks = [None] * count_of_parts if whole or own_reading else task.book.raw_chunks(parts.rows)
         calls = (
-            (task.recall, parts, index) if index in parts.finished else (task.write, parts, index, raw)
+            (task.recall, parts, index) if index in kept else (task.write, parts, index, raw)
             for index, raw in enumerate(chunks)
         )
-        with nullcontext(cluster) if cluster else on_threads(_threads(session)) as executor:
-            for summary in executor.in_order(calls):
-                count(summary)
+        for summary in executor.in_order(calls):
+            count(summary)
 
 
 def _summed(session: Session, task: Task, totals: Totals) -> pa.Table:

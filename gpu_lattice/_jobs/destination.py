@@ -8,7 +8,8 @@ import pyarrow as pa
 from pyarrow.fs import FileSystem, FileType, LocalFileSystem
 
 from batches.errors import BookError
-from batches.reading.locate import files_of, resolve
+from batches.reading.files import Files, resolve
+from batches.uris import shown
 from batches.writing import atomically, write_csv, write_parquet
 
 _WRITERS = {".parquet": write_parquet, ".csv": write_csv}
@@ -20,27 +21,27 @@ class Destination(NamedTuple):
     path: str
 
     @staticmethod
-    def of(given: str, inputs: Iterable[str], *, file: bool = False) -> "Destination":
+    def of(given: str, inputs: Iterable[Files], *, file: bool = False) -> "Destination":
         """It is a file if `file` says so or its suffix is a table's, and otherwise a folder."""
-        found = Destination(*resolve(given))
-        for source in inputs:
-            filesystem, _, files = files_of(source)
-            whole = resolve(source)[1]
-            if filesystem.equals(found.filesystem) and any(found._overlaps(path) for path in (whole, *files)):
-                raise BookError(f"{given} is the book itself, or overlaps the input {source}. Choose another name.")
+        found, name = Destination(*resolve(given)), shown(given)
+        for files in inputs:
+            if _same_store(files.filesystem, found.filesystem) and any(
+                map(found._overlaps, (files.path, *files.paths))
+            ):
+                raise BookError(f"{name} is the book itself, or overlaps the input {files.label}. Choose another name.")
         if found.filesystem.get_file_info(found.path).type == FileType.Unknown:
-            raise BookError(f"{given} is neither a file nor a folder. For standard output, give -o -.")
+            raise BookError(f"{name} is neither a file nor a folder. For standard output, give -o -.")
         if not file and PurePosixPath(found.path).suffix.lower() in _NOT_WRITTEN:
-            raise BookError(f"{given}: results are written as .parquet, as .csv, or to a folder of Parquet parts.")
+            raise BookError(f"{name}: results are written as .parquet, as .csv, or to a folder of Parquet parts.")
         if file or not found.is_folder:
             kind, parent = (
                 entry.type
                 for entry in found.filesystem.get_file_info([found.path, str(PurePosixPath(found.path).parent)])
             )
             if kind == FileType.Directory:
-                raise BookError(f"{given} is a folder, and cannot become a file. Choose another name.")
+                raise BookError(f"{name} is a folder, and cannot become a file. Choose another name.")
             if parent != FileType.Directory and isinstance(found.filesystem, LocalFileSystem):
-                raise BookError(f"The folder of {given} does not exist. Create it first.")
+                raise BookError(f"The folder of {name} does not exist. Create it first.")
         return found
 
     def _overlaps(self, path: str) -> bool:
@@ -60,3 +61,11 @@ class Destination(NamedTuple):
     def write_bytes(self, content: bytes) -> None:
         with atomically(self.filesystem, self.path) as file:
             file.write(content)
+
+
+def _same_store(one: FileSystem, other: FileSystem) -> bool:
+    """Two keys may open one bucket, and pyarrow then tells the file systems apart."""
+    if one.type_name == other.type_name == "s3":
+        endpoints = {store.__reduce__()[1][0]["endpoint_override"] for store in (one, other)}
+        return len(endpoints) == 1
+    return one.equals(other)

@@ -2,12 +2,15 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
 from functools import partial
+from threading import Thread
 from typing import Any, NamedTuple
 
 from batches.errors import BookError
+from batches.interrupts import awaited, thread_pool
+from batches.uris import shown, without_secrets
 
 _CONNECT_SECONDS = 30
 
@@ -22,18 +25,15 @@ class Executor(NamedTuple):
         for call in calls:
             pending.append(self.submit(*call))
             while len(pending) > self.width():
-                yield pending.popleft().result()
+                yield awaited(pending.popleft())
         while pending:
-            yield pending.popleft().result()
+            yield awaited(pending.popleft())
 
 
 @contextmanager
 def on_threads(threads: int) -> Iterator[Executor]:
-    pool = ThreadPoolExecutor(threads)
-    try:
+    with thread_pool(threads) as pool:
         yield Executor(pool.submit, lambda: threads + 1)
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 @contextmanager
@@ -42,9 +42,20 @@ def on_dask(address: str) -> Iterator[Executor]:
         from distributed import Client
     except ImportError as error:
         raise BookError("--scheduler needs Dask. Install gpu-lattice with the extra dask.") from error
+    # Dask waits out its timeouts before it heeds Ctrl-C, so it connects on a thread that can be left behind.
+    connected: Future[Any] = Future()
+
+    def connect() -> None:
+        try:
+            connected.set_result(Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
+        except Exception as error:
+            reason = without_secrets(error, address)
+            connected.set_exception(BookError(f"There is no Dask scheduler at {shown(address)}: {reason}"))
+
+    Thread(target=connect, daemon=True).start()
+    client = awaited(connected)
     try:
-        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise BookError(f"There is no Dask scheduler at {address}: {error}") from error
-    with client:
         yield Executor(partial(client.submit, pure=False), lambda: 4 * max(sum(client.nthreads().values()), 1))
+    finally:
+        with suppress(TimeoutError):
+            client.close(timeout=1)

@@ -5,15 +5,15 @@ import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from batches.reading.locate import files_of
+from batches.reading.files import Files
 from gpu_lattice._jobs.folder import Fingerprint
 
 TABLE_FLAGS = ("market", "dividends", "curve", "surface")
 _NO_EFFECT = ("threads", "resume", "scheduler", "summary", "output", "part_rows")
 
 
-def fingerprint(command: str, book: str, flags: Mapping[str, Any]) -> Fingerprint:
-    """`flags` are as the command line gave them. One that was not given leaves no trace, so new ones can be added."""
+def fingerprint(command: str, book: Files, flags: Mapping[str, Any]) -> Fingerprint:
+    """A flag that was not given leaves no trace, so new ones can be added. A table counts by its contents alone."""
     given = {name: value for name, value in flags.items() if value not in (None, (), "auto") and name not in _NO_EFFECT}
     market = {name: _contents(given.pop(name)) for name in TABLE_FLAGS if name in given}
     market |= {"valuation_date": given.pop("valuation_date")} if "valuation_date" in given else {}
@@ -25,13 +25,11 @@ def fingerprint(command: str, book: str, flags: Mapping[str, Any]) -> Fingerprin
     )
 
 
-def _contents(path: str) -> str:
-    filesystem, root, files = files_of(path)
-
+def _contents(files: Files) -> str:
     def blocks() -> Iterable[bytes]:
-        for name in files:
-            yield name[len(root) :].rpartition("/")[0].encode()  # partitions are data too
-            with filesystem.open_input_file(name) as file:
+        for name in files.paths:
+            yield name[len(files.root) :].rpartition("/")[0].encode()  # partitions are data too
+            with files.open(name) as file:
                 while block := file.read(2**22):
                     yield block
 

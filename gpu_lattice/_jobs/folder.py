@@ -5,24 +5,28 @@ Its bookkeeping is in the names of empty files, which every Parquet reader passe
 and `_SUCCESS` that it is whole.
 """
 
+import logging
 import os
 import re
 import shutil
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
-from pyarrow.fs import FileSelector, FileSystem, FileType, LocalFileSystem
+from pyarrow.fs import FileSystem, FileType, LocalFileSystem
 
 from batches.errors import BookError
-from batches.reading.locate import RUN_MARKER, SUCCESS
+from batches.reading.files import RUN_MARKER, SUCCESS
 from batches.results import FORMAT_VERSION
-from batches.writing import PARTIAL
+from gpu_lattice import __version__
+from gpu_lattice._jobs.executors import Executor
+from gpu_lattice._jobs.hold import UNFINISHED, Hold, held, names_in
 from gpu_lattice._jobs.lock import LEASE, locked
+from gpu_lattice._jobs.parts import PART, Parts, name_of
 
-_PART = re.compile(r"part-(\d{8})\.parquet")
 _MARKER = re.compile(rf"{RUN_MARKER}\.v{FORMAT_VERSION}\.(\d+)\.(\w+)\.(\w+)\.(\w+)")
+_log = logging.getLogger("gpu_lattice")
 
 
 class Fingerprint(NamedTuple):
@@ -31,86 +35,97 @@ class Fingerprint(NamedTuple):
     options: str
 
 
-class Parts(NamedTuple):
-    filesystem: FileSystem
-    folder: str
-    rows: int = 0  # of the book, in each part
-    finished: frozenset[int] = frozenset()
-
-    def path_of(self, index: int) -> str:
-        return f"{self.folder}/part-{index:08}.parquet"
-
-    def names(self) -> list[str]:
-        return [
-            entry.base_name for entry in self.filesystem.get_file_info(FileSelector(self.folder, allow_not_found=True))
-        ]
-
-    def touch(self, name: str) -> None:
-        self.filesystem.open_output_stream(f"{self.folder}/{name}").close()
-
-    def remove(self, names: list[str]) -> None:
-        for name in names:
-            self.filesystem.delete_file(f"{self.folder}/{name}")
+class Kept(NamedTuple):
+    indices: frozenset[int]
+    whole: bool
 
 
 @contextmanager
 def open_folder(
     filesystem: FileSystem, path: str, fingerprint: Fingerprint, rows: int, *, resume: bool
 ) -> Iterator[Parts]:
-    """Yields where the parts go, and marks the folder as whole if the block ends well.
-
-    A finished run on a local disk stays as it is until the one that replaces it is finished too, next door.
-    """
+    """Yields where the parts go, and marks the folder as whole if the block ends well."""
     if filesystem.get_file_info(path).type == FileType.File:
         raise BookError(f"{path} is a file. Name the results .parquet or .csv for a file, or choose a folder.")
-    target = Parts(filesystem, path)
-    beside = Parts(filesystem, str(PurePosixPath(path).with_name(f".{PurePosixPath(path).name}.next")))
-    with ExitStack() as locks:
-        _claim(target, locks)
-        local = isinstance(filesystem, LocalFileSystem) and os.name == "posix" and not os.path.ismount(path)
-        parts = beside if local and (beside.names() or (SUCCESS in target.names() and not resume)) else target
-        if parts is beside:
-            _claim(beside, locks)
-        yield _begin(parts, fingerprint, rows, resume=resume)
-        parts.remove([name for name in parts.names() if name.endswith(PARTIAL)])
-        parts.touch(SUCCESS)
-        if parts is beside:
-            shutil.rmtree(old := beside.folder.removesuffix("next") + "old", ignore_errors=True)
-            filesystem.move(target.folder, old)
-            filesystem.move(beside.folder, target.folder)
-            filesystem.delete_dir(old)
+    with _site(filesystem, path, resume=resume) as site:
+        _marker_to_resume(_ours(filesystem, site), fingerprint, resume=resume)  # a refusal disturbs no other run
+        with held(filesystem, site) as hold:
+            yield _begin(hold, fingerprint, rows, resume=resume)
+            if SUCCESS not in hold.names():
+                hold.put(SUCCESS)
+            hold.check()
 
 
-def _claim(parts: Parts, locks: ExitStack) -> None:
-    names = [name for name in parts.names() if not name.startswith(LEASE)]
-    ours = any(map(_MARKER.fullmatch, names))
+@contextmanager
+def _site(filesystem: FileSystem, path: str, *, resume: bool) -> Iterator[str]:
+    """A finished run on a local disk stays as it is until the one that replaces it is finished too, next door."""
+    beside, old = (str(PurePosixPath(path).with_name(f".{PurePosixPath(path).name}.{end}")) for end in ("next", "old"))
+    local = isinstance(filesystem, LocalFileSystem) and os.name == "posix" and not os.path.ismount(path)
+    if not (local and ((SUCCESS in _ours(filesystem, path) and not resume) or names_in(filesystem, beside))):
+        yield path
+        return
+    filesystem.create_dir(path)
+    with locked(filesystem, path):
+        yield beside
+        shutil.rmtree(old, ignore_errors=True)
+        filesystem.move(path, old)
+        filesystem.move(beside, path)
+        filesystem.delete_dir(old)
+
+
+def _ours(filesystem: FileSystem, folder: str) -> list[str]:
+    """The names in a folder that is new, empty or ours."""
+    names = [
+        name for name in names_in(filesystem, folder) if not (name.startswith(LEASE) or UNFINISHED.fullmatch(name))
+    ]
+    marked = any(map(_MARKER.fullmatch, names))
     for name in names:
-        if not (
-            ours and (name == SUCCESS or name.endswith(PARTIAL) or _PART.fullmatch(name) or _MARKER.fullmatch(name))
-        ):
-            raise BookError(
-                f"{parts.folder} holds {name}, which gpu-lattice did not write. Choose a new or empty folder."
-            )
-    parts.filesystem.create_dir(parts.folder)
-    locks.enter_context(locked(parts.filesystem, parts.folder))
+        if not (marked and (name == SUCCESS or PART.fullmatch(name) or _MARKER.fullmatch(name))):
+            raise BookError(f"{folder} holds {name}, which gpu-lattice did not write. Choose a new or empty folder.")
+    return names
 
 
-def _begin(parts: Parts, fingerprint: Fingerprint, rows: int, *, resume: bool) -> Parts:
-    names = parts.names()
-    markers = [found for name in names if (found := _MARKER.fullmatch(name))]
-    if resume and markers:
-        earlier, labels = Fingerprint(*markers[0].groups()[1:]), ("the book", "the market data", "the options")
-        if changed := [label for label, then, now in zip(labels, earlier, fingerprint, strict=True) if then != now]:
-            raise BookError(
-                f"The run cannot be resumed, because {' and '.join(changed)} changed. Drop --resume to start again."
-            )
-        finished = frozenset(int(found[1]) for name in names if (found := _PART.fullmatch(name)))
-        if len(finished) and SUCCESS in names:
-            parts.remove([SUCCESS])  # until it is known that no part has been lost since
-        return parts._replace(rows=int(markers[0][1]), finished=finished)
+def _marker_to_resume(names: list[str], fingerprint: Fingerprint, *, resume: bool) -> re.Match[str] | None:
+    if not (resume and (marker := next(filter(None, map(_MARKER.fullmatch, names)), None))):
+        return None
+    labels = ("the book", "the market data", "the options")
+    earlier = marker.groups()[1:]
+    if changed := [label for label, then, now in zip(labels, earlier, fingerprint, strict=True) if then != now]:
+        raise BookError(
+            f"The run cannot be resumed, because {' and '.join(changed)} changed. Drop --resume to start again."
+        )
+    return marker
+
+
+def _begin(hold: Hold, fingerprint: Fingerprint, rows: int, *, resume: bool) -> Parts:
+    if marker := _marker_to_resume(names := hold.names(), fingerprint, resume=resume):
+        return Parts(hold, marker[0], int(marker[1]))
     # In this order, a folder that is left half cleared is still ours, and claims nothing false.
-    parts.remove([name for name in names if name == SUCCESS])
-    parts.remove([name for name in names if _PART.fullmatch(name) or name.endswith(PARTIAL)])
-    parts.remove([marker[0] for marker in markers])
-    parts.touch(".".join([RUN_MARKER, f"v{FORMAT_VERSION}", str(rows), *fingerprint]))
-    return parts._replace(rows=rows)
+    for is_cleared in (SUCCESS.__eq__, PART.fullmatch, _MARKER.fullmatch):
+        hold.remove([name for name in names if is_cleared(name)])
+    hold.put(name := ".".join([RUN_MARKER, f"v{FORMAT_VERSION}", str(rows), *fingerprint]))
+    return Parts(hold, name, rows)
+
+
+def keep_sound_parts(parts: Parts, results: int, executor: Executor) -> Kept:
+    """Removes the parts that must be priced again. `results` is how many rows the whole run has."""
+    names = parts.hold.names()
+    indices = sorted(int(found[1]) for name in names if (found := PART.fullmatch(name)))
+    examined = executor.in_order((parts.examine, index) for index in indices)
+    sound = {index: part for index, part in zip(indices, examined, strict=True) if part}
+    versions = {part.version for part in sound.values()}
+    complete = list(sound) == indices == list(range(len(indices))) and sum(p.rows for p in sound.values()) == results
+    if SUCCESS in names and complete and len(versions) == 1:
+        _log.info("The run is whole, as gpu-lattice %s wrote it. Drop --resume to price it again.", *versions)
+        return Kept(frozenset(indices), whole=True)
+
+    kept = [index for index, part in sound.items() if part.version == __version__]
+    if damaged := [name_of(index) for index in indices if index not in sound]:
+        _log.warning("Parts that are damaged are priced again: %d, such as %s.", len(damaged), damaged[0])
+    if others := ", ".join(sorted(versions - {__version__})):
+        message = "Parts that version %s wrote are priced again, so that no numbers of two versions mix: %d."
+        _log.warning(message, others, len(sound) - len(kept))
+    if kept:
+        _log.info("Resuming: %s parts are finished.", f"{len(kept):,}")
+    parts.hold.remove([*[SUCCESS] * (SUCCESS in names), *map(name_of, set(indices).difference(kept))])
+    return Kept(frozenset(kept), whole=False)

@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from batches import cells
+from batches.errors import BookError
+from batches.interrupts import checking
 from batches.reading.clean_file import CleanFile
 from batches.reading.source import Chunk
 from batches.results import beside_book
-from batches.writing import atomically, write_parquet
-from gpu_lattice._jobs.folder import Parts
+from gpu_lattice import __version__
+from gpu_lattice._jobs.parts import Parts
 from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._pricing.price import Pricing
 
@@ -22,6 +23,7 @@ class Task:
     book: CleanFile
     pricing: Pricing
     part_rows: int
+    version: str = __version__  # the client's
 
     def price(self, raw: Chunk) -> tuple[pa.Table, Summary]:
         table, lines = self.book.clean(raw)
@@ -40,15 +42,16 @@ class Task:
 
     def write(self, parts: Parts, index: int, raw: Chunk | None) -> Summary:
         """Without `raw`, it reads the rows itself."""
-        results, summary = self.price(raw or self.book.read_part(index * self.part_rows, self.part_rows))
-        with atomically(parts.filesystem, parts.path_of(index)) as file:
-            write_parquet([results], file)
+        if self.version != __version__:
+            raise BookError(f"A worker has gpu-lattice {__version__}, and not {self.version}. Install one everywhere.")
+        with checking(parts.hold.watch()):
+            results, summary = self.price(raw or self.book.read_part(index * parts.rows, parts.rows))
+        parts.write(index, results)
         return summary
 
     def recall(self, parts: Parts, index: int) -> Summary:
         """The summary of a part that an earlier run finished."""
-        with parts.filesystem.open_input_file(parts.path_of(index)) as file:
-            return self._summary(pq.ParquetFile(file).read())
+        return self._summary(parts.read(index))
 
     def _summary(self, results: pa.Table) -> Summary:
         # A sum over scenarios would mean nothing.

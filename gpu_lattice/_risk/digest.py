@@ -16,9 +16,9 @@ from batches.columns import DAYS_A_YEAR, OptionType
 from batches.errors import BookError
 from batches.positions import units_in
 from batches.reading.arrow_files import ArrowFiles
+from batches.reading.files import Files, as_book_error
 from batches.reading.hints import Hints
 from batches.reading.locate import open_source
-from batches.reading.source import as_book_error
 from batches.results import METADATA_KEY, run_metadata
 from batches.tables import to_moment
 from gpu_lattice._jobs.summary import TOTALS, Summary
@@ -75,11 +75,13 @@ class Digest:
     near: int = 0
 
     @staticmethod
-    def of(path: str) -> "Digest":
-        with as_book_error(path):
-            source = open_source(path, "book", Hints())
+    def of(files: Files) -> "Digest":
+        with as_book_error(files.label):
+            source = open_source(files, "book", Hints())
             if not {"status", "message"} <= set(source.headers):
-                raise BookError(f"{path} has no columns status and message. Give the results of a run, not a book.")
+                raise BookError(
+                    f"{files.label} has no columns status and message. Give the results of a run, not a book."
+                )
             described = isinstance(source, ArrowFiles) and METADATA_KEY.encode() in (source.schema.metadata or {})
             about = run_metadata(source.schema) if isinstance(source, ArrowFiles) and described else {}
             # A book's own `delta` is no result.

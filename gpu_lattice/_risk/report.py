@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from batches.errors import BookError
+from batches.reading.files import Files
 from batches.status import FAILURES
 from gpu_lattice._explain import plots
 from gpu_lattice._risk import markup
@@ -20,8 +21,8 @@ _UNITS = (
 )
 
 
-def render(path: str) -> str:
-    digest = Digest.of(path)
+def render(results: Files) -> str:
+    digest = Digest.of(results)
     labels = {
         "valuation_date": "valued on",
         "method": "method",
@@ -35,7 +36,7 @@ def render(path: str) -> str:
     )
     sections = [*_failures(digest), *_totals(digest), *_positions(digest), *_scenarios(digest), *_smiles(digest)]
     return markup.page(
-        f"Run report: {PurePosixPath(path).name}", about[:1].upper() + about[1:], _cards(digest), sections
+        f"Run report: {PurePosixPath(results.label).name}", about[:1].upper() + about[1:], _cards(digest), sections
     )
 
 

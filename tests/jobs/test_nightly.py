@@ -3,10 +3,7 @@
 import json
 import os
 import signal
-import subprocess
-import sys
 import threading
-import time
 from pathlib import Path
 
 import duckdb
@@ -20,30 +17,8 @@ from pyarrow.fs import _MockFileSystem
 
 import gpu_lattice as gl
 from batches import writing
-from bench.books import standard_book
 from gpu_lattice._jobs import lock
-from tests.books import DATA
-
-RUN = "price book.parquet --outputs price,delta --part-rows 100 --backend native -o"
-
-
-@pytest.fixture
-def book(command):
-    book = standard_book(1050).assign(id=range(1050), underlying=["A", "B"] * 525, quantity=2.0)
-    book.loc[[5, 700], "volatility"] = [-1, -2]
-    book.to_parquet("book.parquet", row_group_size=333)
-    return book
-
-
-def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
+from tests.jobs.runs import RUN, SLOW, contents, wait_for
 
 
 def test_every_reader_opens_the_folder_in_input_order(command, book):
@@ -67,17 +42,11 @@ def test_every_reader_opens_the_folder_in_input_order(command, book):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT, signal.SIGTERM])
-def test_a_stopped_run_resumes_to_the_rows_of_an_undisturbed_one(command, book, stop):
-    slow = RUN.replace("100", "10").replace(" -o", " --tolerance 3e-7 -o")
-    environment = os.environ | {"PYTHONPATH": str(DATA.parents[1])}
-    process = subprocess.Popen(
-        [sys.executable, "-m", "gpu_lattice", *slow.split(), "out", "--threads", "1"],
-        env=environment,
-        stderr=subprocess.DEVNULL,
-    )
+def test_a_stopped_run_resumes_to_the_rows_of_an_undisturbed_one(command, start, book, stop):
+    process = start(f"{SLOW} out --threads 1")
     wait_for(Path("out/part-00000002.parquet").exists)
     process.send_signal(signal.SIGSTOP)
-    assert "Another run is writing" in command(f"{slow} out --resume").err
+    assert "Another run is writing" in command(f"{SLOW} out --resume").err
     process.send_signal(stop)
     process.send_signal(signal.SIGCONT)
     assert process.wait() == (-stop if stop == signal.SIGKILL else 1)
@@ -86,15 +55,15 @@ def test_a_stopped_run_resumes_to_the_rows_of_an_undisturbed_one(command, book, 
         gl.read_book("out")
 
     kept = Path("out/part-00000002.parquet").stat().st_mtime_ns
-    done = command(f"{slow} out --resume")
+    done = command(f"{SLOW} out --resume")
     assert (done.code, "1,048 ok" in done.err) == (3, True)
     assert Path("out/part-00000002.parquet").stat().st_mtime_ns == kept
-    command(f"{slow} whole")
+    command(f"{SLOW} whole")
     assert contents("out") == contents("whole")
 
 
 def fill_the_disk_after(monkeypatch, parts):
-    left = iter(range(parts))
+    left = iter(range(1 + parts))  # the marker comes first
 
     def fsync(descriptor):
         if next(left, None) is None:

@@ -1,7 +1,6 @@
 """What release 0.1.0 stored, in format 1."""
 
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pytest
 
 import gpu_lattice as gl
 from tests.books import DATA, PRICE_ONLY
+from tests.jobs.runs import contents
 
 TODAY = "--valuation-date 2026-03-20"
 ON_ITS_SURFACE = [
@@ -40,7 +40,16 @@ def test_a_surface_gives_the_volatilities_that_it_gave(stored):
     np.testing.assert_allclose(results["used_volatility"], ON_ITS_SURFACE, rtol=1e-12)
 
 
-def test_an_unfinished_run_resumes(stored, command):
-    assert command(f"price book.csv {TODAY} --resume -o unfinished").code == 0
-    assert Path("unfinished/_SUCCESS").exists()
+def test_a_finished_run_opens_and_is_left_as_it_is(stored, command):
+    before = contents("finished")
+    assert command(f"price book.csv {TODAY} --resume -o finished").code == 0
+    assert contents("finished") == before
+    np.testing.assert_allclose(gl.read_book("finished")["price"], stored["price"], atol=1e-8)
+
+
+def test_an_unfinished_run_resumes_with_no_numbers_of_the_old_version(stored, command):
+    done = command(f"price book.csv {TODAY} --resume -o unfinished")
+    assert (done.code, "version 0.1.0 wrote are priced again" in done.err) == (0, True)
+    command(f"price book.csv {TODAY} --part-rows 2 -o fresh")
+    assert contents("unfinished") == contents("fresh")
     np.testing.assert_allclose(pd.read_parquet("unfinished")["price"], stored["price"], atol=1.2e-3)

@@ -52,7 +52,7 @@ def _footer_rows(rows: list[list[str]]) -> int:
 
 class WithoutFooter(Source):
     def __init__(self, lines: Source) -> None:
-        super().__init__(lines.label, lines.filesystem, lines.files, lines.headers, lines.titles, lines.notes)
+        super().__init__(lines.files, lines.headers, lines.titles, lines.notes)
         self._lines = lines
 
     def chunks(self, rows: int, columns: Sequence[int] | None = None) -> Iterator[Chunk]:

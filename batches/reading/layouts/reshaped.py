@@ -18,7 +18,7 @@ class Reshaped(Source):
     def __init__(
         self, lines: Source, headers: list[str], recipes: Sequence[Recipe], note: str, *, gaps: bool = False
     ) -> None:
-        super().__init__(lines.label, lines.filesystem, lines.files, headers, lines.titles, lines.notes)
+        super().__init__(lines.files, headers, lines.titles, lines.notes)
         self._lines, self._recipes, self._gaps = lines, recipes, gaps
         self.notes.append(note)
 
