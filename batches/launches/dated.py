@@ -26,7 +26,6 @@ class Terms(NamedTuple):
     shares: Floats  # the payoff is shares * price + cash
     cash: Floats
     american: Floats
-    digital: Floats
     touch: Floats  # the live level in the money pays the payoff, and not the rebate
     knock_in: Floats
     rebate: Floats

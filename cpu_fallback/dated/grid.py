@@ -7,7 +7,6 @@ import numpy as np
 from batches.arrays import Floats, Ints, Mask
 from batches.launches.dated import Stretch, Terms
 from batches.launches.process import Coordinate
-from cpu_fallback.interpolate import share_above
 
 SIDES = np.array([[-1], [1]])
 
@@ -20,6 +19,10 @@ class Layer:
     ends: Ints  # shape (2, contracts), as are the rest
     on_barrier: Mask
     end_slopes: Floats
+
+
+def origin_at_start(stretch: Stretch) -> Floats:
+    return stretch.origin - stretch.velocity * stretch.dt * stretch.steps
 
 
 class Grid:
@@ -37,17 +40,11 @@ class Grid:
     def node_at(self, price: Floats) -> Floats:
         return (self.coordinate.of(price) - self.stretch.origin) / self.stretch.spacing
 
-    def share_above(self, distance: Floats) -> Floats:
-        return np.where(self.terms.smooth, share_above(distance), distance > 0)
-
     def payoff(self, price: Floats) -> Floats:
         return self.terms.shares * price + self.terms.cash
 
-    def ended(self, before: Floats, price: Floats, side: int) -> Floats:
-        """The live option's value at or beyond its lower (-1) or upper (1) level.
-
-        An American exercises just `before`, at a price that differs if a dividend took it there.
-        """
-        terms = self.terms
-        knocked_out = np.where(terms.american, np.maximum(terms.rebate, self.payoff(before)), terms.rebate)
-        return np.where((terms.touch > 0) & (side == terms.sign), self.payoff(price), knocked_out)
+    def ended(self, price: Floats, side: int) -> Floats:
+        """The live option's value on its lower (-1) or upper (1) level. An American exercises just before."""
+        terms, payoff = self.terms, self.payoff(price)
+        knocked_out = np.where(terms.american, np.maximum(terms.rebate, payoff), terms.rebate)
+        return np.where((terms.touch > 0) & (side == terms.sign), payoff, knocked_out)

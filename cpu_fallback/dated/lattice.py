@@ -6,7 +6,7 @@ from batches.arrays import Floats, Ints
 from batches.launches.dated import RESULTS, Stretch, Terms
 from batches.launches.launch import FAR, Launch
 from cpu_fallback.dated.dates import Date
-from cpu_fallback.dated.grid import Grid, Layer
+from cpu_fallback.dated.grid import Grid, Layer, origin_at_start
 from cpu_fallback.dated.pasting import distance_to_boundary, read_time_value
 from cpu_fallback.dated.steps import Steps
 from cpu_fallback.interpolate import gather, interpolate_layer
@@ -24,13 +24,7 @@ def value(launch: Launch, fields: Floats) -> Floats:
         # A contract with fewer stretches idles on the grid of its first until its own expiry comes.
         stretch = Stretch(*np.where(running, table[index], table[0]))._replace(steps=table[index, 0])
         grid = Grid(terms, stretch)
-        date = Date(grid)
-        values, carried = list(date.pay()), np.zeros_like(running)
-        if later is not None:
-            carried, origin = later.steps > 0, _origin_at_start(later)
-            for which in range(1 + terms.knock_in.any()):
-                values[which] = np.where(carried, date.carry(layers[which], origin, later.spacing), values[which])
-        live, waiting, region = date.apply(values[0], values[1], (later or stretch).events, carried)
+        live, waiting, region = Date(grid, later or stretch._replace(steps=0 * stretch.steps)).apply(layers)
         steps = Steps(grid)
         layers, later = steps.roll_back(live, waiting), stretch
         if launch.margin:
@@ -38,10 +32,6 @@ def value(launch: Launch, fields: Floats) -> Floats:
             results[RESULTS + 4 * index : RESULTS + 4 * index + 4] = np.where(running, edges, FAR)
     results[:RESULTS] = np.where(terms.knock_in, _read_out(steps, layers[1]), _read_out(steps, layers[0]))
     return results
-
-
-def _origin_at_start(stretch: Stretch) -> Floats:
-    return stretch.origin - stretch.velocity * stretch.dt * stretch.steps
 
 
 def _time_value(steps: Steps, layer: Layer) -> Floats:
@@ -88,7 +78,7 @@ def _american_region(steps: Steps, live: Layer) -> Floats:
 def _read_out(steps: Steps, layer: Layer) -> Floats:
     """The value, its first two derivatives in the spot, and whether that is beside the boundary."""
     grid, terms, (low, high), spacing = steps.grid, steps.terms, layer.ends, steps.stretch.spacing
-    position = -_origin_at_start(steps.stretch) / spacing
+    position = -origin_at_start(steps.stretch) / spacing
     jet = interpolate_layer(layer.values, position, low, high, 2)
 
     exercised = steps.exercised & (terms.knock_in == 0) & (terms.smooth > 0)

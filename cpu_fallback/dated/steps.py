@@ -77,7 +77,7 @@ class Steps:
     def _on_barrier(self, live: Layer, nodes: Ints) -> Floats:
         values, price = gather(live.values, nodes), self.price(nodes)
         for end, on_barrier, side in zip(live.ends, live.on_barrier, (-1, 1), strict=True):
-            values = np.where(on_barrier & (side * (nodes - end) >= 0), self.grid.ended(price, price, side), values)
+            values = np.where(on_barrier & (side * (nodes - end) >= 0), self.grid.ended(price, side), values)
         return values
 
     def _begin(self, values: Floats, levels: list[Floats], live: Layer | None) -> Layer:

@@ -89,7 +89,6 @@ def _terms(c: Contracts, features: Features, spot: Floats) -> Terms:
         pays_from,
         *payoffs.delivered(c),
         1.0 * (c.american & ~features.digital),
-        1.0 * features.digital,
         1.0 * touch,
         1.0 * knock_in,
         c.rebate,

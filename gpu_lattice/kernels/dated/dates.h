@@ -1,6 +1,6 @@
 // What happens on a date. Values move to the grid of the stretch that ends there, and the date's events act on them.
 #pragma once
-#include "dated/terms.h"
+#include "dated/rule.h"
 
 namespace dated {
 
@@ -9,35 +9,38 @@ struct Region {
     double near = FAR, far = FAR;
 };
 
+constexpr int HALVINGS = 30, MOST_SWITCHES = 4;  // of a cell, and in one
+
+// The cubic in the price through four nodes.
+struct Cubic {
+    double at[4], differences[4];
+
+    INLINE Cubic(Strip<double> prices, Strip<double> values) {
+        UNROLL
+        for (int node = 0; node < 4; ++node) at[node] = prices[node], differences[node] = values[node];
+        UNROLL
+        for (int order = 1; order < 4; ++order) {
+            UNROLL
+            for (int node = 3; node >= order; --node)
+                differences[node] = (differences[node] - differences[node - 1]) / (at[node] - at[node - order]);
+        }
+    }
+    INLINE double operator()(double price) const {
+        const double inner = differences[2] + (price - at[2]) * differences[3];
+        return differences[0] + (price - at[0]) * (differences[1] + (price - at[1]) * inner);
+    }
+};
+
 template <class Nodes>
 struct Date {
     using L = Lanes<Nodes>;
 
     const Terms& terms;
     const Stretch& stretch;
+    const Rule rule;
     Strip<double> prices;  // without the escrow
 
-    template <class Real>
-    INLINE Real paid_out(Real before) const {
-        return larger(before - stretch.dividend, Real{} + (terms.is(DROPS) ? 0 : -FAR));
-    }
-    INLINE double before(int node) const { return prices[node] + stretch.escrow; }
-    INLINE double after(int node) const { return paid_out(before(node)); }
-    // The node whose price is `level` once the dividend is paid.
-    INLINE double node_after(double level) const {
-        return stretch.node_at(terms.coordinate(level + stretch.dividend - stretch.escrow));
-    }
-    INLINE double between(int node, double lower, double upper) const {
-        return lower < upper ? terms.share_above(node - lower) - terms.share_above(node - upper) : 0;
-    }
-
-    // The rebate, or for an American the payoff just before if that is more, with weights for the kink between.
-    INLINE double knocked_out(int node) const {
-        if (!terms.is(AMERICAN)) return terms[REBATE];
-        const double kink = node_after((terms[REBATE] - terms[CASH]) / terms[SHARES] - stretch.dividend);
-        return terms[REBATE] +
-               terms.share_above(terms[SIGN] * (node - kink)) * (terms.payoff(before(node)) - terms[REBATE]);
-    }
+    INLINE double node_of(double price) const { return stretch.node_at(terms.coordinate(price)); }
 
     // Each node's place on the grid of the `later` stretch.
     INLINE void locate(Strip<double> places, const Stretch& later) const {
@@ -83,117 +86,77 @@ struct Date {
         layer.swap();
         if (!terms.is(DROPS) || prices[0] >= stretch.dividend) return;
         // The share cannot drop below zero, which is a kink of its own.
-        const double ruin = smaller(node_after(0), double(stretch.nodes + 2));
+        const double ruin = smaller(node_of(stretch.dividend), double(stretch.nodes + 2));
         for (int node = larger(int(ruin) - 1, 0); node <= smaller(int(ruin) + 2, stretch.nodes - 1); ++node)
             layer.values[node] +=
                 (share_above(node - ruin) - (node > ruin)) * layer.end_slope[0] * (prices[node] - stretch.dividend);
     }
 
-    // Below `lower` and above `upper`, values give way to `outside(node, side)`.
-    template <class Outside>
-    INLINE void cut(Strip<double> values, double lower, double upper, Outside outside) const {
-        if (lower == -FAR && upper == FAR) return;
-        const double low = node_after(lower), high = node_after(upper);
-        for (int node = 0; node < stretch.nodes; ++node) {
-            const double below = 1 - terms.share_above(node - low), above = terms.share_above(node - high);
-            if (below != 0 || above != 0)
-                values[node] =
-                    (1 - below - above) * values[node] + below * outside(node, -1) + above * outside(node, 1);
+    // Writes to `values` what `choose(price, held, waited)` gives at each node. Where its source switches between two
+    // nodes, the four around get weights for the kink or the jump. Returns where exercise begins and ends.
+    template <class Choose>
+    INLINE Region decide(Strip<double> held, Strip<double> waited, Strip<double> values, Strip<double> sources,
+                         Choose choose) const {
+        for (int node = 0; node < stretch.nodes; node += L::count) {
+            const Choice<Nodes> choice = choose(L::load(prices[node]), L::load(held[node]), L::load(waited[node]));
+            L::store(values[node], choice.value), L::store(sources[node], choice.source);
         }
-    }
-
-    // Levels apply at once and not in turn, because two smoothed steps do not multiply to one.
-    INLINE void pay(Layer& live, Layer& waiting) const {
-        const bool watched = stretch.events & WATCH_DATE, call = terms[SIGN] > 0;
-        const double low = watched ? node_after(terms[WATCHED_LOWER]) : -FAR;
-        const double high = watched ? node_after(terms[WATCHED_UPPER]) : FAR;
-        // An American call is exercised before a dividend on its last day. A knock-in must be hit first: `apply`.
-        const bool early = terms.is(AMERICAN) && call && !terms.is(KNOCK_IN);
-        const double strike = node_after(terms[PAYS_FROM] - early * stretch.dividend);
-        const double from = call ? strike : -FAR, to = call ? FAR : strike;
-        for (int node = 0; node < stretch.nodes; ++node) {
-            const double payoff = terms.payoff(early ? before(node) : after(node)), paid = between(node, from, to);
-            const double untouched = terms.is(TOUCH) ? 0 : payoff;
-            live.values[node] = untouched * paid;
-            if (!watched && !terms.is(KNOCK_IN)) continue;
-            const double safe = between(node, low, high),
-                         paid_safe = between(node, larger(low, from), smaller(high, to));
-            if (terms.is(KNOCK_IN))
-                waiting.values[node] = payoff * (paid - paid_safe) + terms[REBATE] * safe;
-            else if (!terms.is(AMERICAN) || terms.is(REBATE) || (stretch.dividend > 0 && !call))
-                live.values[node] = untouched * paid_safe + knocked_out(node) * (1 - safe);
-        }
-    }
-
-    // The larger of holding and exercising, with weights for the kink where they cross.
-    INLINE Region exercise(Layer& live, bool paid) const {
-        const Strip<double> values = live.values, gain = live.spare;
-        const int side = int(terms[SIGN]), last = stretch.nodes - 1;
-        const auto price = [&](int node) { return paid ? after(node) : before(node); };
         Region region;
-        if (terms.is(DIGITAL)) {
-            const double strike = node_after(terms[PAYS_FROM]);
-            for (int node = 0; node <= last; ++node)
-                values[node] +=
-                    larger(terms.payoff(price(node)) - values[node], 0.0) * terms.share_above(side * (node - strike));
-            return region;
-        }
-        for (int node = 0; node <= last; node += L::count) {
-            const Nodes before = L::load(prices[node]) + stretch.escrow, held = L::load(values[node]);
-            const Nodes payoff = terms.payoff(paid ? paid_out(before) : before);
-            L::store(gain[node], payoff - held);
-            L::store(values[node], larger(payoff, held));
-        }
-        const double rounding = 1e-12 * (fabs(terms[CASH]) + fabs(terms[SPOT]));
-        for (int node = side > 0 ? 0 : last; node != (side > 0 ? last : 0); node += side) {
-            const bool was = gain[node] > rounding, is = gain[node + side] > rounding;
-            if (was == is) continue;
-            // The straight line's root, moved for the curvature.
-            const double fall = gain[node] - gain[node + side], straight = clamp(gain[node] / fall, 0.0, 1.0);
-            const double bend = gain[clamp(node - side, 0, last)] + gain[clamp(node + 2 * side, 0, last)] - gain[node] -
-                                gain[node + side];
-            const double part = clamp(straight - straight * (1 - straight) * bend / (4 * fall), 0.0, 1.0);
-            for (int offset = -1; offset <= 2; ++offset) {
-                const int beside = node + side * offset;
-                const double correction = terms.share_above(offset - part) - (offset > 0);
-                if (beside >= 0 && beside <= last) values[beside] += (is ? correction : -correction) * gain[beside];
+        const int side = int(terms[SIGN]), last = stretch.nodes - 1;
+        for (int node = side > 0 ? 0 : last; terms.is(SMOOTH) && node != (side > 0 ? last : 0); node += side) {
+            if (sources[node] == sources[node + side]) continue;
+            const int first = clamp(smaller(node, node + side) - 1, 0, last - 3);
+            const Cubic held_at(prices.from(first), held.from(first));
+            double from = prices[node];
+            int was = int(sources[node]);
+            for (int switches = 0; switches < MOST_SWITCHES && was != int(sources[node + side]); ++switches) {
+                double to = prices[node + side];
+                int is = int(sources[node + side]);
+                for (int halving = 0; halving < HALVINGS; ++halving) {
+                    const double middle = (from + to) / 2;
+                    const int source = int(choose(middle, held_at(middle), 0.0).source);
+                    from = source == was ? middle : from, to = source == was ? to : middle;
+                    is = source == was ? is : source;
+                }
+                const double place = node_of(to);
+                for (int offset = -1; offset <= 2; ++offset)
+                    if (const int at = node + side * offset; at >= 0 && at <= last)
+                        values[at] += (share_above(side * (at - place)) - (offset > 0)) *
+                                      (rule.value_of(is, prices[at], held[at], waited[at]) -
+                                       rule.value_of(was, prices[at], held[at], waited[at]));
+                const double level = terms.is(AMERICAN) ? to + stretch.escrow : rule.after(to);
+                if (region.near == FAR && is % BELOW >= PAID_AFTER && was % BELOW < PAID_AFTER) region.near = level;
+                if (region.near != FAR && region.far == FAR && is == HELD) region.far = level;
+                from = to, was = is;
             }
-            const double level = price(node) + part * (price(node + side) - price(node));
-            if (is && region.near == FAR) region.near = level;
-            if (was && region.near != FAR && region.far == FAR) region.far = level;
         }
         return region;
     }
 
-    // Returns the exercise region, on a Bermudan's date or just before an American call's dividend.
-    INLINE Region apply(Layer& live, Layer& waiting, const Stretch* later, Strip<double> places) const {
-        const bool knock_in = terms.is(KNOCK_IN), watched = later && (stretch.events & WATCH_DATE);
-        Region region;
-        if (later) {
-            locate(places, *later);
-            carry(live, places);
-            if (knock_in) carry(waiting, places);
-            if (later->events & EXERCISE_THROUGHOUT)
+    // Returns the exercise region, on a Bermudan's date or just before an American's dividend.
+    INLINE Region apply(Layer& live, Layer& waiting, const Stretch& later, Strip<double> spare) const {
+        const bool knock_in = terms.is(KNOCK_IN);
+        if (rule.expiry) {
+            for (int node = 0; node < stretch.nodes; ++node) live.values[node] = 0, waiting.values[node] = terms[REBATE];
+        } else {
+            locate(spare, later);
+            carry(live, spare);
+            if (knock_in) carry(waiting, spare);
+            if (later.events & EXERCISE_THROUGHOUT)  // interpolation must not take the value under the payoff
                 for (int node = 0; node < stretch.nodes; node += L::count) {
-                    const Nodes payoff = terms.payoff(paid_out(L::load(prices[node]) + stretch.escrow));
+                    const Nodes payoff = terms.payoff(rule.after(L::load(prices[node])));
                     L::store(live.values[node], larger(L::load(live.values[node]), payoff));
                 }
-            if (stretch.events & EXERCISE_DATE) region = exercise(live, true);
-        } else {
-            pay(live, waiting);
         }
-        const auto becomes_live = [&](int node, int) { return live.values[node]; };
-        const auto ends = [&](int node, int side) { return terms.ended(before(node), after(node), side); };
-        // A dividend may take the price across a level, and a knock-in may become live beyond one.
-        const bool drops = stretch.dividend > 0;
-        if (drops || (watched && knock_in)) cut(live.values, terms[LIVE_LOWER], terms[LIVE_UPPER], ends);
-        if (drops && knock_in) cut(waiting.values, terms[WAITING_LOWER], terms[WAITING_UPPER], becomes_live);
-        if (watched && knock_in) cut(waiting.values, terms[WATCHED_LOWER], terms[WATCHED_UPPER], becomes_live);
-        // At expiry `pay` has knocked out already, unless a touch has just overwritten that.
-        if (!knock_in && (watched || (drops && terms.is(TOUCH) && (stretch.events & WATCH_DATE))))
-            cut(live.values, terms[WATCHED_LOWER], terms[WATCHED_UPPER],
-                [&](int node, int) { return knocked_out(node); });
-        if ((later || knock_in) && drops && terms.is(AMERICAN) && terms[SIGN] > 0) region = exercise(live, false);
+        if (!rule.acts()) return {};
+        if (knock_in) {
+            decide(live.values, waiting.values, waiting.spare, spare,
+                   [&](auto price, auto held, auto waited) { return rule.waiting(price, held, waited); });
+            waiting.swap();
+        }
+        const Region region = decide(live.values, live.values, live.spare, spare,
+                                     [&](auto price, auto held, auto) { return rule.live(price, held); });
+        live.swap();
         return region;
     }
 };

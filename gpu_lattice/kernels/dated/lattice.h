@@ -110,8 +110,8 @@ INLINE void value(const Pack& pack, Strip<double> scratch) {
         if (stretch.steps > 0) {
             if (index % 16 == 15) allow_interrupt();
             set_prices<Nodes>(terms, stretch, prices);
-            on_date =
-                Date<Nodes>{terms, stretch, prices}.apply(live, waiting, at_expiry ? nullptr : &later, branches.middle);
+            const Date<Nodes> date{terms, stretch, Rule(terms, stretch, at_expiry), prices};
+            on_date = date.apply(live, waiting, later, branches.middle);
 
             Steps<Nodes> steps(terms, stretch, prices, branches);
             steps.roll_back(live, waiting);

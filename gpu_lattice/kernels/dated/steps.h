@@ -93,8 +93,8 @@ struct Steps {
     }
 
     INLINE double on_barrier(const Layer& live, int node) const {
-        if (node <= live.end[0] && live.on_barrier[0]) return terms.ended(price(node), price(node), -1);
-        if (node >= live.end[1] && live.on_barrier[1]) return terms.ended(price(node), price(node), 1);
+        if (node <= live.end[0] && live.on_barrier[0]) return terms.ended(price(node), -1);
+        if (node >= live.end[1] && live.on_barrier[1]) return terms.ended(price(node), 1);
         return live.values[node];
     }
 

@@ -14,7 +14,6 @@ enum Field {
     SHARES,
     CASH,
     AMERICAN,
-    DIGITAL,
     TOUCH,
     KNOCK_IN,
     REBATE,
@@ -90,13 +89,12 @@ struct Terms {
         return is(VOLATILITY) ? log1p(at(VOLATILITY) * plain) / at(VOLATILITY) : plain;
     }
 
-    INLINE double share_above(double distance) const { return is(SMOOTH) ? ::share_above(distance) : distance > 0; }
+    // Whether the live option's lower (-1) or upper (1) level pays the payoff, and not the rebate.
+    INLINE bool touches(int side) const { return is(TOUCH) && side == at(SIGN); }
 
-    // The live option's value at or beyond its lower (-1) or upper (1) level. An American exercises just before,
-    // at a price that differs if a dividend took it there.
-    INLINE double ended(double before, double price, int side) const {
-        if (is(TOUCH) && side == at(SIGN)) return payoff(price);
-        return is(AMERICAN) ? larger(at(REBATE), payoff(before)) : at(REBATE);
+    // Its value on that level. An American exercises just before.
+    INLINE double ended(double price, int side) const {
+        return touches(side) ? payoff(price) : is(AMERICAN) ? larger(at(REBATE), payoff(price)) : at(REBATE);
     }
 };
 

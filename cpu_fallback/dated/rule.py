@@ -1,0 +1,73 @@
+"""What a date does at one price. Expiry is such a date, after which nothing is held and a knock-in gets its rebate."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from batches.arrays import Floats, Ints, Mask
+from batches.launches.dated import EXERCISE_DATE, WATCH_DATE, Stretch, Terms
+from batches.launches.launch import FAR
+
+# Where a value comes from. BELOW is added under a lower level, so that the two sides of a corridor differ.
+HELD, WAITING, REBATED, PAID_AFTER, PAID_BEFORE, BELOW = 0, 1, 2, 3, 4, 8
+
+
+class Levels(NamedTuple):
+    """A level that does not count on this date is FAR."""
+
+    lower: Floats
+    upper: Floats
+
+    @staticmethod
+    def where(count: Mask, lower: Floats, upper: Floats) -> "Levels":
+        return Levels(np.where(count, lower, -FAR), np.where(count, upper, FAR))
+
+    def apply(self, price: Floats, inside: Ints | int, below: Ints | int, above: Ints | int) -> Ints:
+        return np.where(price <= self.lower, below + BELOW, np.where(price >= self.upper, above, inside))
+
+
+class Rule:
+    """Prices are without the escrow, and from before the dividend."""
+
+    def __init__(self, terms: Terms, stretch: Stretch, expiry: Mask) -> None:
+        self.terms, self.stretch, self.expiry = terms, stretch, expiry
+        events, knock_in, drops = stretch.events.astype(int), terms.knock_in > 0, stretch.dividend > 0
+        watched, on_dates = events & WATCH_DATE > 0, (terms.watched_lower, terms.watched_upper)
+        self.rounding = 1e-12 * (np.abs(terms.cash) + np.abs(terms.spot))
+        self.exercised_after = (expiry & (terms.touch == 0)) | (events & EXERCISE_DATE > 0)
+        self.exercised_before = (terms.american > 0) & (drops | watched)
+        # The steps see to continuous levels, unless a dividend jumps one or a knock-in becomes live beyond one.
+        self.ends = Levels.where(drops | (watched & knock_in), terms.live_lower, terms.live_upper)
+        self.ended = [np.where(terms.touch * terms.sign == side, PAID_AFTER, REBATED) for side in (-1, 1)]
+        self.knocks_out = Levels.where(watched & ~knock_in, *on_dates)
+        jumped = Levels.where(drops, terms.waiting_lower, terms.waiting_upper)
+        self.knocks_in = Levels(*np.where(watched, on_dates, jumped))
+
+    def take(self, rows: Ints) -> "Rule":
+        terms, stretch = (np.array(fields)[:, rows] for fields in (self.terms, self.stretch))
+        return Rule(Terms(*terms), Stretch(*stretch), self.expiry[rows])
+
+    def after(self, price: Floats) -> Floats:
+        return np.maximum(price + (self.stretch.escrow - self.stretch.dividend), np.where(self.terms.drops, 0, -FAR))
+
+    def value_of(self, source: Ints | int, price: Floats, held: Floats, waited: Floats) -> Floats:
+        terms = self.terms
+        paid = (terms.shares * at + terms.cash for at in (self.after(price), price + self.stretch.escrow))
+        return np.choose(source % BELOW, [held, waited, terms.rebate, *paid])
+
+    def _live_after(self, price: Floats, held: Floats) -> Ints:
+        terms, now = self.terms, self.after(price)
+        pays = self.expiry | (terms.shares * now + terms.cash > held + self.rounding)
+        source = np.where(self.exercised_after & (terms.sign * (now - terms.pays_from) > 0) & pays, PAID_AFTER, HELD)
+        return self.knocks_out.apply(now, self.ends.apply(now, source, *self.ended), REBATED, REBATED)
+
+    def live(self, price: Floats, held: Floats) -> Ints:
+        source = self._live_after(price, held)
+        if not self.exercised_before.any():
+            return source
+        paid, kept = (self.value_of(each, price, held, held) for each in (PAID_BEFORE, source))
+        return np.where(self.exercised_before & (paid > kept + self.rounding), PAID_BEFORE, source)
+
+    def waiting(self, price: Floats, held: Floats) -> Ints:
+        hit = self._live_after(price, held)
+        return self.knocks_in.apply(self.after(price), WAITING, hit, hit)
