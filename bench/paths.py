@@ -20,17 +20,19 @@ def main() -> None:
     american = books.standard_book(ROWS)
     monthly, continuous = books.as_asian(american.assign(exercise="european"), fixings=12), books.as_asian(american)
     sample = monthly[:JUDGED_ROWS]
+    daily = books.as_asian(american[:JUDGED_ROWS].assign(exercise="european", maturity=3.0), fixings=756)
     contenders = {
         "12 fixings, QuantLib at 100 x 200 x 100": lambda: quantlib.timed_prices(
             sample, _finite_differences, quantlib.asian_option
         ),
         "12 fixings": ours(monthly),
         "American, continuous": ours(continuous),
+        **{f"{payoff}, 756 daily fixings": ours(daily.assign(payoff=payoff)) for payoff in ("asian", "lookback")},
     }
     prices, seconds = race(contenders, rounds=2)
     truths = [
         gl.price(book, tolerance=5e-6, outputs=["price"])["price"]
-        for book in (sample, sample, continuous[:JUDGED_ROWS])
+        for book in (sample, sample, continuous[:JUDGED_ROWS], daily, daily.assign(payoff="lookback"))
     ]
     rows = [
         [name, seconds[name] * 1e3, f"{rms(prices[name][:JUDGED_ROWS] - truth):.1e}"]

@@ -89,9 +89,10 @@ class Lattice:
             flat = at + np.where(expiry, 0.5, 1) * ((18 * one - 9 * two + 2 * three) / 11 - at)
             values = np.where(throughout & (self.states <= level), flat, values)
         if (rows := fixes & ~throughout).any():
-            old = earlier.state_origin + self.states * earlier.state_gap
-            kept, renewed = (self._cubic(values, self.nodes, now, at) for at in (old, position))
-            values = np.where(rows, kept + self._share_above((position - old) / terms.gap) * (renewed - kept), values)
+            renewed = self._cubic(values, self.nodes, now, position)
+            values = np.where(
+                rows, values + self._share_above((position - state) / terms.gap) * (renewed - values), values
+            )
         return values
 
     def read_out(self, values: Floats, today: Slice, *, follows: bool) -> Floats:

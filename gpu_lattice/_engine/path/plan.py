@@ -151,12 +151,14 @@ def _averages(state: PathState, weights: Floats, centre: Floats, variance: Float
 
 
 def _extremes(state: PathState, fixes: Mask, centre: Floats, spread: Floats, gap: Floats) -> Floats:
-    """The likely range of the log extreme at each time, from the lesser extreme to the greater."""
+    """The likely range of the log extreme, from the lesser to the greater.
+
+    It is the same at all times, so that a fixing which sets no new extreme needs no interpolation.
+    """
     side = state.side
     start = np.where(state.weight > 0, side * state.past, (side * centre - spread).min(axis=0))
-    reached = np.where(fixes, side * centre + _SIDES * spread, -np.inf)
-    ends = np.maximum(np.maximum.accumulate(reached, axis=1), start)
-    return side * ends + 4 * _SIDES * gap
+    end = np.maximum(np.where(fixes, side * centre + spread, -np.inf).max(axis=0), start)
+    return side * np.array([start, end])[:, None] + 4 * _SIDES * gap + 0 * centre
 
 
 def _held_between_fixings(ends: Floats, fixes: Mask) -> Floats:

@@ -23,7 +23,9 @@ from gpu_lattice._engine.trees import dates as tree_dates
 from gpu_lattice._engine.trees import price as named
 from gpu_lattice._engine.valuation import Valuation
 
-MOST_NODE_UPDATES = 1e9  # nodes x states x steps, in one run of one row
+MOST_NODE_UPDATES = 1e10  # nodes x states x steps, in one run of one row
+_COST_OF_A_FIXING = 25  # of an average, in steps
+_MOST_EVEN_STEPS = 1200  # at level 1
 _STEPS, _FIRST_LEVEL = 12, 4  # steps over a contract's life at level 1
 _SLICES_AT_ONCE = 100_000
 _TOO_MUCH = "The lattice would exceed the limit on work per row"
@@ -48,12 +50,12 @@ def price(contracts: Contracts, job: Job) -> Valuation:
         _STEPS * np.maximum(np.round(deviation), 1),
         (state.lookback & state.continuous) * 4 * (drift / deviation + deviation / 2) ** 2,
     )
-    owners = line.times.owners
-    counts = np.clip(np.rint(line.lengths * (over_life / c.maturity)[owners]), 1, 1e7).astype(int)
-
+    # A discrete extreme converges evenly only if the steps are alike, over weekends too.
+    step = np.where(state.lookback, np.fmax(_median(line), c.maturity / _MOST_EVEN_STEPS), np.inf)
+    step = np.minimum(step, c.maturity / over_life)
+    counts = np.clip(np.rint(line.lengths / step[line.times.owners]), 1, 1e7).astype(int)
     steps = line.times.total(counts)
-    # Nodes grow as the root of the steps, and states a little faster.
-    last_level = (MOST_NODE_UPDATES / (40 * steps**2.25 * np.maximum(deviation, 1))) ** (1 / 2.25) / 2
+    last_level = _most_level(c, state, steps, reach) / 2
     valuation = Valuation(c.size)
     message = f"{_TOO_MUCH}: it needs {{}} steps for its dates, or for its drift at volatility {{}}."
     valuation.statuses.mark(
@@ -98,6 +100,22 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     return valuation
 
 
+def _median(line: Timeline) -> Floats:
+    """Of the times between dates."""
+    dates = line.times
+    return line.lengths[np.lexsort((line.lengths, dates.owners))][dates.starts + dates.lengths // 2]
+
+
+def _most_level(c: Contracts, state: PathState, steps: Floats, reach: float) -> Floats:
+    """Within the limit on work; 0 if there is none."""
+    level, (*_, averages, power) = 2.0 ** np.arange(11)[:, None], _convergence(c)
+    nodes = 2 * (reach + c.volatility * np.sqrt(c.maturity)) * np.sqrt(steps * level / 3) + 12
+    fixings = np.where(state.continuous, steps * level, c.fixing_times.lengths)
+    passes = steps * level + ~state.lookback * _COST_OF_A_FIXING * fixings
+    work = nodes * np.where(state.lookback, nodes, averages * level**power) * passes
+    return np.where(work <= MOST_NODE_UPDATES, level, 0).max(axis=0)
+
+
 def _convergence(c: Contracts) -> Floats:
     """Per row, as measured: the order; how far each of the last two differences between runs counts as error;
     the averages per node at level 1; and the power of the level that they must grow with to keep up.
@@ -116,7 +134,7 @@ def price_on_tree(contracts: Contracts, job: Job) -> Valuation:
     valuation = Valuation(contracts.size)
     if (
         7 * steps**1.5 * np.where(contracts.payoff == Payoff.LOOKBACK, 4 * steps**0.5, averages).max()
-        > 10 * MOST_NODE_UPDATES
+        > MOST_NODE_UPDATES
     ):
         valuation.statuses.mark(
             valuation.statuses.priced, Status.UNSUPPORTED, f"{_TOO_MUCH}. Use fewer steps or averages."

@@ -155,7 +155,7 @@ struct Lattice {
         swap();
     }
 
-    // Both axes run towards new extremes, so their gaps are negative for a minimum.
+    // Both axes run towards new extremes, so their gaps are negative for a minimum. The states never move.
     INLINE void fix_extreme(int events) {
         const bool throughout = field[KIND] == EXTREME_THROUGHOUT, fixes = slice[WEIGHT] > 0;
         if (events) {
@@ -170,16 +170,16 @@ struct Lattice {
         }
         if (throughout) reflect(events & EXPIRY ? 0.5 : 1);
         if (throughout || !fixes) return;
+        const double first = -nodes.index_of(after.origin), per_state = after.gap / nodes.gap;
         for (int node = low; node <= high; ++node) {
-            const Strip<double> from = row(values, node), to = row(spare, node);
-            const double renewed = cubic(from, states, after.index_of(nodes(node)));
+            const Strip<double> at = row(values, node);
+            const double renewed = cubic(at, states, after.index_of(nodes(node)));
             for (int state = 0; state < states; ++state) {
-                const double beyond = node - nodes.index_of(before(state)),
-                             kept = cubic(from, states, after.index_of(before(state)));
-                to[state] = kept + (field[SMOOTH] != 0 ? share_above(beyond) : beyond > 0) * (renewed - kept);
+                const double beyond = first + node - state * per_state;
+                if (beyond <= -2) break;
+                at[state] += (field[SMOOTH] != 0 ? share_above(beyond) : beyond > 0) * (renewed - at[state]);
             }
         }
-        swap();
     }
 
     // Where the price is at its extreme, the value does not depend on that extreme. States lie on nodes here.
