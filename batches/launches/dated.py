@@ -1,6 +1,7 @@
 """The fields of the dated lattice, in the order of gpu_lattice/kernels/dated/terms.h.
 
 A launch holds `Terms`, then `Stretch` for each stretch from today on. Its margin is 1 to ask for exercise regions.
+An edge of a region is FAR where there is none, and -FAR where the region has no end out of the money.
 """
 
 from typing import NamedTuple

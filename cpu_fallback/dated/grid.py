@@ -6,6 +6,7 @@ import numpy as np
 
 from batches.arrays import Floats, Ints, Mask
 from batches.launches.dated import Stretch, Terms
+from batches.launches.launch import FAR
 from batches.launches.process import Coordinate
 
 SIDES = np.array([[-1], [1]])
@@ -42,6 +43,12 @@ class Grid:
 
     def payoff(self, price: Floats) -> Floats:
         return self.terms.shares * price + self.terms.cash
+
+    @property
+    def furthest_out(self) -> Floats:
+        """The live level on the side out of the money, or -FAR."""
+        level = np.where(self.terms.sign > 0, self.terms.live_lower, self.terms.live_upper)
+        return np.where(np.abs(level) < FAR, level, -FAR)
 
     def ended(self, price: Floats, side: int) -> Floats:
         """The live option's value on its lower (-1) or upper (1) level. An American exercises just before."""

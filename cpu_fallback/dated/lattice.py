@@ -11,6 +11,8 @@ from cpu_fallback.dated.pasting import distance_to_boundary, read_time_value
 from cpu_fallback.dated.steps import Steps
 from cpu_fallback.interpolate import gather, interpolate_layer
 
+_ON_BARRIER = 1e-300  # a time value that is none, and yet not 0
+
 
 def value(launch: Launch, fields: Floats) -> Floats:
     terms = Terms(*fields[: len(Terms._fields)])
@@ -40,7 +42,7 @@ def _time_value(steps: Steps, layer: Layer) -> Floats:
     over = layer.values - payoff
     on_barrier = ((steps.grid.nodes == layer.ends[:, None]) & layer.on_barrier[:, None]).any(axis=0)
     return np.where(
-        over > 1e-13 * (np.abs(payoff) + np.abs(steps.grid.payoff(steps.escrow))), over, on_barrier * 1e-300
+        over > 1e-13 * (np.abs(payoff) + np.abs(steps.grid.payoff(steps.escrow))), over, on_barrier * _ON_BARRIER
     )
 
 
@@ -72,17 +74,20 @@ def _american_region(steps: Steps, live: Layer) -> Floats:
     found = exercised.any(axis=0)
     at_barrier = np.where(side > 0, *live.on_barrier[::-1]) & (grid.payoff(steps.price(end)) > steps.terms.rebate)
     near = np.where(found, beside(start + side * first, -side), np.where(at_barrier, steps.price(end), FAR))
+    near = np.where(found & (first == 1) & (gather(time_value, start) <= _ON_BARRIER), grid.furthest_out, near)
     return np.array([near, np.where(found & (length - beyond > 2), beside(start + side * (beyond - 1), side), FAR)])
 
 
 def _read_out(steps: Steps, layer: Layer) -> Floats:
-    """The value, its first two derivatives in the spot, and whether that is beside the boundary."""
+    """The value, its first two derivatives in the spot, and whether the boundary is among the nodes around that."""
     grid, terms, (low, high), spacing = steps.grid, steps.terms, layer.ends, steps.stretch.spacing
     position = -origin_at_start(steps.stretch) / spacing
     jet = interpolate_layer(layer.values, position, low, high, 2)
 
     exercised = steps.exercised & (terms.knock_in == 0) & (terms.smooth > 0)
-    over, beside = read_time_value(gather(_time_value(steps, layer), grid.nodes + low), position - low, high - low)
+    time_value = _time_value(steps, layer)
+    held = gather(time_value, np.clip(np.floor(position).astype(int) + np.arange(-1, 3)[:, None], low, high)) > 0
+    over, beside = read_time_value(gather(time_value, grid.nodes + low), position - low, high - low)
     over_payoff = exercised & (beside | (over[0] == 0))
     value, slope, curvature = np.where(over_payoff, over, jet) / [np.ones_like(spacing), spacing, spacing**2]
     noise = grid.coordinate.noise(terms.spot)
@@ -91,6 +96,6 @@ def _read_out(steps: Steps, layer: Layer) -> Floats:
             value + over_payoff * grid.payoff(terms.spot + steps.escrow),
             slope / noise + over_payoff * terms.shares,
             (curvature - terms.volatility * slope) / noise**2,
-            exercised & beside,
+            exercised & (held != held[0]).any(axis=0),
         ]
     )

@@ -8,8 +8,7 @@ from batches.arrays import Floats, Ints, Mask
 from batches.launches.dated import EXERCISE_DATE, WATCH_DATE, Stretch, Terms
 from batches.launches.launch import FAR
 
-# Where a value comes from. BELOW is added under a lower level, so that the two sides of a corridor differ.
-HELD, WAITING, REBATED, PAID_AFTER, PAID_BEFORE, BELOW = 0, 1, 2, 3, 4, 8
+HELD, WAITING, REBATED, PAID_AFTER, PAID_BEFORE, SOURCES = range(6)  # where a value comes from
 
 
 class Levels(NamedTuple):
@@ -23,7 +22,7 @@ class Levels(NamedTuple):
         return Levels(np.where(count, lower, -FAR), np.where(count, upper, FAR))
 
     def apply(self, price: Floats, inside: Ints | int, below: Ints | int, above: Ints | int) -> Ints:
-        return np.where(price <= self.lower, below + BELOW, np.where(price >= self.upper, above, inside))
+        return np.where(price <= self.lower, below, np.where(price >= self.upper, above, inside))
 
 
 class Rule:
@@ -53,7 +52,12 @@ class Rule:
     def value_of(self, source: Ints | int, price: Floats, held: Floats, waited: Floats) -> Floats:
         terms = self.terms
         paid = (terms.shares * at + terms.cash for at in (self.after(price), price + self.stretch.escrow))
-        return np.choose(source % BELOW, [held, waited, terms.rebate, *paid])
+        return np.choose(source, [held, waited, terms.rebate, *paid])
+
+    def case_of(self, price: Floats, source: Ints) -> Ints:
+        """The source and the levels passed, so that a thin strip beside a level cannot hide between two nodes."""
+        now, levels = self.after(price), (self.ends, self.knocks_out, self.knocks_in)
+        return source + SOURCES * sum(1 * (now > lower) + (now >= upper) for lower, upper in levels)
 
     def _live_after(self, price: Floats, held: Floats) -> Ints:
         terms, now = self.terms, self.after(price)

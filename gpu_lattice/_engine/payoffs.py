@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from batches.arrays import Floats
+from batches.arrays import Floats, Mask
 from batches.columns import Payoff
 from batches.contracts import Contracts
 from gpu_lattice._engine.features import Features
@@ -36,6 +36,17 @@ def unmoved(size: int) -> dict[str, Floats]:
     return {name: np.zeros(size) for name in ("gamma", "theta", "vega", "rho", "dividend_rho")}
 
 
+def _can_exercise_today(contracts: Contracts) -> Mask:
+    times = contracts.exercise_times
+    return (contracts.american | (times.total(times.values == 0) > 0)) & ~Features(contracts).knock_in
+
+
+def had_today(contracts: Contracts) -> Floats:
+    """The least that a contract is worth for what it would pay now."""
+    payoff, delta = exercised_now(contracts)
+    return np.where(_can_exercise_today(contracts) & ((delta != 0) | (payoff != 0)), payoff, -np.inf)
+
+
 def exercise_today(
     valuation: Valuation, contracts: Contracts, unrefined: Floats, now: tuple[Floats, Floats] | None = None
 ) -> None:
@@ -44,10 +55,9 @@ def exercise_today(
     `unrefined` is the price before extrapolation, which equals the payoff exactly where the lattice exercised.
     `now` is the payoff and its delta, if they depend on more than the spot.
     """
-    features, times = Features(contracts), contracts.exercise_times
+    features = Features(contracts)
     payoff, delta = now or exercised_now(contracts)
-    allowed = (contracts.american | (times.total(times.values == 0) > 0)) & ~features.knock_in
-    taken = allowed & ((delta != 0) | (payoff != 0))
+    taken = _can_exercise_today(contracts) & ((delta != 0) | (payoff != 0))
     taken &= np.minimum(valuation["price"], unrefined) <= payoff + 1e-12 * contracts.scale
     for name in unmoved(0).keys() & valuation.numbers:
         valuation[name] = np.where(taken, 0, valuation[name])

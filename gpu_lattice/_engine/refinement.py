@@ -14,13 +14,15 @@ def refine(
     last_level: Floats | int,
     allowed_error: Floats | int,
     runs: int = 2,
+    known: Floats | None = None,
 ) -> tuple[Floats, Ints, Floats]:
     """`run(rows, levels)` rolls back some rows, and `estimate(rows, levels, *results)` judges their last `runs`.
 
     Returns those results, finest first, with shape (runs, results, rows); each row's level; and its error.
+    `known` are the results up to the first level, if they are at hand.
     """
     rows, level = np.arange(len(first_level)), first_level.copy()
-    results = np.array([run(rows, level >> halvings) for halvings in range(runs)])
+    results = np.array([run(rows, level >> halvings) for halvings in range(runs)]) if known is None else known
     error = estimate(rows, level, *results)
     while len(rows := np.flatnonzero((error > allowed_error) & (level < last_level))):
         level[rows] *= 2

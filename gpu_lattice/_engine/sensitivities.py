@@ -1,6 +1,6 @@
 """Greeks by pricing again with one input moved."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -30,17 +30,10 @@ def by_differences(formula: Callable[[Contracts], Floats], contracts: Contracts,
     return valuation
 
 
-def add_sensitivities(
-    valuation: Valuation,
-    contracts: Contracts,
-    job: Job,
-    reprice: Callable[[Contracts], Floats],
-    size: float,
-    base: Floats | None = None,
-) -> None:
-    """Each input moves the log price at expiry by about `size` deviations.
+def bumps(contracts: Contracts, job: Job, size: float) -> Iterator[tuple[str, Contracts, Contracts, Floats]]:
+    """Each Greek that is wanted, the contracts with its input moved up and down, and the distance between the two.
 
-    Differences are central, unless `base` gives the price that `reprice` returns for `contracts` themselves.
+    An input moves the log price at expiry by about `size` deviations.
     Vega is against `normal_volatility` where that is the only one.
     """
     if not job.wants_sensitivities:
@@ -52,17 +45,23 @@ def add_sensitivities(
         deviation = deviation + (contracts.normal_volatility > 0) * 0.1
         vega["normal_volatility"] = size * contracts.normal_volatility * (contracts.volatility == 0)
     rate_step = size * np.clip(deviation, 1e-4, 1) / years
-
-    def moved(steps: dict[str, Floats], sign: int) -> Floats:
-        return reprice(
-            contracts.replace(**{name: getattr(contracts, name) + sign * step for name, step in steps.items()})
+    inputs = {"vega": vega, "rho": {"rate": rate_step}, "dividend_rho": {"dividend_yield": rate_step}}
+    for greek in filter(job.wants, inputs):
+        up, down = (
+            contracts.replace(**{name: getattr(contracts, name) + sign * step for name, step in inputs[greek].items()})
+            for sign in (1, -1)
         )
+        yield greek, up, down, 2 * np.sum(list(inputs[greek].values()), axis=0)
 
-    for greek, steps in {
-        "vega": vega,
-        "rho": {"rate": rate_step},
-        "dividend_rho": {"dividend_yield": rate_step},
-    }.items():
-        if job.wants(greek):
-            change = (moved(steps, 1) - moved(steps, -1)) / 2 if base is None else moved(steps, 1) - base
-            valuation[greek] = change / sum(steps.values())
+
+def add_sensitivities(
+    valuation: Valuation,
+    contracts: Contracts,
+    job: Job,
+    reprice: Callable[[Contracts], Floats],
+    size: float,
+    base: Floats | None = None,
+) -> None:
+    """Differences are central, unless `base` gives the price that `reprice` returns for `contracts` themselves."""
+    for greek, up, down, width in bumps(contracts, job, size):
+        valuation[greek] = (reprice(up) - reprice(down) if base is None else 2 * (reprice(up) - base)) / width

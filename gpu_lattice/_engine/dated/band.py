@@ -10,7 +10,7 @@ from gpu_lattice._engine.dated.plan import Stretches
 _NEVER = 4.0  # deviations; a level further off than this is as good as never reached
 
 
-def band(stretches: Stretches, reach: float) -> tuple[Floats, Floats, Floats]:
+def band(stretches: Stretches, reach: Floats | float) -> tuple[Floats, Floats, Floats]:
     """The low and high bound, `reach` deviations from the mean path, and that path's move over each stretch."""
     s, volatility = stretches, stretches.terms.volatility
     growth, annuity = s.mean_path()
@@ -19,9 +19,9 @@ def band(stretches: Stretches, reach: float) -> tuple[Floats, Floats, Floats]:
     centre = np.where(s.coordinate.noise(mean) > 0, s.coordinate.of(mean), 0) - convexity  # else the row is refused
     # A payoff that grows with the price carries its weight further up.
     low: Floats = centre - spread
-    high: Floats = centre + spread + 2 * convexity * (s.terms.sign > 0)
+    high: Floats = centre + spread + 2 * convexity * ((s.terms.sign > 0) | s.features.forward)
     if s.features.drops.any():
-        low, high = _after_dividends(s, centre, low, high)
+        low, high = np.where(s.features.drops, _after_dividends(s, centre, low, high), (low, high))
     if s.features.not_lognormal.any():
         below, above = (_drained(s, mean, annuity, side * (spread + convexity)) for side in (-1, 1))
         low, high = low + np.log(np.maximum(below, 0.01)) / _proportional(s), high + np.log(above) / _proportional(s)

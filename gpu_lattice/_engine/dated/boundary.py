@@ -41,7 +41,7 @@ def boundary(contracts: Contracts, job: Job) -> Valuation:
             near[at], far[at] = _edges(c[rows], line.take(rows), times[rolled[rows]], job)
 
     def unless_never(values: Floats, found: Floats) -> Lists:
-        return times.holding(values).keep((times.total(np.isfinite(found)) > 0)[times.owners])
+        return times.holding(values).keep((times.total(~np.isnan(found)) > 0)[times.owners])
 
     valuation = Valuation(contracts.size)
     valuation.lists = {
@@ -91,7 +91,8 @@ def _edges(contracts: Contracts, line: Timeline, times: Lists, job: Job) -> Floa
     stretch = np.clip(after - dates.starts[owners] - on_date, 0, len(regions) - 1)
     edges = regions[stretch, 2 * on_date + np.array([[0], [1]]), owners]
     edges = np.where(times.values == contracts.maturity[owners], _at_expiry(stretches)[:, owners], edges)
-    return np.where(np.abs(edges) < FAR / 2, edges, np.nan)
+    everywhere = np.where(contracts.type < 0, np.inf, np.where(stretches.features.not_lognormal, -np.inf, 0))
+    return np.where(edges > FAR / 2, np.nan, np.where(edges < -FAR / 2, everywhere[owners], edges))
 
 
 def _any_spot(c: Contracts) -> Floats:
@@ -111,14 +112,14 @@ def _plan(s: Stretches) -> Plan:
     c, volatility = s.contracts, s.terms.volatility
     _, even = _break_even(s)
     # The region starts from the break-even price where that is in the money, and otherwise from the strike.
-    matters = (s.terms.sign * (even - c.strike) > 0) | s.features.forward
+    matters = ((s.terms.sign * (even - c.strike) > 0) | s.features.forward) & np.isfinite(even)
     even = np.clip(
         even,
         *np.where(
             s.features.not_lognormal, c.strike + np.array([[-30], [30]]) * c.scale, np.outer([1e-3, 1e3], c.scale)
         ),
     )
-    starts = s.coordinate.of(np.where(matters & np.isfinite(even), even, c.strike))
+    starts = s.coordinate.of(np.where(matters, even, c.strike))
     starts = np.vstack([np.where(np.abs(starts) < FAR / 2, starts, 0), np.zeros(c.size)])
     drift = np.where(s.features.not_lognormal, 0, (s.slope / volatility - volatility / 2) * s.lengths)
     paid = s.dividends.sum(axis=0) / c.scale
@@ -142,6 +143,7 @@ def _at_expiry(s: Stretches) -> Floats:
     payout, even = (values[last] for values in _break_even(s))
     # Signed so that larger is further in the money.
     sign = s.terms.sign
+    shallowest = np.where(sign > 0, s.terms.live_lower, -s.terms.live_upper)
     strike, even = np.where(s.features.forward, -FAR, sign * c.strike), sign * even
     lowest = np.where(s.features.not_lognormal, -FAR, 0)
     deepest = np.where(sign > 0, s.terms.live_upper, -np.maximum(s.terms.live_lower, lowest))
@@ -155,4 +157,5 @@ def _at_expiry(s: Stretches) -> Floats:
     dividend = s.dividends[last] > 0
     in_the_money = ~c.american | (dividend & (sign > 0))
     near = np.where(in_the_money, strike, np.where(dividend, FAR, near))
-    return sign * np.array([near, np.where(in_the_money | dividend, FAR, far)])
+    edges = np.array([np.maximum(near, shallowest), np.where(in_the_money | dividend, FAR, far)])
+    return np.where(np.abs(edges) < FAR / 2, sign * edges, edges)

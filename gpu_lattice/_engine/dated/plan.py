@@ -171,16 +171,21 @@ class Plan(NamedTuple):
     def take(self, rows: Ints) -> "Plan":
         return Plan(*(some_of(field, rows) for field in self))
 
-    def lay_out(self, level: Ints) -> Stretch:
-        """The grids with `level` times the steps. The spacing sqrt(3 dt) also matches the fourth moment."""
-        steps = self.steps * level
-        spacing = np.sqrt(3 * np.fmax(self.lengths / steps, SHORTEST_STEP * self.ends / level))
+    def lay_out(self, level: Ints, like: "Plan | None" = None) -> Stretch:
+        """The grids with `level` times the steps. The spacing sqrt(3 dt) also matches the fourth moment.
+
+        Whatever is rounded is rounded as in the plan that this one is `like`, so that the two differ smoothly.
+        """
+        like, steps = like or self, self.steps * level
+        spacing = model_spacing = np.sqrt(3 * np.fmax(self.lengths / steps, SHORTEST_STEP * self.ends / level))
         if (fitted := ~np.isnan(self.width)).any():
-            cells = np.maximum(np.rint(self.width / spacing), np.ceil(_FEWEST_CELLS * np.sqrt(level)))
-            spacing = np.where(fitted, self.width / cells, spacing)
-            steps = np.where(fitted & (steps > 0), np.maximum(np.rint(3 * self.lengths / spacing**2), 1), steps)
-        first = np.floor((self.low - self.anchor) / spacing) - 4
-        last = np.ceil((self.high - self.anchor) / spacing) + 4
+            width = np.where(np.isnan(like.width), self.width, like.width)
+            cells = np.maximum(np.rint(width / spacing), np.ceil(_FEWEST_CELLS * np.sqrt(level)))
+            spacing, model_spacing = np.where(fitted, np.array([self.width, width])[:, None] / cells, spacing)
+            steps = np.where(fitted & (steps > 0), np.maximum(np.rint(3 * self.lengths / model_spacing**2), 1), steps)
+        low, high = (np.array([like.low, like.high]) - like.anchor) / model_spacing
+        first = np.floor(low) + np.rint((self.low - self.anchor) / spacing - low) - 4
+        last = np.ceil(high) + np.rint((self.high - self.anchor) / spacing - high) + 4
         if (self.upper - self.lower < 2 * FAR).any():
             lower, upper = (np.rint((barrier - self.anchor) / spacing) for barrier in (self.lower, self.upper))
             first, last = np.minimum(first, upper - _FEWEST_CELLS), np.maximum(last, lower + _FEWEST_CELLS)

@@ -9,19 +9,18 @@ from batches.status import Status
 from cpu_fallback.listed.accuracy import DEFAULT_TOLERANCE
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.dated.band import band, loses_its_noise
-from gpu_lattice._engine.dated.plan import Plan, Stretches, batches_of, roll_back
+from gpu_lattice._engine.dated.greeks import Greeks
+from gpu_lattice._engine.dated.plan import Plan, Stretches, batches_of
+from gpu_lattice._engine.dated.runs import Convergence, run
 from gpu_lattice._engine.dated.timeline import Timeline, timeline
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.refinement import power_of_two_above, refine
-from gpu_lattice._engine.sensitivities import add_sensitivities
 from gpu_lattice._engine.valuation import Valuation
 
-ORDER = 1.35  # with exercise at every step, as measured; the terms of order 3/2 carry logarithms
 LEAST_DEVIATION = 2e-6
 MOST_NODE_UPDATES, MOST_NODES, MOST_STEPS = 4e8, 2e5, 2e5  # in one run of one row
 _STEPS, _STEPS_WITH_EXERCISE = 16, 24  # over a contract's life, at level 1
-_VALUE, _BESIDE, _TOTAL_STEPS = 0, 3, 4
 
 
 def price(contracts: Contracts, job: Job) -> Valuation:
@@ -69,7 +68,9 @@ def _plan(stretches: Stretches, job: Job) -> Plan:
     steps = over_life * s.lengths / (s.ends**0.3 * maturity**0.7)
     steps = np.maximum(steps, 2)
     steps[0] = np.maximum(steps[0], _STEPS / 2)
-    low, high, drift = band(s, reach=2.5 - 0.4 * np.log10(min(job.accuracy, DEFAULT_TOLERANCE)))
+    # A level that the price hardly feels can still show in gamma, if little noise comes before it.
+    quiet = np.log10(np.clip(0.1 / (s.terms.volatility * np.sqrt(s.ends[0])), 1, 100)) * s.features.barrier
+    low, high, drift = band(s, reach=2.5 - 0.4 * np.log10(min(job.accuracy, DEFAULT_TOLERANCE)) + 0.6 * quiet)
     if s.features.dividends.any():
         s.events = np.where(_put_waits_for_dividend(s, low), s.events % EXERCISE_THROUGHOUT, s.events)
     return Plan.of(s, low, high, drift, steps)
@@ -112,44 +113,21 @@ def _price_batch(contracts: Contracts, line: Timeline, job: Job) -> Valuation:
     return valuation
 
 
-def _run(job: Job, plan: Plan, level: Ints) -> Floats:
-    stretch = plan.lay_out(level)
-    return np.vstack([roll_back(job, plan.terms, stretch), stretch.steps.sum(axis=0)])
-
-
 def _refined(contracts: Contracts, line: Timeline, plan: Plan, first: Ints, last: Floats, job: Job) -> Valuation:
-    exercised = (plan.held[-1] >= EXERCISE_THROUGHOUT).any(axis=0)
-    caution = 1 + _rough(Features(contracts))
-
-    def limit(rows: Ints | slice, fine: Floats, coarse: Floats) -> Floats:
-        # Between two barriers the steps follow a whole number of nodes, and do not exactly double.
-        gain = np.maximum(fine[_TOTAL_STEPS] / coarse[_TOTAL_STEPS], 1.5) ** np.where(exercised[rows], ORDER, 2)
-        return (fine + (fine - coarse) / (gain - 1))[:_BESIDE]
-
-    def estimate(rows: Ints, level: Ints, fine: Floats, coarse: Floats, coarser: Floats) -> Floats:
-        """One difference may vanish by chance, but hardly two."""
-        near, far = np.abs(fine[_VALUE] - coarse[_VALUE]), np.abs(coarse[_VALUE] - coarser[_VALUE])
-        moved = np.abs(limit(rows, fine, coarse)[_VALUE] - limit(rows, coarse, coarser)[_VALUE])
-        return caution[rows] * np.maximum.reduce([np.where(exercised[rows], 0.55, 0.4) * near, 0.12 * far, 0.6 * moved])
-
-    (fine, coarse, _), level, error = refine(
-        lambda rows, level: _run(job, plan.take(rows), level),
-        estimate,
+    convergence = Convergence.of(plan, 1.0 * _rough(Features(contracts)))
+    runs, level, error = refine(
+        lambda rows, level: run(job, plan.take(rows), level),
+        lambda rows, _, *runs: convergence.error(rows, *runs)[0],
         first,
         last,
         job.allowed_error(contracts),
         runs=3,
     )
-    value, delta, gamma = limit(slice(None), fine, coarse)
-    valuation = Valuation(
-        contracts.size, price=value, delta=delta, gamma=gamma, error_estimate=error, steps=fine[_TOTAL_STEPS]
+    fine, coarse, _ = runs
+    value = convergence.limit(slice(None), fine, coarse)[0]
+    valuation = Valuation(contracts.size, price=value, error_estimate=error, steps=fine[-1])
+    payoffs.exercise_today(valuation, contracts, fine[0])
+    Greeks(contracts, job, plan, convergence, level, last).add_to(
+        valuation, runs, lambda moved: _plan(Stretches(moved, line), job)._replace(steps=plan.steps)
     )
-    valuation["theta"] = dynamics.theta(contracts, valuation)
-
-    def reprice(moved: Contracts) -> Floats:
-        again = _plan(Stretches(moved, line), job)._replace(steps=plan.steps)
-        return limit(slice(None), _run(job, again, level), _run(job, again, level // 2))[_VALUE]
-
-    add_sensitivities(valuation, contracts, job, reprice, size=4e-3)
-    payoffs.exercise_today(valuation, contracts, fine[_VALUE])
     return valuation

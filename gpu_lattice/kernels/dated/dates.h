@@ -4,7 +4,8 @@
 
 namespace dated {
 
-// Where the exercise region begins and ends, coming from out of the money; FAR where it does not.
+// Where the exercise region begins and ends, coming from out of the money. FAR where it does not, and -FAR where it
+// has begun before any price.
 struct Region {
     double near = FAR, far = FAR;
 };
@@ -30,6 +31,22 @@ struct Cubic {
         return differences[0] + (price - at[0]) * (differences[1] + (price - at[1]) * inner);
     }
 };
+
+struct Point {
+    double price, in_case;
+};
+
+// The point just past the end of `start`'s case, on the way to `end`.
+template <class CaseAt>
+INLINE Point first_switch(Point start, Point end, CaseAt case_at) {
+    for (int halving = 0; halving < HALVINGS; ++halving) {
+        const double middle = (start.price + end.price) / 2, found = case_at(middle);
+        const bool same = found == start.in_case;
+        start.price = same ? middle : start.price;
+        end = {same ? end.price : middle, same ? end.in_case : found};
+    }
+    return end;
+}
 
 template <class Nodes>
 struct Date {
@@ -69,8 +86,9 @@ struct Date {
         return result;
     }
 
-    // The values are carried a little past a barrier, for the weights of a level between nodes.
-    INLINE void carry(Layer& layer, Strip<double> places) const {
+    // The values are carried a little past a barrier, for the weights of a level between nodes. Past the cut end of a
+    // band they are linear in the price.
+    INLINE void carry(Layer& layer, const Stretch& later, Strip<double> places) const {
         const double lowest = layer.end[0] - 3 * layer.on_barrier[0], highest = layer.end[1] + 3 * layer.on_barrier[1];
         for (int first = 0; first < stretch.nodes; first += L::count) {
             Nodes around[6], offset = clamp(L::load(places[first]), Nodes{} + lowest, Nodes{} + highest), lefts{};
@@ -84,6 +102,14 @@ struct Date {
             L::store(layer.spare[first], quintic(around, offset - lefts));
         }
         layer.swap();
+        for (int side = 0; side < 2; ++side) {
+            const int end = layer.end[side], inwards = 1 - 2 * side;
+            if (layer.on_barrier[side]) continue;
+            const double edge = terms.move(later.origin + end * later.spacing)(terms[SPOT]);
+            for (int node = side * (stretch.nodes - 1), left = stretch.nodes;
+                 left-- && inwards * (end - places[node]) > 0; node += inwards)
+                layer.values[node] += layer.end_slope[side] * (rule.risky_after(prices[node]) - edge);
+        }
         if (!terms.is(DROPS) || prices[0] >= stretch.dividend) return;
         // The share cannot drop below zero, which is a kink of its own.
         const double ruin = smaller(node_of(stretch.dividend), double(stretch.nodes + 2));
@@ -92,42 +118,40 @@ struct Date {
                 (share_above(node - ruin) - (node > ruin)) * layer.end_slope[0] * (prices[node] - stretch.dividend);
     }
 
-    // Writes to `values` what `choose(price, held, waited)` gives at each node. Where its source switches between two
+    // Writes to `values` what `choose(price, held, waited)` gives at each node. Where the case switches between two
     // nodes, the four around get weights for the kink or the jump. Returns where exercise begins and ends.
     template <class Choose>
-    INLINE Region decide(Strip<double> held, Strip<double> waited, Strip<double> values, Strip<double> sources,
+    INLINE Region decide(Strip<double> held, Strip<double> waited, Strip<double> values, Strip<double> cases,
                          Choose choose) const {
         for (int node = 0; node < stretch.nodes; node += L::count) {
-            const Choice<Nodes> choice = choose(L::load(prices[node]), L::load(held[node]), L::load(waited[node]));
-            L::store(values[node], choice.value), L::store(sources[node], choice.source);
+            const Nodes price = L::load(prices[node]);
+            const Choice<Nodes> choice = choose(price, L::load(held[node]), L::load(waited[node]));
+            L::store(values[node], choice.value), L::store(cases[node], rule.case_of(price, choice.source));
         }
         Region region;
         const int side = int(terms[SIGN]), last = stretch.nodes - 1;
-        for (int node = side > 0 ? 0 : last; terms.is(SMOOTH) && node != (side > 0 ? last : 0); node += side) {
-            if (sources[node] == sources[node + side]) continue;
+        const int outermost = side > 0 ? 0 : last;
+        if (int(cases[outermost]) % SOURCES >= PAID_AFTER) region.near = terms.furthest_out();
+        for (int node = outermost; terms.is(SMOOTH) && node != (side > 0 ? last : 0); node += side) {
+            if (cases[node] == cases[node + side]) continue;
             const int first = clamp(smaller(node, node + side) - 1, 0, last - 3);
             const Cubic held_at(prices.from(first), held.from(first));
-            double from = prices[node];
-            int was = int(sources[node]);
-            for (int switches = 0; switches < MOST_SWITCHES && was != int(sources[node + side]); ++switches) {
-                double to = prices[node + side];
-                int is = int(sources[node + side]);
-                for (int halving = 0; halving < HALVINGS; ++halving) {
-                    const double middle = (from + to) / 2;
-                    const int source = int(choose(middle, held_at(middle), 0.0).source);
-                    from = source == was ? middle : from, to = source == was ? to : middle;
-                    is = source == was ? is : source;
-                }
-                const double place = node_of(to);
+            Point start{prices[node], cases[node]};
+            for (int switches = 0; switches < MOST_SWITCHES && start.in_case != cases[node + side]; ++switches) {
+                const Point end = first_switch(start, {prices[node + side], cases[node + side]}, [&](double price) {
+                    return rule.case_of(price, choose(price, held_at(price), 0.0).source);
+                });
+                const int was = int(start.in_case) % SOURCES, is = int(end.in_case) % SOURCES;
+                const double place = node_of(end.price);
                 for (int offset = -1; offset <= 2; ++offset)
                     if (const int at = node + side * offset; at >= 0 && at <= last)
                         values[at] += (share_above(side * (at - place)) - (offset > 0)) *
                                       (rule.value_of(is, prices[at], held[at], waited[at]) -
                                        rule.value_of(was, prices[at], held[at], waited[at]));
-                const double level = terms.is(AMERICAN) ? to + stretch.escrow : rule.after(to);
-                if (region.near == FAR && is % BELOW >= PAID_AFTER && was % BELOW < PAID_AFTER) region.near = level;
+                const double level = terms.is(AMERICAN) ? end.price + stretch.escrow : rule.after(end.price);
+                if (region.near == FAR && is >= PAID_AFTER) region.near = level;
                 if (region.near != FAR && region.far == FAR && is == HELD) region.far = level;
-                from = to, was = is;
+                start = end;
             }
         }
         return region;
@@ -140,8 +164,8 @@ struct Date {
             for (int node = 0; node < stretch.nodes; ++node) live.values[node] = 0, waiting.values[node] = terms[REBATE];
         } else {
             locate(spare, later);
-            carry(live, spare);
-            if (knock_in) carry(waiting, spare);
+            carry(live, later, spare);
+            if (knock_in) carry(waiting, later, spare);
             if (later.events & EXERCISE_THROUGHOUT)  // interpolation must not take the value under the payoff
                 for (int node = 0; node < stretch.nodes; node += L::count) {
                     const Nodes payoff = terms.payoff(rule.after(L::load(prices[node])));

@@ -12,6 +12,8 @@ enum Result { VALUE, SLOPE_TODAY, CURVATURE_TODAY, BESIDE, REGIONS };
 
 constexpr int ARRAYS = 8;  // in the scratch, each with a SIMD register to spare
 
+constexpr double ON_BARRIER = 1e-300;  // a time value that is none, and yet not 0
+
 // The live option's value over its payoff, with rounding taken out.
 struct TimeValue {
     Strip<double> values, prices;
@@ -21,7 +23,7 @@ struct TimeValue {
     INLINE double operator[](int node) const {
         const double paid = payoff(prices[node]), over = values[node] - paid;
         if (over > 1e-13 * (fabs(paid) + fabs(payoff.level))) return over;
-        return node == low || node == high ? 1e-300 : 0;
+        return node == low || node == high ? ON_BARRIER : 0;
     }
 };
 
@@ -50,19 +52,21 @@ INLINE Region american_region(const Steps<Nodes>& steps, const Layer& live) {
     const int side = int(steps.terms[SIGN]), end = side > 0 ? live.end[1] : live.end[0];
     const bool on_barrier = side > 0 ? live.on_barrier[1] : live.on_barrier[0];
     Region region;
-    int node = steps.stretch.events & EXERCISE_THROUGHOUT ? (side > 0 ? live.end[0] : live.end[1]) + side : end;
+    const int start = side > 0 ? live.end[0] : live.end[1];
+    int node = steps.stretch.events & EXERCISE_THROUGHOUT ? start + side : end;
     while (node != end && time_value[node] > 0) node += side;
     if (node == end) {
         if (on_barrier && steps.terms.payoff(steps.price(end)) > steps.terms[REBATE]) region.near = steps.price(end);
         return region;
     }
-    region.near = boundary_beside(steps, live, node, -side);
+    const bool from_the_start = node == start + side && time_value[start] <= ON_BARRIER;
+    region.near = from_the_start ? steps.terms.furthest_out() : boundary_beside(steps, live, node, -side);
     while (node != end && time_value[node] <= 0) node += side;
     if ((end - node) * side > 2) region.far = boundary_beside(steps, live, node - side, side);
     return region;
 }
 
-// The value and its first two derivatives in the spot.
+// The value, its first two derivatives in the spot, and whether the boundary is among the four nodes around that.
 template <class Nodes>
 INLINE void read_out(const Steps<Nodes>& steps, const Layer& layer, double position, Strip<double> result) {
     const Terms& terms = steps.terms;
@@ -77,7 +81,10 @@ INLINE void read_out(const Steps<Nodes>& steps, const Layer& layer, double posit
     result[VALUE] = jet.value + (over_payoff ? terms.payoff(terms[SPOT] + steps.escrow) : 0);
     result[SLOPE_TODAY] = slope / noise + (over_payoff ? terms[SHARES] : 0);
     result[CURVATURE_TODAY] = (jet.curvature / (spacing * spacing) - terms[VOLATILITY] * slope) / (noise * noise);
-    result[BESIDE] = beside;
+    int held = 0;
+    for (int offset = -1; exercised && offset <= 2; ++offset)
+        held += time_value_of(steps, layer)[clamp(int(floor(position)) + offset, layer.end[0], layer.end[1])] > 0;
+    result[BESIDE] = held % 4 != 0;
 }
 
 template <class Nodes>

@@ -1,11 +1,11 @@
-// What a date does at one price. Expiry is such a date, after which nothing is held and a waiting option gets its rebate.
+// What a date does at one price. Expiry is such a date, after which nothing is held and a knock-in gets its rebate.
 #pragma once
 #include "dated/terms.h"
 
 namespace dated {
 
-// Where a value comes from. `BELOW` is added under a lower level, so that the two sides of a corridor differ.
-enum Source { HELD, WAITING, REBATED, PAID_AFTER, PAID_BEFORE, BELOW = 8 };
+// Where a value comes from.
+enum Source { HELD, WAITING, REBATED, PAID_AFTER, PAID_BEFORE, SOURCES };
 
 template <class Real>
 struct Choice {
@@ -31,7 +31,12 @@ struct Levels {
     }
     template <class Real>
     INLINE Choice<Real> apply(Real price, Choice<Real> inside, Choice<Real> below, Choice<Real> above) const {
-        return inside.unless(price >= upper, above).unless(price <= lower, {below.source + double(BELOW), below.value});
+        return inside.unless(price >= upper, above).unless(price <= lower, below);
+    }
+    template <class Real>
+    INLINE Real passed(Real price) const {
+        const Real none{}, one = none + 1;
+        return (price > lower ? one : none) + (price >= upper ? one : none);
     }
 };
 
@@ -64,6 +69,9 @@ struct Rule {
         return larger(price + (escrow - dividend), Real{} + (terms.is(DROPS) ? 0 : -FAR));
     }
 
+    // The price that the next stretch starts from.
+    INLINE double risky_after(double price) const { return terms.is(DROPS) ? after(price) : price; }
+
     template <class Real>
     INLINE Choice<Real> live_after(Real price, Real held) const {
         const Real now = after(price);
@@ -89,9 +97,15 @@ struct Rule {
         return knocks_in.apply(after(price), from(WAITING, waited), hit, hit);
     }
 
+    // The source and the levels passed, so that a thin strip beside a level cannot hide between two nodes.
+    template <class Real>
+    INLINE Real case_of(Real price, Real source) const {
+        const Real now = after(price);
+        return source + double(SOURCES) * (ends.passed(now) + knocks_out.passed(now) + knocks_in.passed(now));
+    }
+
     // A source's value, also where it is not the one chosen.
     INLINE double value_of(int source, double price, double held, double waited) const {
-        source %= BELOW;
         if (source >= PAID_AFTER) return terms.payoff(source == PAID_AFTER ? after(price) : price + escrow);
         return source == HELD ? held : source == WAITING ? waited : terms[REBATE];
     }

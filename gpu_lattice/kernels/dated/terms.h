@@ -92,7 +92,13 @@ struct Terms {
     // Whether the live option's lower (-1) or upper (1) level pays the payoff, and not the rebate.
     INLINE bool touches(int side) const { return is(TOUCH) && side == at(SIGN); }
 
-    // Its value on that level. An American exercises just before.
+    // The live level on the side out of the money, or -FAR.
+    INLINE double furthest_out() const {
+        const double level = at(SIGN) > 0 ? at(LIVE_LOWER) : at(LIVE_UPPER);
+        return fabs(level) < FAR ? level : -FAR;
+    }
+
+    // The live option's value on a level. An American exercises just before.
     INLINE double ended(double price, int side) const {
         return touches(side) ? payoff(price) : is(AMERICAN) ? larger(at(REBATE), payoff(price)) : at(REBATE);
     }
