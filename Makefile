@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py $(wildcard gpu_lattice/kernels/*.* gpu_lattice/kernels/*/*)
 
-.PHONY: demo test bench clean
+.PHONY: demo test test-oldest bench clean
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/make_book.py build
@@ -16,6 +16,13 @@ test: $(VENV)/.development
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses=2
+
+# The same tests, on the oldest release of every dependency that pyproject.toml allows.
+test-oldest:
+	mkdir -p build
+	$(PYTHON) tests/oldest.py > build/oldest.txt
+	$(MAKE) VENV=build/oldest PINS="--constraint build/oldest.txt" build/oldest/.development
+	build/oldest/bin/pytest --numprocesses=2
 
 bench: $(VENV)/.development
 	$(BIN)/python -m bench
@@ -31,5 +38,5 @@ $(VENV)/.package: $(SOURCES) | $(BIN)/python
 	touch $@
 
 $(VENV)/.development: $(SOURCES) | $(BIN)/python
-	$(BIN)/pip install --quiet --editable ".[dev,calendar,dask,plot]"
+	$(BIN)/pip install --quiet $(PINS) --editable ".[dev,calendar,dask,plot]"
 	touch $@ $(VENV)/.package

@@ -191,7 +191,9 @@ def read_moments(cells: pa.Array) -> tuple[Moments, Mask]:
             _days_of(pa.array(pd.to_datetime(words.to_pandas(), format="ISO8601", errors="coerce", utc=True)))
             for words in (dates.dictionary, local_text)
         )
-        ahead = np.where(to_mask(pc.equal(local_text, dates.dictionary)), np.nan, local - instants)
+        # pandas 2 gives a time without a zone that of the cell before it.
+        no_zone = to_mask(pc.equal(local_text, dates.dictionary))
+        instants, ahead = np.where(no_zone, local, instants), np.where(no_zone, np.nan, local - instants)
         places = dates.indices.fill_null(len(instants)).to_numpy()
         days, offsets = np.append(instants, np.nan)[places], np.append(ahead, np.nan)[places]
     elif pa.types.is_date(cells.type) or pa.types.is_timestamp(cells.type):

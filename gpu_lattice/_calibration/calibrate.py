@@ -126,7 +126,7 @@ def _groups(keys: list[pa.Array], rows: int) -> tuple[Ints, Ints]:
     """Each row's group, in the order of the keys, and each group's first row."""
     ranks = [pd.factorize(key.to_pandas(), sort=True)[0] for key in keys]
     _, firsts, groups = np.unique([np.zeros(rows, int), *ranks], axis=1, return_index=True, return_inverse=True)
-    return groups, firsts
+    return groups.ravel(), firsts  # NumPy 2.0.0 gives the groups two axes
 
 
 def _implied(contracts: Contracts, statuses: Statuses, run: Run) -> Floats:
