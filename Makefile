@@ -38,5 +38,5 @@ $(VENV)/.package: $(SOURCES) | $(BIN)/python
 	touch $@
 
 $(VENV)/.development: $(SOURCES) | $(BIN)/python
-	$(BIN)/pip install --quiet $(PINS) --editable ".[dev,calendar,dask,plot]"
+	$(BIN)/pip install --quiet --editable ".[dev,calendar,dask,plot]" $(PINS)
 	touch $@ $(VENV)/.package

@@ -9,5 +9,9 @@ class BackendError(RuntimeError):
     """A back end cannot run on this machine."""
 
 
+class DeviceError(BackendError):
+    """There is a GPU, and it does not work."""
+
+
 class OvertakenError(OSError):
     """Someone else changed an input while it was read, or took the folder that was being written."""

@@ -112,16 +112,19 @@ def _by_label(book: Mapping[Any, Any]) -> dict[Any, Any]:
     return {**book, **series}
 
 
-def _broadcast(book: Mapping[Any, Any]) -> pa.Table:
-    def is_scalar(value: Any) -> bool:
-        return (
-            value is None
-            or isinstance(value, str | bytes | date)
-            or not hasattr(value, "__len__")
-            or getattr(value, "shape", 0) == ()
-        )
+def is_scalar(value: Any) -> bool:
+    return (
+        value is None
+        or isinstance(value, str | bytes | date)
+        or not hasattr(value, "__len__")
+        or getattr(value, "shape", 0) == ()
+    )
 
+
+def _broadcast(book: Mapping[Any, Any]) -> pa.Table:
     def column(value: Any) -> Any:
+        if hasattr(value, "__cuda_array_interface__"):
+            raise BookError("Only price and implied take arrays on a GPU. Copy them to the host first.")
         if is_scalar(value):
             return _to_array(value.reshape(1) if isinstance(value, np.ndarray | np.generic) else [value])
         return _to_array(list(value) if getattr(value, "ndim", 1) > 1 else value)

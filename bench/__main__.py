@@ -11,6 +11,7 @@ SECTIONS = [
     "frontier",
     "machine",
     "device",
+    "counts",
     "families",
     "paths",
     "estimates",

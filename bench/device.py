@@ -2,7 +2,7 @@
 
 import re
 
-from bench.machine_code import compile_for
+from bench.machine_code import ENTRY_POINTS, compile_for
 from bench.timing import print_table
 
 STEPS_A_PASS = {"binomial": 8, "trinomial": 4}
@@ -15,10 +15,11 @@ def _bytes_moved(loop: list[str], operation: str) -> int:
 
 def main() -> None:
     rows = []
-    for name, kernel in sorted(compile_for("sm_80").items()):
+    for name, teams in sorted(ENTRY_POINTS):
+        kernel = compile_for("80", name, teams)
         steps, size = STEPS_A_PASS.get(name.removesuffix("_float32")), 4 if name.endswith("float32") else 8
-        if steps is None:
-            rows.append([name, kernel.registers, kernel.spilled_bytes, "", ""])
+        if steps is None or teams:
+            rows.append([name + ", teams" * teams, kernel.registers, kernel.spilled_bytes, "", ""])
             continue
         # Of the loops that take a node through a whole pass, the leanest is the one where no exercise is tested.
         figures = []

@@ -1,15 +1,28 @@
-"""The kernels as NVRTC compiles them, which needs no device."""
+"""The kernels as CuPy compiles them, which needs no device."""
 
+import io
 import re
 import subprocess
 import tempfile
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
-from gpu_lattice._backends.cuda import COMPILE_OPTIONS, kernel_source
+from cpu_fallback import KERNELS
+from gpu_lattice._backends.cuda_source import COMPILE_OPTIONS, kernel_source
 
-ARCHITECTURES = ["sm_75", "sm_80", "sm_89", "sm_90", "sm_100"]
+ARCHITECTURES = ["75", "80", "89", "90", "100", "120"]
+
+
+def _variants(name):
+    """Whether it is compiled for single threads, for teams, or for each."""
+    return (True,) if name in ("dated_value", "path_value") else (False, True)
+
+
+ENTRY_POINTS = [
+    (name, teams) for name in (*KERNELS, "binomial_float32", "trinomial_float32") for teams in _variants(name)
+]
 
 
 class Kernel(NamedTuple):
@@ -44,34 +57,27 @@ def _tool_folder():
 
 
 @cache
-def compile_for(architecture):
-    from cuda.bindings import nvrtc
+def compile_for(architecture, name, teams):
+    from cupy.cuda import compiler
 
-    # CuPy adds -ftz=true to whatever it is given.
-    words = [*COMPILE_OPTIONS, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v", "--no-cache"]
-    _, program = nvrtc.nvrtcCreateProgram(kernel_source().encode(), b"kernels.cu", 0, [], [])
-    (status,) = nvrtc.nvrtcCompileProgram(program, len(words), [word.encode() for word in words])
-    log = bytearray(nvrtc.nvrtcGetProgramLogSize(program)[1])
-    nvrtc.nvrtcGetProgramLog(program, log)
-    assert status == nvrtc.nvrtcResult.NVRTC_SUCCESS, log.decode()
-    cubin = bytearray(nvrtc.nvrtcGetCUBINSize(program)[1])
-    nvrtc.nvrtcGetCUBIN(program, cubin)
+    # RawKernel adds -ftz=true to whatever it is given. Only the cache of the architecture's flag needs a device.
+    options, log = (*COMPILE_OPTIONS, "-ftz=true", "--ptxas-options=-v", "--no-cache"), io.StringIO()
+    uncached = compiler._get_arch_for_options_for_nvrtc.__wrapped__
+    with patch.object(compiler, "_get_arch_for_options_for_nvrtc", uncached):
+        cubin, _ = compiler.compile_using_nvrtc(kernel_source(name, teams=teams), options, architecture, log_stream=log)
 
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        file.write(cubin)
+        file.write(cubin + b"\0")  # CuPy drops the last byte, as it would of a text
         file.flush()
         tools = _tool_folder()
         listing, symbols = (
             subprocess.check_output([tools / "cuobjdump", part, file.name], text=True, env={"PATH": str(tools)})
             for part in ("-sass", "-elf")
         )
-    kernels = {}
-    for section in listing.split("Function : ")[1:]:
-        name = section.split()[0]
-        report = log.decode().split(f"Function properties for {name}\n")[1]
-        instructions = [(int(at, 16), text) for at, text in re.findall(r"/\*([0-9a-f]{4,})\*/\s+(.*?);", section)]
-        registers, spilled = re.search(r"Used (\d+) registers", report), re.search(r"(\d+) bytes spill stores", report)
-        called = re.findall(rf"^ *0x\w+ +(\w+) +(\w+) .* \${name}\$(\S+)$", symbols, re.MULTILINE)
-        functions = {function: range(int(at, 16), int(at, 16) + int(size, 16)) for at, size, function in called}
-        kernels[name] = Kernel(int(registers[1]), int(spilled[1]), instructions, functions)
-    return kernels
+    (section,) = listing.split(f"Function : {name}\n")[1:]
+    report = log.getvalue().split(f"Function properties for {name}\n")[1]
+    instructions = [(int(at, 16), text) for at, text in re.findall(r"/\*([0-9a-f]{4,})\*/\s+(.*?);", section)]
+    registers, spilled = re.search(r"Used (\d+) registers", report), re.search(r"(\d+) bytes spill stores", report)
+    called = re.findall(rf"^ *0x\w+ +(\w+) +(\w+) .* \${name}\$(\S+)$", symbols, re.MULTILINE)
+    functions = {function: range(int(at, 16), int(at, 16) + int(size, 16)) for at, size, function in called}
+    return Kernel(int(registers[1]), int(spilled[1]), instructions, functions)

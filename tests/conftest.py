@@ -49,9 +49,8 @@ def price(backend):
 def use_device(monkeypatch):
     """Puts a stand-in in the place of CuPy."""
 
-    def use(**limits):
-        monkeypatch.setitem(sys.modules, "cupy", device := Device(**limits))
-        monkeypatch.setitem(sys.modules, "cupyx", device)
+    def use(*check, **limits):
+        monkeypatch.setitem(sys.modules, "cupy", device := Device(*check, **limits))
         _backends.load.cache_clear()
         return device
 

@@ -3,10 +3,12 @@
 import logging
 from collections.abc import Callable
 from functools import cache
+from typing import cast
 
-from batches.errors import BackendError
+from batches.errors import BackendError, DeviceError
 from cpu_fallback import NumpyBackend
 from gpu_lattice._backends.cuda import CudaBackend
+from gpu_lattice._backends.device_or_cpu import DeviceOrCpu, warn_of
 from gpu_lattice._backends.native import NativeBackend
 from gpu_lattice._backends.protocol import Backend
 
@@ -16,18 +18,25 @@ _log = logging.getLogger("gpu_lattice")
 
 @cache
 def load(name: str) -> Backend:
-    """The named back end, or for `auto` the first that works. A named one never falls back."""
+    """The named back end, or for `auto` the best that work. A named one never falls back."""
     if name != "auto":
         try:
             return BACKENDS[name]()
         except BackendError as error:
-            raise BackendError(f"The {name} back end is unavailable: {error}") from error
+            raise type(error)(f"The {name} back end is unavailable: {error}") from error
     try:
-        return load("cuda")
-    except BackendError as error:
-        _log.debug("%s", error)
-    try:
-        return load("native")
+        cpu = load("native")
     except BackendError as error:
         _log.warning("%s The slower NumPy back end serves instead.", error)
-    return load("numpy")
+        cpu = load("numpy")
+    try:
+        return DeviceOrCpu(load_device(), cpu)
+    except DeviceError as error:
+        warn_of(error, cpu)
+    except BackendError as error:
+        _log.debug("%s", error)
+    return cpu
+
+
+def load_device() -> CudaBackend:
+    return cast(CudaBackend, load("cuda"))

@@ -1,56 +1,46 @@
-"""The kernels on a GPU, through CuPy: one thread per contract."""
+"""The kernels on a GPU, through CuPy: docs/backends.md."""
 
-import re
 import threading
-from collections import deque
-from importlib.resources import files
-from itertools import cycle
-from typing import Any, NamedTuple
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from batches.arrays import Floats
-from batches.errors import BackendError
-from batches.interrupts import checkpoint
-from batches.launches.launch import Launch
+from batches.errors import BackendError, DeviceError
+from batches.interrupts import awaited, checkpoint, thread_pool
+from batches.launches.launch import TASK_ROWS, WARP, Launch, Stage
+from gpu_lattice._backends.cuda_source import COMPILE_OPTIONS, PROBE, kernel_source
 
-COMPILE_OPTIONS = ("--std=c++17",)
 THREADS_PER_BLOCK = 128
-_WARP, _STREAMS = 32, 2
-_MOST_THREADS_AT_ONCE = 2**17  # about what a large device holds
+WORK_OF_A_LAUNCH = 2e9  # node updates; a display's watchdog ends a kernel after about two seconds
+_WORK_IN_THE_QUEUE = 16 * WORK_OF_A_LAUNCH  # what the device may still have to do after Ctrl-C
+_MOST_THREADS, _MOST_TEAMS = 2**17, 2**12  # at once, each with its own scratch: about what a large device holds
 _SHARE_OF_FREE_MEMORY = 0.8
+_NO_DEVICE, _OLD_DRIVER_OR_NONE = 100, 35  # CUDA's error codes
 
 
-def kernel_source() -> str:
-    """The entry points and their headers as one text, because CuPy's cache does not see included files."""
-    seen: set[str] = set()
-
-    def joined(name: str) -> str:
-        if name in seen:
-            return ""
-        seen.add(name)
-        text = files("gpu_lattice").joinpath("kernels", name).read_text("utf-8").replace("#pragma once\n", "")
-        return re.sub(r'^#include "(.+)"$', lambda include: joined(include[1]), text, flags=re.MULTILINE)
-
-    return joined("cuda.cu")
-
-
-def _import_cupy() -> tuple[Any, Any]:
+def _cupy_with_a_device() -> Any:
     try:
         import cupy
-        import cupyx
-    except ModuleNotFoundError as error:
-        raise BackendError("CuPy is not installed. Install gpu-lattice with the extra cuda12 or cuda13.") from error
     except (ImportError, OSError) as error:
-        raise BackendError(f"CuPy does not import ({error}).") from error
-    return cupy, cupyx
-
-
-class _InFlight(NamedTuple):
-    columns: slice
-    stream: Any
-    results: Floats  # pinned, and not to be read before the stream is done
-    held: tuple[Any, ...]  # memory that the stream may still be using
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            raise BackendError("CuPy is not installed. Install gpu-lattice with the extra cuda12 or cuda13.") from error
+        raise DeviceError(f"CuPy is installed, but does not import ({' '.join(str(error).split())}).") from error
+    runtime = cupy.cuda.runtime
+    try:
+        devices = runtime.getDeviceCount()
+    except RuntimeError as error:
+        status = getattr(error, "status", _NO_DEVICE)
+        if status == _NO_DEVICE or (status == _OLD_DRIVER_OR_NONE and runtime.driverGetVersion() == 0):
+            raise BackendError(f"there is no CUDA driver, or no device ({error}).") from error
+        raise DeviceError(f"the CUDA driver does not work with this CuPy ({error}).") from error
+    if devices == 0:
+        raise BackendError("the CUDA driver sees no device.")
+    return cupy
 
 
 class CudaBackend:
@@ -58,87 +48,138 @@ class CudaBackend:
     on_cpu = False
 
     def __init__(self) -> None:
-        self._cupy, self._cupyx = cupy, _ = _import_cupy()
-        try:
-            devices = cupy.cuda.runtime.getDeviceCount()
-        except RuntimeError as error:
-            raise BackendError(f"there is no usable CUDA driver or device ({error}).") from error
-        if devices == 0:
-            raise BackendError("the CUDA driver sees no device.")
+        self.cupy = cupy = _cupy_with_a_device()
+        self._kernels: dict[tuple[str, bool], Any] = {}
+        self._compiling, self._launching = threading.Lock(), threading.Lock()
         try:
             # The current device belongs to a thread, and launches may come from others.
-            self._device = cupy.cuda.runtime.getDevice()
-            self._module = cupy.RawModule(code=kernel_source(), options=COMPILE_OPTIONS)
-            self._module.compile()
-            self._streams = [cupy.cuda.Stream(non_blocking=True) for _ in range(_STREAMS)]
-            name = cupy.cuda.runtime.getDeviceProperties(self._device)["name"].decode()
+            self.device = cupy.cuda.runtime.getDevice()
+            attributes = cupy.cuda.Device(self.device).attributes
+            self._on_chip_bytes = attributes["MaxSharedMemoryPerBlockOptin"]
+            self.has_watchdog = bool(attributes["KernelExecTimeout"])
+            name = cupy.cuda.runtime.getDeviceProperties(self.device)["name"].decode()
+            roots = cupy.empty(WARP, np.float64)
+            cupy.RawKernel(PROBE, "probe", options=COMPILE_OPTIONS)((1,), (WARP,), (roots,))
+            np.testing.assert_allclose(roots.get() ** 2, np.arange(WARP), err_msg="its results are wrong")
         except Exception as error:  # CuPy's compile, driver and loader errors share no narrower base
-            raise BackendError(f"the kernels do not compile or load ({error}).") from error
+            raise DeviceError(f"there is a device, but a first kernel fails on it ({error}).") from error
         self.description = f"{name}, CuPy {cupy.__version__}"
-        self._one_launch_at_a_time = threading.Lock()
+
+    def compile(self, launch: Launch) -> None:
+        """Only what `launch` needs, and each kernel once."""
+        name, wanted = launch.entry_point, (False, True) if launch.rounds else (launch.team > 0,)
+        with self._compiling:
+            if missing := [teams for teams in wanted if (name, teams) not in self._kernels]:
+                with thread_pool(len(missing)) as pool:
+                    futures = {(name, teams): pool.submit(self._compiled, name, teams) for teams in missing}
+                    self._kernels |= {key: awaited(future) for key, future in futures.items()}
+
+    def _compiled(self, name: str, teams: bool) -> Any:
+        try:
+            with self.cupy.cuda.Device(self.device):
+                (
+                    kernel := self.cupy.RawKernel(kernel_source(name, teams=teams), name, options=COMPILE_OPTIONS)
+                ).compile()
+                kernel.max_dynamic_shared_size_bytes = self._on_chip_bytes * teams
+        except Exception as error:
+            raise DeviceError(f"The kernel {name} does not compile or load: {error}") from error
+        return kernel
+
+    @contextmanager
+    def at_work(self) -> Iterator[None]:
+        """On our device, and on whichever stream the calling thread has made current there."""
+        try:
+            with self.cupy.cuda.Device(self.device):
+                yield
+        except RuntimeError as error:
+            if isinstance(error, BackendError):
+                raise
+            raise DeviceError(
+                f"The GPU failed ({error}). CUDA may not recover in this process. "
+                "Run gpu-lattice doctor, then try again, or use backend native."
+            ) from error
 
     def run(self, launch: Launch) -> Floats:
-        """Chunks take turns on two streams, so that one's transfers overlap the other's kernel."""
-        results, flying = np.empty((launch.results, launch.contracts * launch.width)), deque[_InFlight]()
+        """Fields that are on the device give results there, and nothing waits for them."""
+        self.compile(launch)
+        with self._launching, self.at_work():
+            fields, shared = (self.cupy.asarray(array, np.float64) for array in (launch.fields, launch.shared))
+            results = self._in_chunks(replace(launch, fields=fields, shared=shared))
+            if not isinstance(launch.fields, np.ndarray):
+                return results
+            self._wait()
+            return results.get()
 
-        def land(keep: int) -> None:
-            while len(flying) > keep:
-                flying[0].stream.synchronize()
-                results[:, flying[0].columns] = flying[0].results
-                flying.popleft()
+    def _wait(self) -> None:
+        """CUDA's own wait would not heed Ctrl-C."""
+        stream, pause = self.cupy.cuda.get_current_stream(), 2e-5
+        while not stream.done:
+            checkpoint()
+            time.sleep(pause := min(1.5 * pause, 2e-3))
 
-        with self._one_launch_at_a_time, self._cupy.cuda.Device(self._device):
-            done, width, streams = 0, self._chunk_width(launch), cycle(self._streams)
+    def _in_chunks(self, launch: Launch) -> Any:
+        cupy = self.cupy
+        results = cupy.empty((launch.results, launch.contracts * launch.width), np.float64)
+        done, width, queued = 0, self._chunk_width(launch), 0.0
+        while done < launch.contracts:
+            checkpoint()
+            if queued > _WORK_IN_THE_QUEUE:
+                self._wait()
+                queued = 0
+            end = min(done + width, launch.contracts)
             try:
-                while done < launch.contracts:
-                    land(keep=_STREAMS - 1)
-                    checkpoint()
-                    chunk = slice(done, min(done + width, launch.contracts))
-                    if self._start(launch, chunk, next(streams), flying):
-                        done = chunk.stop
-                        continue
-                    # Another process may have taken memory since it was measured.
-                    if chunk.stop - done == 1 and not flying:
-                        raise MemoryError(f"The GPU has no room for one contract of {launch.nodes} nodes.")
-                    land(keep=0)
-                    self._cupy.get_default_memory_pool().free_all_blocks()
-                    width = max((chunk.stop - done) // 2, 1)
-            finally:
-                land(keep=0)
+                chunk = replace(launch, fields=cupy.ascontiguousarray(launch.fields[:, done:end]))
+                results[:, done * launch.width : end * launch.width] = self._start(chunk)
+            except MemoryError:  # another process may have taken memory since it was measured
+                if end - done == 1:
+                    raise MemoryError(f"The GPU has no room for one contract of {launch.nodes} nodes.") from None
+                width = (end - done) // 2
+            else:
+                done, queued = end, queued + chunk.total_work
         return results
 
     def _chunk_width(self, launch: Launch) -> int:
-        free = self._cupy.cuda.runtime.memGetInfo()[0] + self._cupy.get_default_memory_pool().free_bytes()
-        scratch = (4 if launch.float32 else 8) * launch.nodes * launch.variants
-        each = 8 * (len(launch.fields) + launch.results * launch.width) + scratch
-        room = max(int(free * _SHARE_OF_FREE_MEMORY) // _STREAMS - launch.shared.nbytes, 0)
-        width = min(room // each, _MOST_THREADS_AT_ONCE // launch.variants)
-        # Whole warps keep each node's row of the scratch aligned.
-        return width - width % _WARP or max(width, 1)
+        free = self.cupy.cuda.runtime.memGetInfo()[0] + self.cupy.get_default_memory_pool().free_bytes()
+        tasks = 8 * (TASK_ROWS + launch.kept + 4) * (launch.rounds > 0)  # and what sorting them takes
+        each = 8 * (len(launch.fields) + launch.results * launch.width)
+        each += (launch.scratch_bytes + tasks) * launch.variants
+        most = min(_MOST_THREADS, WORK_OF_A_LAUNCH / max(launch.work, 1)) / launch.variants
+        width = int(min(free * _SHARE_OF_FREE_MEMORY / each, most))
+        # Chunks of even size leave no small one over, and whole warps keep each node's row of the scratch aligned.
+        width = -(-launch.contracts // max(-(-launch.contracts // max(width, 1)), 1))
+        return width + -width % WARP if width > 8 * WARP else width
 
-    def _start(self, launch: Launch, chunk: slice, stream: Any, flying: deque[_InFlight]) -> bool:
-        """False if the device has no room."""
-        cupy, contracts = self._cupy, chunk.stop - chunk.start
-        threads = contracts * launch.variants
-        with stream:
-            try:
-                fields = cupy.empty((len(launch.fields), contracts), np.float64)
-                shared = cupy.empty(launch.shared.shape, np.float64)
-                values = cupy.empty((launch.results, contracts * launch.width), np.float64)
-                scratch = cupy.empty((launch.nodes, threads), np.float32 if launch.float32 else np.float64)
-            except MemoryError:
-                return False
-            *going, coming = (self._cupyx.empty_pinned(array.shape, np.float64) for array in (fields, shared, values))
-            columns = slice(chunk.start * launch.width, chunk.stop * launch.width)
-            flying.append(_InFlight(columns, stream, coming, (going, fields, shared, values, scratch)))
-            for target, pinned, given in zip(
-                (fields, shared), going, (launch.fields[:, chunk], launch.shared), strict=True
-            ):
-                pinned[...] = given
-                target.set(pinned, stream=stream)
+    def _start(self, launch: Launch) -> Any:
+        """Queues all the launches of one chunk. The stream's order keeps memory that is freed here from early reuse."""
+        cupy, items = self.cupy, launch.contracts * launch.variants
+        values = cupy.empty((launch.results, launch.contracts * launch.width), np.float64)
+        tasks = cupy.empty((TASK_ROWS + launch.kept, items) if launch.rounds else (1, 1), np.float64)
+        # Teams have their scratch on the chip where it fits.
+        workers = items if launch.rounds or not launch.team else min(items, _MOST_TEAMS) * (not self._on_chip(launch))
+        size = max(launch.nodes * workers, launch.last_room[0], 1)
+        scratch = cupy.empty(size, np.float32 if launch.float32 else np.float64)
+
+        def start(launch: Launch, stage: Stage, order: Any, *, in_teams: bool) -> None:
+            kernel, on_chip = self._kernels[launch.entry_point, in_teams], in_teams and self._on_chip(launch)
+            threads = min(launch.team if in_teams else THREADS_PER_BLOCK, kernel.max_threads_per_block // WARP * WARP)
+            teams = min(items, _MOST_TEAMS, items if on_chip else size // launch.nodes)
             # CuPy would pass a Python int as eight bytes.
-            sizes = map(np.int32, launch.sizes(contracts))
-            kernel, blocks = self._module.get_function(launch.entry_point), -(-threads // THREADS_PER_BLOCK)
-            kernel((blocks,), (THREADS_PER_BLOCK,), (fields, shared, values, scratch, *sizes))
-            values.get(stream=stream, out=coming, blocking=False)
-        return True
+            sizes = map(np.int32, (stage, on_chip, *launch.sizes(launch.contracts)))
+            kernel(
+                (teams if in_teams else -(-items // threads),),
+                (threads,),
+                (launch.fields, launch.shared, values, scratch, tasks, order, *sizes),
+                shared_mem=launch.scratch_bytes * on_chip,
+            )
+
+        start(launch, Stage.FIRST_ROUND, cupy.empty(1, np.int64), in_teams=launch.team > 0 and not launch.rounds)
+        for _ in range(launch.rounds):
+            start(launch, Stage.LATER_ROUND, order := cupy.argsort(tasks[0]), in_teams=False)
+            start(launch, Stage.LATER_ROUND, order, in_teams=True)
+        if launch.rounds:
+            roomier = replace(launch, nodes=launch.last_room[0], margin=launch.last_room[1])
+            start(roomier, Stage.LAST_ROUND, cupy.argsort(tasks[0]), in_teams=True)
+        return values
+
+    def _on_chip(self, launch: Launch) -> bool:
+        return bool(launch.scratch_bytes <= self._on_chip_bytes)

@@ -5,11 +5,17 @@ from typing import Any, Unpack
 import numpy as np
 import pyarrow as pa
 
+from batches.arrays import Floats
+from batches.contracts import Contracts
 from batches.results import NUMBER_OUTPUTS, numbers_to_arrow, result_columns
 from batches.status import Status, Statuses
 from batches.validate import pricing_columns, read_contracts
 from gpu_lattice._calibration.inversion import solve
 from gpu_lattice._engine.evaluate import evaluate
+from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.valuation import Valuation
+from gpu_lattice._pricing import on_device
+from gpu_lattice._pricing.device_book import DeviceBook, is_on_device
 from gpu_lattice._pricing.price import Pricing, units_held
 from gpu_lattice._pricing.run import Options, Run
 
@@ -24,7 +30,23 @@ def implied(book: Any, **options: Unpack[Options]) -> Any:
         `ask_volatility` if it has those quotes. A quote that implies no volatility has the status `no_solution`.
         A stock or a future has its value, and no volatility.
     """
+    if is_on_device(book):
+        return on_device.implied(DeviceBook(book, Run.on(book, options), unused=["volatility"]))
     return Implying(Run.on(book, options)).on(book)
+
+
+def _solve_with_sides(c: Contracts, job: Job, statuses: Statuses) -> tuple[Valuation, dict[str, Floats]]:
+    """The quotes, and any bids and asks, in one search. Adds to `statuses`."""
+    if not (sides := [side for side in ("bid", "ask") if c.has(side)]):
+        return solve(c, c.market_price, job, statuses), {}
+    own, rows = np.arange(c.size), np.tile(np.arange(c.size), 1 + len(sides))
+    quotes, of_all = np.concatenate([getattr(c, name) for name in ("market_price", *sides)]), statuses[rows]
+    of_all.mark((np.arange(len(rows)) >= c.size) & (c.linear[rows] | np.isnan(quotes)), Status.INVALID, "")
+    solved = solve(c[rows], quotes, job, of_all)
+    statuses.put(own, (valuation := solved.take(own)).statuses)
+    valuation.statuses = statuses
+    volatilities = solved["implied_volatility"].reshape(1 + len(sides), -1)[1:]
+    return valuation, {f"{side}_volatility": values for side, values in zip(sides, volatilities, strict=True)}
 
 
 class Implying(Pricing):
@@ -33,14 +55,7 @@ class Implying(Pricing):
 
     def work(self, rows: pa.Table) -> dict[str, pa.Array]:
         job, (contracts, statuses) = self.run.job, read_contracts(rows, self.run.market, volatility=0.0)
-        valid, sides = statuses.ok & ~contracts.linear, {}
-        for side in ("bid", "ask"):
-            if contracts.has(side):
-                quotes, quoted = getattr(contracts, side), Statuses(contracts.size)
-                quoted.mark(~valid | np.isnan(quotes), Status.INVALID, "")
-                sides[f"{side}_volatility"] = solve(contracts, quotes, job, quoted)["implied_volatility"]
-
-        valuation = solve(contracts, contracts.market_price, job, statuses)
+        valuation, sides = _solve_with_sides(contracts, job, statuses)
         volatility = valuation["implied_volatility"]
         if job.outputs != {"price"}:
             # An inaccurate row is judged again, by the run that gives its Greeks.

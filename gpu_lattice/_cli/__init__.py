@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from batches.errors import BackendError, BookError
+from batches.errors import BackendError, BookError, DeviceError
 from batches.uris import shown, without_secrets
 from gpu_lattice import __version__
 from gpu_lattice._cli import flags
@@ -118,11 +118,13 @@ def report(results: str, output: str) -> None:
 
 
 @command.command()
-def doctor() -> None:
+@click.option("--benchmark", is_flag=True, help="Time each on a listed book instead, as a table for a report.")
+def doctor(benchmark: bool) -> None:
     """List the back ends, and check each one that is available."""
+    from gpu_lattice._cli.benchmark import compare_back_ends
     from gpu_lattice._cli.doctor import examine
 
-    sys.exit(0 if examine() else 1)
+    sys.exit(0 if (compare_back_ends if benchmark else examine)() else 1)
 
 
 class _Notes(logging.Handler):
@@ -147,7 +149,7 @@ def main() -> None:
         sys.exit(1)
     except (BookError, BackendError, OSError, MemoryError) as error:
         say(f"Error: {without_secrets(error) or 'out of memory.'}")
-        sys.exit(UNUSABLE if isinstance(error, BookError | BackendError) else 1)
+        sys.exit(UNUSABLE if isinstance(error, BookError | BackendError) and not isinstance(error, DeviceError) else 1)
     finally:
         log.removeHandler(notes)
         signal.signal(signal.SIGTERM, usual)

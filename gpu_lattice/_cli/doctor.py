@@ -6,12 +6,12 @@ import click
 import numpy as np
 import pandas as pd
 
-from batches.errors import BackendError
+from batches.errors import BackendError, DeviceError
 from gpu_lattice import __version__, _backends
 from gpu_lattice._calibration.implied import implied
 from gpu_lattice._pricing.price import price
 
-_AGREEMENT = 1e-9  # of the scale
+AGREEMENT = 1e-9  # of the scale
 _PUT = {
     "type": "put",
     "exercise": "american",
@@ -56,6 +56,8 @@ _KNOWN: list[tuple[dict[str, Any], dict[str, Any], float, float]] = [
     ),
     # Gomez-Selles 2019, base example
     ({"method": "crr", "steps": 6}, {"spot": 5000.0, "strike": 5200.0, "maturity": 0.5}, 488.034365, 1e-6),
+    # So many steps take a team. Black and Scholes's formula, which this tree nears at second order
+    ({"method": "leisen_reimer", "steps": 2001}, {"type": "call", "exercise": "european"}, 14.2312547860, 1e-5),
     # Bergallo, Neuman and Sonzogni 2006, figure 4
     (
         {"method": "trinomial", "steps": 300},
@@ -67,14 +69,16 @@ _KNOWN: list[tuple[dict[str, Any], dict[str, Any], float, float]] = [
 
 
 def examine() -> bool:
-    """Prints a line for each back end. False if one that is available fails its checks."""
+    """Prints a line for each back end. False if one that should work does not."""
     click.echo(f"gpu-lattice {__version__}")
     expected, healthy = _run_cases("numpy"), True
     for name in _backends.BACKENDS:
         try:
             description = _backends.load(name).description
         except BackendError as error:
-            click.echo(f"{name:7} unavailable: {error.__cause__}")
+            broken = isinstance(error, DeviceError)
+            click.echo(f"{name:7} {'FAILED' if broken else 'unavailable'}: {error.__cause__}")
+            healthy &= not broken
             continue
         try:
             faults = _faults(expected if name == "numpy" else _run_cases(name), expected)
@@ -110,7 +114,7 @@ def _faults(results: list[pd.DataFrame], expected: list[pd.DataFrame]) -> list[s
     for (_, _, known, within), result, peer in zip(_KNOWN, results, expected, strict=True):
         if not abs(result["price"][0] - known) <= within:
             faults.append(f"a price of {known} came out as {result['price'][0]}")
-        if not np.allclose(result["price"], peer["price"], rtol=0, atol=_AGREEMENT * result["spot"].max()):
+        if not np.allclose(result["price"], peer["price"], rtol=0, atol=AGREEMENT * result["spot"].max()):
             faults.append(f"prices near {known} differ from NumPy's")
         if not np.allclose(_shape(result), _shape(peer), rtol=1e-6, atol=1e-7, equal_nan=True):
             faults.append(f"deltas or boundaries near {known} differ from NumPy's")

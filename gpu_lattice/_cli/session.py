@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from batches import cells
 from batches.columns import QUOTES
-from batches.errors import BookError, OvertakenError
+from batches.errors import BookError, DeviceError, OvertakenError
 from batches.market.fill import spots_in
 from batches.market.tables import load_market
 from batches.reading import open_book
@@ -114,7 +114,7 @@ class Session:
         with open_folder(*self.destination, digests, part_rows, resume=bool(self.flags.get("resume"))) as parts:
             try:
                 yield parts
-            except (KeyboardInterrupt, OSError, MemoryError) as error:
+            except (KeyboardInterrupt, OSError, MemoryError, DeviceError) as error:
                 parts.hold.check()  # a folder that was lost explains any other fault in it
                 if not isinstance(error, OvertakenError):
                     terminal.say(f"{shown(self.flags['output'])} is unfinished. --resume goes on from its parts.")

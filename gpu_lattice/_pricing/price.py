@@ -14,6 +14,8 @@ from batches.results import result_columns
 from batches.tables import like_book, to_table
 from batches.validate import pricing_columns, read_contracts
 from gpu_lattice._engine.evaluate import evaluate
+from gpu_lattice._pricing import on_device
+from gpu_lattice._pricing.device_book import DeviceBook, is_on_device
 from gpu_lattice._pricing.run import Options, Run
 
 
@@ -29,7 +31,7 @@ def price(book: Any, **options: Unpack[Options]) -> Any:
             and 1e-4 for Asians and lookbacks.
         outputs: Any of price, delta, gamma, theta, vega, rho and boundary (the default), dividend_rho and
             early_exercise_premium.
-        backend: `auto` (the first that works), `cuda`, `native` or `numpy`.
+        backend: `auto` (the best that works), `cuda`, `native` or `numpy`.
         precision: `float64`, or `float32` for the roll-back of plain options and named trees on `cuda` and `native`.
         threads: CPU threads; all cores by default.
         valuation_date: What dates are counted from: a date, or a time with or without a zone.
@@ -46,11 +48,14 @@ def price(book: Any, **options: Unpack[Options]) -> Any:
     Returns:
         The book's rows and columns with the results beside them: a DataFrame for a DataFrame, else a
         `pyarrow.Table`. A row that cannot be priced keeps its place, with a `status` and a `message`.
+        A dict that holds arrays on a GPU gives a dict of the results as CuPy arrays: docs/backends.md.
 
     Raises:
         BookError: The book or the options cannot be used at all.
         BackendError: The back end that was named is unavailable.
     """
+    if is_on_device(book):
+        return on_device.price(DeviceBook(book, Run.on(book, options), unused=QUOTES))
     return Pricing(Run.on(book, options)).on(book)
 
 

@@ -21,7 +21,7 @@ from gpu_lattice._engine.trees.families import FAMILIES
 
 MOST_STEPS = MOST_AVERAGES = 100_000
 ROWS_ON_CPU = 100_000  # of results at once: a slice's fixed cost is that of the host's work on 15,000 rows
-ROWS_ON_GPU = 250_000
+ROWS_ON_GPU = 2**18
 _FEWEST_ROWS = 16
 
 Result = TypeVar("Result")
@@ -111,7 +111,7 @@ class Run:
         # Freeing one large block teaches glibc to keep its memory, and not fault it in afresh for every array.
         np.empty(30_000_000, np.uint8)
         on_cpu = self.job.backend.on_cpu
-        threads = max(min(self.threads, rows * repeats // (_FEWEST_ROWS if on_cpu else ROWS_ON_GPU // 2), rows), 1)
+        threads = max(min(self.threads, rows * repeats // (_FEWEST_ROWS if on_cpu else ROWS_ON_GPU), rows), 1)
         rounds = max(-(-rows * repeats // (threads * (ROWS_ON_CPU if on_cpu else ROWS_ON_GPU))), 1)
         count = min(rounds * threads, max(rows, 1))
         edges = [rows * place // count for place in range(count + 1)]

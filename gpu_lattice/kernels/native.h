@@ -4,7 +4,8 @@
 #include "lanes/interrupts.h"
 #include "catalogue.h"
 
-#define EXPORT extern "C" __attribute__((visibility("default")))
+// A lambda that is left as a call makes its loop reload all that it captures.
+#define EXPORT extern "C" __attribute__((visibility("default"), flatten))
 
 // Far tails underflow, and x86 is very slow on subnormal numbers.
 struct FlushSubnormals {
@@ -21,13 +22,13 @@ struct FlushSubnormals {
                      Real* scratch, int contracts, int fields, int steps, int nodes, int margin, int variants, \
                      int width) {                                                                              \
         const Shape shape{contracts, fields, steps, nodes, margin, variants, width};                           \
-        WithoutPython alone(checkpoint);                                                                       \
+        WithoutPython python(checkpoint);                                                                      \
         try {                                                                                                  \
             [[maybe_unused]] const FlushSubnormals flush;                                                      \
             for (int first = 0; first < contracts * variants; first += taken, allow_interrupt())               \
                 function(Pack{field_rows, shared, result_rows, first, shape}, Strip<Real>{scratch, 1});        \
         } catch (Interrupted) {                                                                                \
         }                                                                                                      \
-        alone.end();                                                                                           \
+        python.end();                                                                                          \
     }
 KERNELS

@@ -87,7 +87,7 @@ def test_doctor_checks_every_kernel_of_a_device(command, use_device):
         ["native", "ok"],
         ["numpy", "ok"],
     ]
-    assert set(device.launches) == {*KERNELS, "binomial_float32", "trinomial_float32"}
+    assert set(device.launches) == {"probe", *KERNELS, "binomial_float32", "trinomial_float32"}
 
 
 def test_doctor_notices_a_wrong_back_end(command, monkeypatch):

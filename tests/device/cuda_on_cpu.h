@@ -1,18 +1,22 @@
-// Lets g++ compile the CUDA entry points, and runs a launch one thread after another.
+// Lets g++ compile a CUDA entry point, and runs a launch one block after another.
+// With REAL_TEAMS a team's members are real threads. Without, one thread does the work of all.
 #include <math.h>
+#include <pthread.h>
+#include <sanitizer/asan_interface.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
-#include <string>
-#include <tuple>
-#include <type_traits>
+#include <algorithm>
+#include <thread>
+#include <vector>
 
 #define __CUDACC__
 #define __global__
 #define __device__
+#define __shared__
 #define __forceinline__ inline
-#define __noinline__
+#define __noinline__ inline
 
 inline double __longlong_as_double(long long bits) {
     double value;
@@ -23,59 +27,25 @@ inline double __longlong_as_double(long long bits) {
 struct Index {
     unsigned x;
 };
-static Index blockIdx, blockDim, threadIdx;
+static Index gridDim, blockIdx, blockDim;
+double on_chip_scratch[1 << 15];
 
-template <class T>
-const char* type_name() {
-    if (std::is_same_v<T, const double*>) return "in:float64";
-    if (std::is_same_v<T, double*>) return "out:float64";
-    if (std::is_same_v<T, float*>) return "out:float32";
-    if (std::is_same_v<T, int>) return "value:int32";
-    return "unknown";
+#ifdef REAL_TEAMS
+static thread_local Index threadIdx;
+static pthread_barrier_t all_members;
+inline void __syncthreads() { pthread_barrier_wait(&all_members); }
+#else
+static Index threadIdx;
+inline void __syncthreads() {}
+
+// Node updates of the thread or team that is running: all of them, and those of its busiest member.
+#define COUNTS_WORK
+static long visits, busiest, team_size;
+inline long turns(long nodes, long threads) { return (nodes + threads - 1) / threads; }
+inline void count_alone(int nodes) { visits += nodes, busiest += nodes; }
+inline void count_shared(int nodes, int each = 1) { visits += nodes * each, busiest += turns(nodes, team_size) * each; }
+inline void count_rows(int rows, int length) {
+    const long abreast = std::min(team_size, 32L);
+    visits += long(rows) * length, busiest += turns(rows, team_size / abreast) * turns(length, abreast);
 }
-
-// The compiler's own account of an entry point's parameters.
-template <class... Parameters>
-void describe(const char* name, void (*)(Parameters...)) {
-    printf("%s", name);
-    (printf(" %s", type_name<Parameters>()), ...);
-    printf("\n");
-}
-
-inline void receive(void* into, size_t bytes) {
-    if (fread(into, 1, bytes, stdin) != bytes) exit(3);
-}
-
-// An array gets an allocation of exactly its size, so that the sanitizer sees any step beyond it.
-template <class T>
-struct Argument {
-    T value;
-    size_t bytes = 0;
-
-    Argument() {
-        if constexpr (std::is_pointer_v<T>) {
-            receive(&bytes, sizeof bytes);
-            value = static_cast<T>(malloc(bytes));
-            receive((void*)value, bytes);
-        } else {
-            receive(&value, sizeof value);
-        }
-    }
-    void send_back() {
-        if constexpr (std::is_pointer_v<T>) {
-            if (!std::is_const_v<std::remove_pointer_t<T>>) fwrite(value, 1, bytes, stdout);
-            free((void*)value);
-        }
-    }
-};
-
-// Threads run last to first: one that relied on an earlier thread's work would show.
-template <class... Parameters>
-void launch(void (*kernel)(Parameters...), unsigned blocks, unsigned threads) {
-    std::tuple<Argument<Parameters>...> arguments{Argument<Parameters>()...};
-    blockDim.x = threads;
-    for (blockIdx.x = blocks; blockIdx.x-- > 0;)
-        for (threadIdx.x = threads; threadIdx.x-- > 0;)
-            std::apply([&](auto&... argument) { kernel(argument.value...); }, arguments);
-    std::apply([](auto&... argument) { (argument.send_back(), ...); }, arguments);
-}
+#endif

@@ -1,7 +1,94 @@
-// With no arguments, lists the entry points. With NAME BLOCKS THREADS, runs one on the arguments in standard input.
-#undef KERNEL
-#define KERNEL(name, ...)                 \
-    if (count == 1) describe(#name, name); \
-    else if (std::string(words[1]) == #name) launch(name, atoi(words[2]), atoi(words[3]));
+// Runs ENTRY_POINT, as a program on the arguments in standard input, or as a library on those in memory.
+#include <tuple>
+#include <type_traits>
+#ifndef TEAMS
+#define TEAMS 0
+#endif
 
-int main(int count, char** words) { KERNELS }
+// Blocks and threads run last to first: one that relied on an earlier one's work would show.
+// `counts` gets two numbers for each thread, or for each team.
+template <class Call>
+void run_grid(unsigned blocks, unsigned threads, unsigned shared_bytes, long* counts, Call call) {
+    ASAN_POISON_MEMORY_REGION((char*)on_chip_scratch + shared_bytes, sizeof on_chip_scratch - shared_bytes);
+    gridDim.x = blocks, blockDim.x = threads;
+    for (blockIdx.x = blocks; blockIdx.x-- > 0;) {
+        memset(on_chip_scratch, 0xff, shared_bytes);
+#ifdef REAL_TEAMS
+        if (TEAMS) {
+            pthread_barrier_init(&all_members, nullptr, threads);
+            std::vector<std::thread> members;
+            for (unsigned member = 0; member < threads; ++member)
+                members.emplace_back([=] { threadIdx.x = member, call(); });
+            for (std::thread& member : members) member.join();
+            pthread_barrier_destroy(&all_members);
+        } else {
+            for (threadIdx.x = threads; threadIdx.x-- > 0;) call();
+        }
+#else
+        team_size = TEAMS ? threads : 1, blockDim.x = TEAMS ? 1 : threads;
+        for (threadIdx.x = blockDim.x; threadIdx.x-- > 0;) {
+            visits = busiest = 0, call();
+            const long at = 2L * (blockIdx.x * blockDim.x + threadIdx.x);
+            if (counts) counts[at] = visits, counts[at + 1] = busiest;
+        }
+#endif
+    }
+}
+
+template <class T>
+const char* type_name() {
+    if (std::is_same_v<T, const double*>) return "in:float64";
+    if (std::is_same_v<T, const long long*>) return "in:int64";
+    if (std::is_same_v<T, double*>) return "out:float64";
+    if (std::is_same_v<T, float*>) return "out:float32";
+    if (std::is_same_v<T, int>) return "value:int32";
+    return "unknown";
+}
+
+inline void receive(void* into, size_t bytes) {
+    if (fread(into, 1, bytes, stdin) != bytes) exit(3);
+}
+
+// An array gets an allocation of exactly its size, so that the sanitizer sees any step beyond it.
+template <class T>
+struct Argument {
+    T value;
+    size_t bytes = 0;
+
+    Argument() {
+        if constexpr (std::is_pointer_v<T>) {
+            receive(&bytes, sizeof bytes);
+            value = static_cast<T>(malloc(bytes));
+            receive((void*)value, bytes);
+        } else {
+            receive(&value, sizeof value);
+        }
+    }
+    void send_back() {
+        if constexpr (std::is_pointer_v<T>)
+            if (!std::is_const_v<std::remove_pointer_t<T>>) fwrite(value, 1, bytes, stdout);
+    }
+};
+
+// With no words, prints the compiler's own account of the parameters. Else they are BLOCKS THREADS SHARED_BYTES.
+template <class... Parameters>
+void as_a_program(void (*kernel)(Parameters...), int count, char** words) {
+    if (count == 1) return void((printf("%s ", type_name<Parameters>()), ...));
+    std::tuple<Argument<Parameters>...> arguments{Argument<Parameters>()...};
+    run_grid(atoi(words[1]), atoi(words[2]), atoi(words[3]), nullptr,
+             [&] { std::apply([&](auto&... argument) { kernel(argument.value...); }, arguments); });
+    std::apply([](auto&... argument) { (argument.send_back(), ...); }, arguments);
+}
+
+template <class... Parameters>
+void in_memory(void (*kernel)(Parameters...), const long* words, long* counts) {
+    const long* next = words + 3;
+    const std::tuple<Parameters...> arguments{Parameters(*next++)...};
+    run_grid(words[0], words[1], words[2], counts, [&] { std::apply(kernel, arguments); });
+}
+
+#ifdef AS_A_LIBRARY
+extern "C" void run(const long* words, long* counts) { in_memory(ENTRY_POINT, words, counts); }
+#else
+int main(int count, char** words) { as_a_program(ENTRY_POINT, count, words); }
+#endif

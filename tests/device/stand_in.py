@@ -1,166 +1,154 @@
-"""A strict stand-in for CuPy and a device. It runs the real entry points on the CPU, under sanitizers.
+"""A strict stand-in for CuPy and a device. It runs the real entry points on the CPU, and counts what they cost.
 
 It refuses whatever CuPy would pass on unchecked: wrong argument counts, sizes, dtypes, strides and host arrays.
 """
 
-import struct
-import subprocess
-import tempfile
-import weakref
+from collections import Counter
 from contextlib import nullcontext
-from functools import cache
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 
-HERE = Path(__file__).parent
-_FOLDER = tempfile.TemporaryDirectory()
+from tests.device.arrays import FUNCTIONS, DeviceArray
+from tests.device.programs import Checked, Counted
 
-
-@cache
-def _compile(code, options):
-    folder = Path(tempfile.mkdtemp(dir=_FOLDER.name))
-    (folder / "module.cpp").write_text(f'#include "cuda_on_cpu.h"\n{code}\n#include "main.h"\n')
-    flags = ["-O1", "-w", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-    subprocess.run(["g++", *options, *flags, f"-I{HERE}", "module.cpp", "-o", "module"], cwd=folder, check=True)
-    listing = _execute([folder / "module"], b"").decode().splitlines()
-    return folder / "module", {name: parameters for name, *parameters in map(str.split, listing)}
-
-
-def _execute(command, data):
-    done = subprocess.run(command, input=data, capture_output=True, env={"ASAN_OPTIONS": "detect_leaks=0"})
-    if done.returncode:
-        raise AssertionError(done.stderr.decode())
-    return done.stdout
+ON_CHIP_BYTES = 99 * 1024  # an RTX 30 or 40 card's
 
 
 class OutOfMemoryError(MemoryError):
     pass
 
 
-class Pinned(np.ndarray):
-    pass
-
-
 class Stream:
-    """Nothing happens until it is synchronised, so whatever is read too early is wrong."""
+    """Nothing happens until it is waited for, so whatever is read too early is wrong."""
 
     def __init__(self, device):
-        self.device, self.queue = device, []
+        self.device, self.queue, self._polled = device, [], False
 
     def __enter__(self):
-        self.device.stream = self
+        self._before, self.device.stream = self.device.stream, self
+        return self
 
     def __exit__(self, *failure):
-        self.device.stream = None
+        self.device.stream = self._before
 
     def synchronize(self):
-        self.device.most_streams_busy = max(
-            self.device.most_streams_busy, sum(bool(s.queue) for s in self.device.streams)
-        )
+        self.device.counts["waits"] += bool(self.queue)
         while self.queue:
             self.queue.pop(0)()
 
+    @property
+    def done(self):
+        """It is never done at first sight."""
+        self._polled = bool(self.queue) and not self._polled
+        if not self._polled:
+            self.synchronize()
+        return not self.queue
 
-class DeviceArray:
-    def __init__(self, device, host):
-        if device.used + host.nbytes > device.capacity:
-            device.refusals += 1
-            raise OutOfMemoryError
-        device.used += host.nbytes
-        weakref.finalize(self, device.release, host.nbytes)
-        self.memory, self.shape = host, host.shape
 
-    def set(self, host, stream):
-        self._copy(stream, host, lambda: np.copyto(self.memory, host))
+class Kernel:
+    def __init__(self, device, code, name, options):
+        self.device, self.name, self._source = device, name, (code, name, options, device.check)
+        self.max_threads_per_block, self.max_dynamic_shared_size_bytes, self._program = (
+            device.most_threads,
+            0,
+            None,
+        )
 
-    def get(self, *, stream, out, blocking):
-        self._copy(stream, out, lambda: np.copyto(out, self.memory))
-        if blocking:
-            stream.synchronize()
+    def compile(self):
+        if self._program is None:
+            self._program = (Counted if self.device.check == "counts" else Checked)(*self._source)
+            self.device.compiled.append(self.name)
 
-    def _copy(self, stream, host, work):
-        if not isinstance(host, Pinned) or (host.shape, host.dtype) != (self.shape, self.memory.dtype):
-            raise TypeError("an asynchronous copy needs pinned memory of the same shape and dtype")
-        stream.queue.append(work)
+    def __call__(self, grid, block, arguments, *, shared_mem=0):
+        self.compile()
+        (blocks,), (threads,), device = grid, block, self.device
+        if not (0 < blocks < 2**31 and 0 < threads <= self.max_threads_per_block):
+            raise ValueError(f"no such launch: {grid}, {block}")
+        if not shared_mem <= self.max_dynamic_shared_size_bytes <= ON_CHIP_BYTES:
+            raise ValueError(f"no such shared memory: {shared_mem}")
+        if (signature := self._program.signature) is not None:
+            if len(arguments) != len(signature):
+                raise TypeError(f"{self.name} takes {len(signature)} arguments, not {len(arguments)}")
+            for (kind, dtype), argument in zip(signature, arguments, strict=True):
+                _check(kind, dtype, argument)
+        memory = [getattr(argument, "memory", argument) for argument in arguments]
 
-    def __array__(self, *args, **kwargs):
-        raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+        def work():
+            device.launches.append(self.name)
+            device.counts["teams"] += blocks * ("#define TEAMS 1" in self._source[0])
+            if counted := self._program.run((blocks, threads, shared_mem), memory):
+                visits, busiest, lanes = counted
+                device.counts.update(work=visits.sum(), lanes=lanes * busiest.sum(), path=busiest.max())
+                device.counts["longest"] = max(device.counts["longest"], busiest.max())
+
+        device.stream.queue.append(work)
+
+
+def _check(kind, dtype, argument):
+    if kind == "value":
+        if not isinstance(argument, np.generic) or argument.dtype != dtype:
+            raise TypeError(f"{argument!r} is not a NumPy {dtype}")
+    elif not isinstance(argument, DeviceArray):
+        raise TypeError("a pointer needs a device array")
+    elif argument.dtype != dtype or not argument.memory.flags.c_contiguous:
+        raise TypeError(f"a pointer needs contiguous {dtype}")
 
 
 class Device:
-    """Takes the place of the modules `cupy` and `cupyx`. `reported` is the free memory it claims, if not the truth."""
+    """Takes the place of the module `cupy`. `reported` is the free memory that it claims, if not the truth."""
 
     __version__ = "stand-in"
 
-    def __init__(self, capacity=2**30, reported=None):
-        self.capacity, self.used, self.refusals, self.launches = capacity, 0, 0, []
+    def __init__(self, check="memory", capacity=2**33, reported=None, watchdog=False, most_threads=512):
+        self.most_threads = most_threads
+        self.check, self.capacity, self.used, self.refusals = check, capacity, 0, 0
+        self.compiled, self.launches, self.counts, self.stream = [], [], Counter(), Stream(self)
         runtime = SimpleNamespace(
             getDeviceCount=lambda: 1,
             getDevice=lambda: 0,
+            driverGetVersion=lambda: 13000,
             getDeviceProperties=lambda _: {"name": b"no device"},
             memGetInfo=lambda: (reported or self.capacity - self.used, self.capacity),
         )
-        self.stream, self.streams, self.most_streams_busy = None, [], 0
-        self.cuda = SimpleNamespace(runtime=runtime, Device=lambda _: nullcontext(), Stream=self._new_stream)
+        current = nullcontext()
+        current.attributes = {"MaxSharedMemoryPerBlockOptin": ON_CHIP_BYTES, "KernelExecTimeout": watchdog}
+        self.cuda = SimpleNamespace(
+            runtime=runtime,
+            Device=lambda _: current,
+            Stream=lambda: Stream(self),
+            get_current_stream=lambda: self.stream,
+        )
 
-    def _new_stream(self, *, non_blocking):
-        self.streams.append(Stream(self))
-        return self.streams[-1]
+    def __getattr__(self, name):
+        if name not in FUNCTIONS:
+            raise AttributeError(f"the stand-in has no {name}")
+        return lambda *arguments, **options: DeviceArray.computed(self, getattr(np, name), arguments, options)
 
-    def empty_pinned(self, shape, dtype):
-        return np.full(shape, np.nan, dtype).view(Pinned)
+    def reserve(self, size):
+        if self.used + size > self.capacity:
+            self.refusals += 1
+            raise OutOfMemoryError
+        self.used += size
 
     def release(self, size):
         self.used -= size
 
     def get_default_memory_pool(self):
-        return SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: None)
-
-    def asarray(self, host):
-        return DeviceArray(self, host.copy(order="K"))
+        return SimpleNamespace(free_bytes=lambda: 0)
 
     def empty(self, shape, dtype):
-        # NaN spreads from any value that is used before it is set.
-        return DeviceArray(self, np.full(shape, np.nan, dtype))
+        # NaN spreads from any value that is used before it is set. Whole books' scratch is better left untouched.
+        return DeviceArray(self, np.empty(shape, dtype), spoil=self.check != "counts")
 
-    def RawModule(self, *, code, options):
-        def get_function(name):
-            program, signatures = _compile(code, options)
-            return lambda grid, block, arguments: self._launch(program, name, signatures[name], grid, block, arguments)
+    def asarray(self, given, dtype=None):
+        if not isinstance(given, DeviceArray) and hasattr(given, "__cuda_array_interface__"):
+            given = DeviceArray.of_interface(self, given)
+        if isinstance(given, DeviceArray):
+            return given if dtype in (None, given.dtype) else given.astype(dtype)
+        copy = np.array(given, dtype, order="K")
+        self.counts["bytes to the device"] += copy.nbytes
+        return DeviceArray(self, copy)
 
-        return SimpleNamespace(compile=lambda: _compile(code, options), get_function=get_function)
-
-    def _launch(self, program, name, signature, grid, block, arguments):
-        (blocks,), (threads,) = grid, block
-        if not (0 < blocks < 2**31 and 0 < threads <= 1024):
-            raise ValueError(f"no such launch: {grid}, {block}")
-        if len(arguments) != len(signature):
-            raise TypeError(f"{name} takes {len(signature)} arguments, not {len(arguments)}")
-        list(map(_encode, signature, arguments))
-
-        def work():
-            sent = b"".join(map(_encode, signature, arguments))
-            received = _execute([program, name, str(blocks), str(threads)], sent)
-            for parameter, argument in zip(signature, arguments, strict=True):
-                if parameter.startswith("out:"):
-                    memory = argument.memory
-                    memory[...] = np.frombuffer(received, memory.dtype, memory.size).reshape(memory.shape)
-                    received = received[memory.nbytes :]
-            self.launches.append(name)
-
-        return self.stream.queue.append(work) if self.stream else work()
-
-
-def _encode(parameter, argument):
-    kind, dtype = parameter.split(":")
-    if kind == "value":
-        if not isinstance(argument, np.generic) or argument.dtype != dtype:
-            raise TypeError(f"{argument!r} is not a NumPy {dtype}")
-        return argument.tobytes()
-    if not isinstance(argument, DeviceArray):
-        raise TypeError("a pointer needs a device array")
-    if argument.memory.dtype != dtype or not argument.memory.flags.c_contiguous:
-        raise TypeError(f"a pointer needs contiguous {dtype}")
-    return struct.pack("N", argument.memory.nbytes) + argument.memory.tobytes()
+    def RawKernel(self, code, name, *, options):
+        return Kernel(self, code, name, options)

@@ -3,16 +3,41 @@ import sys
 
 import pytest
 
-from bench.machine_code import ARCHITECTURES, compile_for
-from cpu_fallback import KERNELS
+import gpu_lattice as gl
+from bench.machine_code import ARCHITECTURES, ENTRY_POINTS, compile_for
+from gpu_lattice._backends.cuda import CudaBackend
+from tests.conftest import DEVICE
+from tests.device.arrays import FUNCTIONS
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="CuPy is installed on Linux only")
+
+# Every kernel on the oldest and the newest architecture, and on one of those between.
+OLDEST, *BETWEEN, NEWEST = ARCHITECTURES
+CASES = [
+    (architecture, *entry)
+    for place, entry in enumerate(ENTRY_POINTS)
+    for architecture in (OLDEST, BETWEEN[place % len(BETWEEN)], NEWEST)
+]
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="NVRTC is installed on Linux only")
-@pytest.mark.parametrize("architecture", ARCHITECTURES)
-def test_every_kernel_compiles_with_its_inner_loops_in_registers(architecture):
-    kernels = compile_for(architecture)
-    assert {name.removesuffix("_float32") for name in kernels} == set(KERNELS)
-    for name, kernel in kernels.items():
-        rolling = kernel.loops_over_nodes()
-        assert rolling, name
-        assert not [text for loop in rolling for text in loop if re.search(r"\b(LDL|STL)\b", text)], name
+@pytest.mark.parametrize(("architecture", "name", "teams"), CASES)
+def test_cupy_compiles_every_kernel_with_its_inner_loops_in_registers(architecture, name, teams):
+    rolling = compile_for(architecture, name, teams).loops_over_nodes()
+    assert rolling
+    assert not [text for loop in rolling for text in loop if re.search(r"\b(LDL|STL)\b", text)]
+
+
+def test_cupy_has_what_the_stand_in_pretends():
+    import cupy
+
+    assert set(dir(cupy)) >= FUNCTIONS
+    assert {"compile", "max_threads_per_block", "max_dynamic_shared_size_bytes"} <= set(dir(cupy.RawKernel))
+    assert hasattr(cupy.cuda.Stream, "done")
+    assert hasattr(cupy.cuda.Device, "attributes")
+
+
+@pytest.mark.skipif(DEVICE, reason="there is a device")
+def test_cupy_without_a_driver_is_no_fault():
+    with pytest.raises(gl.BackendError) as absent:
+        CudaBackend()
+    assert absent.type is gl.BackendError

@@ -5,11 +5,12 @@ from importlib.resources import files
 
 import pytest
 
-from batches.launches import listed
+from batches.launches import launch, listed
 from cpu_fallback.listed import accuracy
 from cpu_fallback.listed.formulas import Kind
 
-SOURCE = "".join(header.read_text() for header in files("gpu_lattice").joinpath("kernels", "listed").iterdir())
+KERNELS = files("gpu_lattice").joinpath("kernels")
+SOURCE = "".join(header.read_text() for folder in ("listed", "lanes") for header in KERNELS.joinpath(folder).iterdir())
 
 
 def members(enum):
@@ -30,11 +31,16 @@ def constant(name):
         ("Result", listed.VALUE_RESULTS),
         ("Implied", [f"implied_{name.removeprefix('implied_')}" for name in listed.IMPLIED_RESULTS]),
         ("Outcome", [outcome.name.lower() for outcome in sorted(listed.Outcome)]),
+        ("Stage", [stage.name.lower() for stage in launch.Stage]),
         ("Kind", [kind.name.lower() for kind in sorted(Kind)]),
     ],
 )
 def test_layouts(enum, names):
     assert members(enum) == list(names)
+
+
+def test_the_room_for_a_task():
+    assert constant("TASK_ROWS") == launch.TASK_ROWS
 
 
 def test_fitted_weights():

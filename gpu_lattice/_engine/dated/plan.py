@@ -13,7 +13,7 @@ from batches.columns import Knock
 from batches.contracts import Contracts
 from batches.launches import dated
 from batches.launches.dated import Stretch, Terms
-from batches.launches.launch import FAR, Launch
+from batches.launches.launch import FAR, Launch, team_for
 from batches.launches.process import Coordinate, accumulated
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.dated.timeline import SHORTEST_STEP, Timeline
@@ -200,13 +200,13 @@ class Plan(NamedTuple):
 
 
 def roll_back(job: Job, terms: Floats, stretch: Stretch, *, regions: bool = False) -> Floats:
-    count, size = stretch.steps.shape
-    fields = np.empty((len(terms) + count * len(stretch), size))
+    count, contracts = stretch.steps.shape
+    fields = np.empty((len(terms) + count * len(stretch), contracts))
     fields[: len(terms)] = terms
-    np.stack(stretch, axis=1, out=fields[len(terms) :].reshape(count, len(stretch), size))
+    np.stack(stretch, axis=1, out=fields[len(terms) :].reshape(count, len(stretch), contracts))
     nodes = np.where(stretch.steps > 0, stretch.nodes, 0).max(axis=0)
 
-    def launch(_: int, rows: Ints) -> Launch:
+    def launch(size: int, rows: Ints) -> Launch:
         room = dated.ARRAYS * (int(nodes[rows].max()) + dated.SPARE_NODES)
         return Launch(
             "dated_value",
@@ -215,6 +215,8 @@ def roll_back(job: Job, terms: Floats, stretch: Stretch, *, regions: bool = Fals
             int(stretch.steps.max()),
             room,
             regions,
+            work=(stretch.steps * stretch.nodes)[:, rows].sum(axis=0).mean(),
+            team=team_for(4**size / 2),
         )
 
     # The few rows with very many nodes should not set the scratch of the rest.

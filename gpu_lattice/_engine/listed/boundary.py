@@ -28,7 +28,7 @@ def _traced(c: Contracts, job: Job, ex_dates: int) -> Valuation:
     least_rate = c.rate.min() + Knots.of(c.curve).least_forward.min()
     names = BOUNDARY_COLUMNS[: 3 if min(least_rate, c.dividend_yield.min()) < 0 else 2]
     width = 1 + INTERVALS + 1 + ex_dates
-    results = launch.run(launch.packed("listed_boundary", c, job, len(names), width=width), job, _too_wide)
+    results = launch.run(launch.packed("listed_boundary", c, job, len(names), width=width), job, too_wide)
     lengths = np.maximum(results[0, :, 0], 0).astype(np.intp)
     used = (np.arange(width) >= width - np.arange(width)[:, None]).take(lengths, axis=0)
     valuation = Valuation(c.size)
@@ -38,7 +38,7 @@ def _traced(c: Contracts, job: Job, ex_dates: int) -> Valuation:
     return valuation
 
 
-def _too_wide(results: Floats) -> Ints:
+def too_wide(results: Floats) -> Ints:
     return np.flatnonzero(results[0, :, 0] == TOO_WIDE)
 
 

@@ -8,12 +8,25 @@ import numpy as np
 from batches.arrays import Floats, Ints
 from batches.columns import DividendModel
 from batches.contracts import Contracts
-from batches.launches.launch import Launch
-from batches.launches.listed import SCRATCH_A_RUNG, UNMOVED, Fields, Knots, Ladders, Outcome, Settings, Tables
+from batches.launches.launch import WARP, Launch
+from batches.launches.listed import (
+    SCRATCH_A_RUNG,
+    UNMOVED,
+    VALUE_RESULTS,
+    Fields,
+    Knots,
+    Ladders,
+    Outcome,
+    Settings,
+    Tables,
+)
+from cpu_fallback.listed.accuracy import DEFAULT_TOLERANCE
 from gpu_lattice._engine.job import Job
 
 # Nodes in a band. Nearly every row fits the first; none is a power of two, at which arrays evict each other from cache.
 _BANDS = (1_100, 16_500, 264_000)
+_TEAM, _WORK_OF_A_RUN = WARP, 7_000
+_ROUNDS = {"listed_value": 5, "listed_implied": 14, "listed_boundary": 1}
 
 
 def _crowded(results: Floats) -> Ints:
@@ -35,17 +48,51 @@ def packed(kernel: str, c: Contracts, job: Job, results: int, ladders: Ladders =
         job.accuracy, job.float32, results, knots.time.shape[1], len(knots.time), len(times), len(ladders.factors)
     )
     shared = Tables(settings, knots, times, amounts, ladders).packed()
-    nodes = 3 * _BANDS[0] + SCRATCH_A_RUNG * int(ladders.rung_count.max())
-    return Launch(kernel, fields, results, 0, nodes, _BANDS[0], shared=shared, variants=len(ladders.level), width=width)
+    kept = SCRATCH_A_RUNG * int(ladders.rung_count.max())
+    return Launch(
+        kernel,
+        fields,
+        results,
+        0,
+        *_room(kept, 0),
+        shared=shared,
+        variants=len(ladders.level),
+        width=width,
+        work=_work(kernel, results, job) * _share_on_a_lattice(fields),
+        team=_TEAM,
+        rounds=_ROUNDS[kernel] + 3 * _sensitivities(kernel, results),
+        last_room=_room(kept, 1),
+        kept=kept,
+    )
+
+
+def _room(kept: int, size: int) -> tuple[int, int]:
+    """A launch's `nodes` and `margin`."""
+    band = _BANDS[min(size, len(_BANDS) - 1)]
+    return 3 * band + kept, band
+
+
+def _sensitivities(kernel: str, results: int) -> int:
+    return max(results - VALUE_RESULTS.index("vega"), 0) * (kernel == "listed_value")
+
+
+def _work(kernel: str, results: int, job: Job) -> float:
+    """Of a typical row of the listed book, as `python -m bench counts` finds it."""
+    runs = {"listed_implied": 2, "listed_boundary": 1}.get(kernel, 1 + _sensitivities(kernel, results))
+    return _WORK_OF_A_RUN * runs * (DEFAULT_TOLERANCE / job.accuracy) ** 0.75
+
+
+def _share_on_a_lattice(fields: Floats) -> float:
+    sample = Fields(*fields[:, :: fields.shape[1] // 256 + 1])
+    return float(np.mean((sample.american > 0) | (sample.dividends > 0)))
 
 
 def run(launch: Launch, job: Job, crowded: Callable[[Floats], Ints] = _crowded) -> Floats:
     """Results of shape (results, contracts, width). Rows that find the scratch too short go again with more."""
     found = job.backend.run(launch).reshape(launch.results, launch.contracts, launch.width)
     if launch.margin < _BANDS[-1] and len(rows := crowded(found)):
-        band = _BANDS[_BANDS.index(launch.margin) + 1]
-        roomier = replace(
-            launch, fields=launch.fields[:, rows], nodes=launch.nodes + 3 * (band - launch.margin), margin=band
-        )
+        size = _BANDS.index(launch.margin) + 1
+        (nodes, margin), last_room = _room(launch.kept, size), _room(launch.kept, size + 1)
+        roomier = replace(launch, fields=launch.fields[:, rows], nodes=nodes, margin=margin, last_room=last_room)
         found[:, rows] = run(roomier, job, crowded)
     return found

@@ -11,10 +11,15 @@ from gpu_lattice._engine.listed import launch
 from gpu_lattice._engine.valuation import Valuation
 
 
+def results_wanted(job: Job) -> int:
+    """A launch asks for the first few of the kernel's."""
+    wanted = {"steps", *job.outputs, *["theta"] * job.wants_spot_greeks}
+    return 1 + max(place for place, name in enumerate(VALUE_RESULTS) if name in wanted)
+
+
 def under(ladders: Ladders, contracts: Contracts, job: Job) -> dict[str, Floats]:
     """The kernel's columns, with a row for each contract and scenario."""
-    wanted = {"steps", *job.outputs, *["theta"] * job.wants_spot_greeks}
-    count = 1 + max(place for place, name in enumerate(VALUE_RESULTS) if name in wanted)
+    count = results_wanted(job)
     results = launch.run(launch.packed("listed_value", contracts, job, count, ladders, len(ladders.factors)), job)
     return dict(zip(VALUE_RESULTS, results.reshape(count, -1), strict=False))
 

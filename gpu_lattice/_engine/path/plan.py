@@ -8,7 +8,7 @@ from batches.arrays import Floats, Ints, Lists, Mask
 from batches.contracts import Contracts
 from batches.launches import path
 from batches.launches.dated import EXERCISE_DATE
-from batches.launches.launch import Launch
+from batches.launches.launch import Launch, team_for
 from batches.launches.path import PathTerms, Slice
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.dated.timeline import Timeline
@@ -184,9 +184,10 @@ def roll_back(job: Job, layout: Layout) -> Floats:
     fields = np.vstack([layout.terms, np.stack(layout.slices, axis=1).reshape(-1, len(layout.terms.gap))])
     size = layout.nodes * layout.terms.states
 
-    def launch(_: int, rows: Ints) -> Launch:
+    def launch(size_class: int, rows: Ints) -> Launch:
         states = int(layout.terms.states[rows].max())
         nodes = states + path.LAYERS * (int(size[rows].max()) + path.SPARE)
-        return Launch("path_value", fields[:, rows], path.RESULTS, len(layout.slices.events) - 1, nodes, states)
+        steps, work, team = len(layout.slices.events) - 1, layout.work[rows].mean(), team_for(2**size_class)
+        return Launch("path_value", fields[:, rows], path.RESULTS, steps, nodes, states, work=work, team=team)
 
     return job.run_by_size(np.log2(size).astype(int), launch)

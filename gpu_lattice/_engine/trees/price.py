@@ -4,7 +4,7 @@ import numpy as np
 
 from batches.arrays import Floats, Ints, Mask
 from batches.contracts import Contracts
-from batches.launches.launch import FAR, TREE_PAD, Launch, TreeFields
+from batches.launches.launch import FAR, TREE_PAD, Launch, TreeFields, team_for
 from batches.status import Status
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.job import Job
@@ -14,6 +14,7 @@ from gpu_lattice._engine.trees.families import FAMILIES, Moves, Step
 from gpu_lattice._engine.valuation import Valuation
 
 _BAND = 5.8  # deviations; paths beyond it move a price by less than 1e-10 of its scale
+_STEPS_FOR_A_TEAM = 2000
 _STRIKES_AT_ONCE = 2_000_000
 _NOTHING = 1e-15  # a gain over one step that is only rounding
 
@@ -110,7 +111,11 @@ def _roll_back(contracts: Contracts, job: Job) -> tuple[Floats, Floats]:
 
     def launch(margin: int, rows: Ints) -> Launch:
         kernel, nodes = "binomial" if branches == 2 else "trinomial", (branches - 1) * steps + 2 * TREE_PAD
-        return Launch(kernel, fields[:, order[rows]], 3, steps, nodes, margin, job.float32)
+        team = team_for(margin) * (steps >= _STEPS_FOR_A_TEAM)
+        nodes *= 2 if team else 1  # a team steps from one array to another
+        return Launch(
+            kernel, fields[:, order[rows]], 3, steps, nodes, margin, job.float32, work=steps * margin, team=team
+        )
 
     values = np.empty((3, contracts.size))
     values[:, order] = job.run_by_size(_half_band(tree, branches, steps)[order], launch)

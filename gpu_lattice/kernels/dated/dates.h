@@ -65,11 +65,11 @@ struct Date {
         const double density = 1 / later.spacing, per_log = density / terms[VOLATILITY];
         Nodes index{};
         for (int lane = 0; lane < L::count; ++lane) L::set(index, lane, lane);
-        for (int first = 0; first < stretch.nodes; first += L::count, index += L::count) {
-            Nodes place = (stretch.origin - later.origin + index * stretch.spacing) * density;
+        share(0, stretch.nodes - 1, L::count, [&](int first) {
+            Nodes place = (stretch.origin - later.origin + (index + double(first)) * stretch.spacing) * density;
             if (jumps) place += per_log * log_of_rest(stretch.dividend, L::load(prices[first]));
             L::store(places[first], place);
-        }
+        });
     }
 
     // ln(1 - part / whole), or -FAR if nothing is left. Mostly the part is small, and a series has no calls.
@@ -86,11 +86,10 @@ struct Date {
         return result;
     }
 
-    // The values are carried a little past a barrier, for the weights of a level between nodes. Past the cut end of a
-    // band they are linear in the price.
+    // The values are carried a little past a barrier, for the weights of a level between nodes.
     INLINE void carry(Layer& layer, const Stretch& later, Strip<double> places) const {
         const double lowest = layer.end[0] - 3 * layer.on_barrier[0], highest = layer.end[1] + 3 * layer.on_barrier[1];
-        for (int first = 0; first < stretch.nodes; first += L::count) {
+        share(0, stretch.nodes - 1, L::count, [&](int first) {
             Nodes around[6], offset = clamp(L::load(places[first]), Nodes{} + lowest, Nodes{} + highest), lefts{};
             UNROLL
             for (int lane = 0; lane < L::count; ++lane) {
@@ -100,8 +99,13 @@ struct Date {
                 for (int point = 0; point < 6; ++point) L::set(around[point], lane, layer.values[left - 2 + point]);
             }
             L::store(layer.spare[first], quintic(around, offset - lefts));
-        }
+        });
         layer.swap();
+        alone([&] { carry_ends(layer, later, places); });
+    }
+
+    // Past the cut end of a band the values are linear in the price.
+    INLINE void carry_ends(const Layer& layer, const Stretch& later, Strip<double> places) const {
         for (int side = 0; side < 2; ++side) {
             const int end = layer.end[side], inwards = 1 - 2 * side;
             if (layer.on_barrier[side]) continue;
@@ -118,16 +122,25 @@ struct Date {
                 (share_above(node - ruin) - (node > ruin)) * layer.end_slope[0] * (prices[node] - stretch.dividend);
     }
 
-    // Writes to `values` what `choose(price, held, waited)` gives at each node. Where the case switches between two
-    // nodes, the four around get weights for the kink or the jump. Returns where exercise begins and ends.
+    // Writes to `values` what `choose(price, held, waited)` gives at each node. Returns where exercise begins and ends.
     template <class Choose>
     INLINE Region decide(Strip<double> held, Strip<double> waited, Strip<double> values, Strip<double> cases,
                          Choose choose) const {
-        for (int node = 0; node < stretch.nodes; node += L::count) {
+        share(0, stretch.nodes - 1, L::count, [&](int node) {
             const Nodes price = L::load(prices[node]);
             const Choice<Nodes> choice = choose(price, L::load(held[node]), L::load(waited[node]));
             L::store(values[node], choice.value), L::store(cases[node], rule.case_of(price, choice.source));
-        }
+        });
+        Region region;
+        count_alone(stretch.nodes);
+        alone([&] { region = weigh_switches(held, waited, values, cases, choose); });
+        return region;
+    }
+
+    // Where the case switches between two nodes, the four around get weights for the kink or the jump.
+    template <class Choose>
+    INLINE Region weigh_switches(Strip<double> held, Strip<double> waited, Strip<double> values, Strip<double> cases,
+                                 Choose choose) const {
         Region region;
         const int side = int(terms[SIGN]), last = stretch.nodes - 1;
         const int outermost = side > 0 ? 0 : last;
@@ -161,16 +174,16 @@ struct Date {
     INLINE Region apply(Layer& live, Layer& waiting, const Stretch& later, Strip<double> spare) const {
         const bool knock_in = terms.is(KNOCK_IN);
         if (rule.expiry) {
-            for (int node = 0; node < stretch.nodes; ++node) live.values[node] = 0, waiting.values[node] = terms[REBATE];
+            share(0, stretch.nodes - 1, 1, [&](int at) { live.values[at] = 0, waiting.values[at] = terms[REBATE]; });
         } else {
             locate(spare, later);
             carry(live, later, spare);
             if (knock_in) carry(waiting, later, spare);
             if (later.events & EXERCISE_THROUGHOUT)  // interpolation must not take the value under the payoff
-                for (int node = 0; node < stretch.nodes; node += L::count) {
+                share(0, stretch.nodes - 1, L::count, [&](int node) {
                     const Nodes payoff = terms.payoff(rule.after(L::load(prices[node])));
                     L::store(live.values[node], larger(L::load(live.values[node]), payoff));
-                }
+                });
         }
         if (!rule.acts()) return {};
         if (knock_in) {

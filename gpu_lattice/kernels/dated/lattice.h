@@ -90,14 +90,14 @@ INLINE void read_out(const Steps<Nodes>& steps, const Layer& layer, double posit
 template <class Nodes>
 INLINE void set_prices(const Terms& terms, const Stretch& stretch, Strip<double> prices) {
     using L = Lanes<Nodes>;
-    const Line up = terms.move(stretch.spacing);
-    Line stride{1, 0};
+    const Line up = terms.move(stretch.spacing), stride = terms.move(members() * L::count * stretch.spacing);
     Nodes block{};
-    double price = terms.move(stretch.origin)(terms[SPOT]);
-    for (int lane = 0; lane < L::count; ++lane, price = up(price), stride = {stride.slope * up.slope, up(stride.level)})
-        L::set(block, lane, price);
-    for (int node = 0; node <= stretch.nodes + L::count; node += L::count, block = stride(block))
+    double price = terms.move(stretch.origin + member() * L::count * stretch.spacing)(terms[SPOT]);
+    for (int lane = 0; lane < L::count; ++lane, price = up(price)) L::set(block, lane, price);
+    share(0, stretch.nodes + L::count, L::count, [&](int node) {
         L::store(prices[node], block);
+        block = stride(block);
+    });
 }
 
 template <class Nodes>
@@ -124,12 +124,16 @@ INLINE void value(const Pack& pack, Strip<double> scratch) {
             steps.roll_back(live, waiting);
             later = stretch, at_expiry = false;
             later.origin -= stretch.velocity * stretch.dt * stretch.steps;
-            if (pack.shape.margin && terms.is(AMERICAN)) at_start = american_region(steps, live);
-            if (index == 0) read_out(steps, terms.is(KNOCK_IN) ? waiting : live, later.node_at(0), result);
+            alone([&] {
+                if (pack.shape.margin && terms.is(AMERICAN)) at_start = american_region(steps, live);
+                if (index == 0) read_out(steps, terms.is(KNOCK_IN) ? waiting : live, later.node_at(0), result);
+            });
         }
         if (!pack.shape.margin) continue;
         const Strip<double> edges = result.from(REGIONS + 4 * index);
-        edges[0] = at_start.near, edges[1] = at_start.far, edges[2] = on_date.near, edges[3] = on_date.far;
+        alone([&] {
+            edges[0] = at_start.near, edges[1] = at_start.far, edges[2] = on_date.near, edges[3] = on_date.far;
+        });
     }
 }
 

@@ -1,5 +1,5 @@
 // The time steps of one stretch. Contracts differ too much in their dates to move in lockstep,
-// so here a CPU's SIMD lanes hold neighbouring nodes of one contract.
+// so here SIMD lanes, or the threads of a team, hold neighbouring nodes of one contract.
 #pragma once
 #include "dated/terms.h"
 #include "dated/pasting.h"
@@ -69,7 +69,8 @@ struct Steps {
         const double cross = 2 * source * exp(slope) * exp_difference({slope, own - slope});
         const double constant = 2 * source * source * exp_difference({slope, 2 * slope, own});
         const int last = stretch.nodes - 1;
-        for (int node = 1, middle = 1; node < last; ++node) {
+        int middle = 1;
+        share(1, last - 1, 1, [&](int node) {
             const double noise = terms.noise(prices[node]),
                          mean = clamp(expected(prices[node]), prices[0], prices[last]);
             while (middle < last - 1 && 2 * mean > prices[middle] + prices[middle + 1]) ++middle;
@@ -81,7 +82,7 @@ struct Steps {
             branches.middle[node] = middle;
             branches.p_up[node] = (second + offset * down) / (up * (up + down));
             branches.p_down[node] = (second - offset * up) / (down * (up + down));
-        }
+        });
     }
 
     INLINE double price(int node) const { return prices[node] * frame + escrow; }
@@ -98,9 +99,9 @@ struct Steps {
         return live.values[node];
     }
 
-    // Finds a layer's ends. `barrier(node)` is the value at one that lies on a barrier.
+    // Finds a layer's ends. `at_barrier(node)` is the value at one that lies on a barrier.
     template <class Barrier>
-    INLINE void begin(Layer& layer, double lower, double upper, Barrier barrier) const {
+    INLINE void begin(Layer& layer, double lower, double upper, Barrier at_barrier) const {
         const int last = stretch.nodes - 1;
         UNROLL
         for (int side = 0; side < 2; ++side) {
@@ -119,9 +120,11 @@ struct Steps {
             const double price = prices[end], drift = (terms[INTERCEPT] + stretch.slope * price) / terms.noise(price) -
                                                       terms[VOLATILITY] / 2;
             const double tilt = exp(clamp((end - inner) * stretch.spacing * drift, -1.0, 1.0));
-            const double value = barrier(end);
-            layer.values[inner] += (layer.values[end] - value) * tilt / 12;
-            layer.values[end] = value;
+            alone([&] {
+                const double value = at_barrier(end);
+                layer.values[inner] += (layer.values[end] - value) * tilt / 12;
+                layer.values[end] = value;
+            });
         }
     }
 
@@ -129,18 +132,19 @@ struct Steps {
         const Strip<double> from = layer.values, to = layer.spare;
         if (terms.lognormal()) {
             const double down = discount * p_down, up = discount * p_up, middle = discount - down - up;
-            for (int node = layer.end[0] + 1; node < layer.end[1]; node += L::count)
+            share(layer.end[0] + 1, layer.end[1] - 1, L::count, [&](int node) {
                 L::store(to[node],
                          down * L::load(from[node - 1]) + middle * L::load(from[node]) + up * L::load(from[node + 1]));
+            });
         } else {
-            for (int node = layer.end[0] + 1; node < layer.end[1]; ++node) {
+            share(layer.end[0] + 1, layer.end[1] - 1, 1, [&](int node) {
                 const int middle = int(branches.middle[node]);
                 const double stay = from[clamp(middle, layer.end[0], layer.end[1])];
                 to[node] =
                     discount *
                     (stay + branches.p_down[node] * (from[clamp(middle - 1, layer.end[0], layer.end[1])] - stay) +
                      branches.p_up[node] * (from[clamp(middle + 1, layer.end[0], layer.end[1])] - stay));
-            }
+            });
         }
         layer.swap();
     }
@@ -149,10 +153,10 @@ struct Steps {
         const Line payoff = this->payoff(), cost = this->cost();
         const Strip<double> values = live.values, children = live.spare;
         const bool smooth = terms.is(SMOOTH);
-        for (int node = live.end[0] + 1; node < live.end[1]; node += L::count) {
+        share(live.end[0] + 1, live.end[1] - 1, L::count, [&](int node) {
             const Nodes price = L::load(prices[node]), paid = payoff(price), wait = cost(price);
             const Nodes value = L::load(values[node]), held = value - paid, mean = held + wait;
-            if (!L::any_below(held, 3 * wait)) continue;
+            if (!L::any_below(held, 3 * wait)) return;
             // A mean below zero is the undershoot of a smoothed jump, which must be left to cancel.
             Nodes time_value = larger(held, smaller(mean, Nodes{}));
             if (smooth && L::any((mean + mean > wait) & (held < 3 * wait))) {
@@ -163,29 +167,28 @@ struct Steps {
             }
             // Not even a lane's rounding may depend on the others, which past the end hold leftovers.
             L::store(values[node], held < 3 * wait ? paid + time_value : value);
-        }
+        });
     }
 
     // Where the band is cut, the value is taken to stay linear in the price.
     template <class Barrier>
-    INLINE void close(Layer& layer, double later_frame, bool exercised, Barrier barrier) const {
+    INLINE void close(Layer& layer, double later_frame, bool exercised, Barrier at_barrier) const {
         UNROLL
         for (int side = 0; side < 2; ++side) {
             const int end = layer.end[side];
             const double gap = expected(prices[end] * frame) - prices[end] * later_frame;
             const double held = discount * (layer.spare[end] + layer.end_slope[side] * gap);
             layer.end_slope[side] *= discount * expected.slope;
-            layer.values[end] = layer.on_barrier[side] ? barrier(end)
-                                : exercised            ? larger(held, terms.payoff(price(end)))
-                                                       : held;
+            const double inside = exercised ? larger(held, terms.payoff(price(end))) : held;
+            alone([&] { layer.values[end] = layer.on_barrier[side] ? at_barrier(end) : inside; });
         }
     }
 
     INLINE void roll_back(Layer& live, Layer& waiting) {
         const bool knock_in = terms.is(KNOCK_IN), exercised = stretch.events & EXERCISE_THROUGHOUT;
-        const auto barrier = [&](int node) { return on_barrier(live, node); };
-        begin(live, terms[LIVE_LOWER], terms[LIVE_UPPER], barrier);
-        if (knock_in) begin(waiting, terms[WAITING_LOWER], terms[WAITING_UPPER], barrier);
+        const auto at_barrier = [&](int node) { return on_barrier(live, node); };
+        begin(live, terms[LIVE_LOWER], terms[LIVE_UPPER], at_barrier);
+        if (knock_in) begin(waiting, terms[WAITING_LOWER], terms[WAITING_UPPER], at_barrier);
         for (int step = 0; step < stretch.steps; ++step) {
             if (step % 256 == 255) allow_interrupt();
             const double later_frame = frame;
@@ -193,10 +196,10 @@ struct Steps {
             frame *= retreat, escrow *= discount;
             average(live);
             if (exercised) exercise(live, later_payoff);
-            close(live, later_frame, exercised, barrier);
+            close(live, later_frame, exercised, at_barrier);
             if (!knock_in) continue;
             average(waiting);
-            close(waiting, later_frame, false, barrier);
+            close(waiting, later_frame, false, at_barrier);
         }
     }
 };

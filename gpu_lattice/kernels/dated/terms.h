@@ -1,6 +1,7 @@
 // One contract of the dated lattice, and one stretch of time between two of its dates: batches/launches/dated.py.
 #pragma once
 #include "lanes/interpolate.h"
+#include "lanes/team.h"
 
 namespace dated {
 

@@ -1,4 +1,4 @@
-// A lane holds one contract: a CUDA thread's scalar, or one element of a SIMD register.
+// A lane is a CUDA thread's scalar, or one element of a SIMD register.
 // Kernels are templates over `Real`, and touch its lanes only through this file.
 #pragma once
 
@@ -75,6 +75,8 @@ struct Pack {
     double* all_results;
     int first;
     Shape shape;
+    double* tasks = nullptr;  // a GPU's queue: lanes/queue.h
+    int round = 0;
 
     // Spare lanes of the last pack repeat its last contract.
     INLINE int row(int lane) const { return smaller(first + lane, shape.contracts - 1); }

@@ -1,7 +1,8 @@
-// Work that waits for its next round. A CPU sorts it, so that like tasks share a register; a GPU thread has one task.
+// Work that waits for its next round. It is sorted, so that like tasks share a register or a warp.
 #pragma once
 #include "lanes/interrupts.h"
 #include "lanes/math.h"
+#include "lanes/team.h"
 
 #ifndef __CUDACC__
 #include <algorithm>
@@ -10,29 +11,63 @@
 
 constexpr int QUEUE_LENGTH = ON_GPU ? 1 : 32768;
 
+// On a GPU the first launch makes the tasks, and each round after it is a launch of single threads and one of teams.
+// In the last, teams finish all that is left. `Pack::tasks` lasts through them all: a key for each item, by which the
+// launcher orders them, then the parts of its task, then rows that the kernel keeps.
+enum Stage { FIRST_ROUND, LATER_ROUND, LAST_ROUND };
+constexpr int TASK_ROWS = 40;
+constexpr double WORK_FOR_A_TEAM = 1e5;  // such a task has a key below 0
+constexpr double PUT_OFF = 0x1p59, FINISHED = 0x1p60;
+
+INLINE bool is_taken(double key, int round) {
+    return round == LAST_ROUND ? key < FINISHED : key < PUT_OFF && (key < 0) == TEAMS;
+}
+
+// Whether a task that finds the scratch too short can be put off, as it was, for a round that has more.
+INLINE bool more_room_comes(const Pack& pack) { return ON_GPU && pack.round != LAST_ROUND; }
+
 namespace lanewise {
 
 // A `Task` is made of `Real`s alone. Only tasks of one `group` (below 2^8) share a pack, and those near in
-// `order` (below 2^40) prefer to.
+// `order` (below 2^40) prefer to. On a GPU the order is the node updates that the task will take.
 #ifdef __CUDACC__
 
 template <class Task>
-struct Queue {
+class Queue {
+    static constexpr int PARTS = sizeof(Task) / sizeof(Real);
+    static_assert(PARTS < TASK_ROWS);
+
+    const Strip<double> stored;
+    const int round;
     Task waiting;
-    bool full = false;
+    double key = FINISHED;
+
+public:
+    INLINE Queue(const Pack& pack)
+        : stored{pack.tasks + pack.first, pack.shape.contracts * pack.shape.variants}, round(pack.round) {}
 
     INLINE void expect(int) {}
-    INLINE void add(const Task& task, Mask wanted, Real, Real) {
-        if (wanted) waiting = task, full = true;
+    INLINE void add(const Task& task, Mask wanted, Real group, Real work) {
+        if (wanted) waiting = task, key = work > WORK_FOR_A_TEAM ? -work : group * 0x1p40 + at_least(work, 0);
     }
+
+    INLINE void put_off() { key = PUT_OFF; }
 
     template <class Work>
     INLINE void drain(Work work) {
-        while (full) {
-            Task task = waiting;
-            full = false;
-            work(task);
+        Real* const parts = reinterpret_cast<Real*>(&waiting);
+        if (round != FIRST_ROUND) {
+            for (int part = 0; part < PARTS; ++part) parts[part] = stored[1 + part];
+            do {
+                Task task = waiting;
+                key = FINISHED;
+                work(task);
+            } while (round == LAST_ROUND && key < FINISHED);
         }
+        alone([&] {
+            stored[0] = key;
+            for (int part = 0; key < PUT_OFF && part < PARTS; ++part) stored[1 + part] = parts[part];
+        });
     }
 };
 
@@ -51,6 +86,9 @@ class Queue {
     int live = LANES;
 
 public:
+    Queue(const Pack&) {}
+    void put_off() {}
+
     // The lanes from `count` on are spare in the next pack, and add nothing.
     void expect(int count) { live = count; }
 

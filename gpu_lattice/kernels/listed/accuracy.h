@@ -199,6 +199,13 @@ OUT_OF_LINE Real likeness(const Option& o, const Tables& tables, Real major, Rea
     return (kind * 512 + major) * 0x1p20 + minor;
 }
 
+// SIMD lanes go by `alike()`, which is cheap. A warp's 32 wait longer for their slowest, so they go by `work()`.
+template <class Task, class Alike, class Work>
+INLINE void add(Queue<Task>& queue, const Task& task, Mask wanted, Real group, Alike alike, Work work) {
+    if constexpr (!ON_GPU) queue.add(task, wanted, group, alike());
+    else if (any(wanted)) queue.add(task, wanted, group + 32 * at_most(task.option.dividends, 7), work());
+}
+
 // Lanes also pay for the span of their boundaries. This orders by where one lies at expiry, then roughly today.
 OUT_OF_LINE Real boundary_path(const Option& o) {
     const Real last = within(depth_at_expiry(o, o.spot) - o.drift(), -6, 5);

@@ -119,6 +119,49 @@ INLINE Real far_crossing(const Lattice& lattice) {
                    : nothing();
 }
 
+// The piece that ends now. It stops at the next `even` time that may have a boundary, or where a long wait for a
+// dividend begins.
+struct Leg {
+    Real start, steps;
+
+    INLINE Leg(const Lattice& lattice, const Survey& survey, Real even, Real& held_from) {
+        const Option& o = lattice.o;
+        const Real end = lattice.time, interval = o.maturity * (1.0 / INTERVALS);
+        held_from = lattice.dividend > 0 ? end - held_for(o, lattice.dividend) : held_from;
+        even = smaller(even, round_down(held_from / interval) * interval);
+        const Mask waits = (even > lattice.ex_date - SAME_DATE * o.maturity) & (end - held_from > 0.5 * interval);
+        const Real stop = waits & (held_from - even > 0.1 * interval) ? held_from : even;
+        start = larger(lattice.piece_start(), lattice.continuous ? stop : all(0));
+        const Mask racing = (start <= even + SAME_DATE * o.maturity) & (lattice.ahead > 0);
+        const Real for_life =
+            larger(survey.steps, racing ? survey.racing_steps * (start > 0 ? all(1) : all(4)) : all(0));
+        const Real length = end - start, more = end == o.maturity ? all(2) : all(1);
+        const Real wanted = larger(length / o.maturity * for_life * more, 2 * length / lattice.smoothed_for());
+        steps = at_least(round_up(wanted - 0.013), lattice.continuous ? 2 : 4);
+    }
+};
+
+// About how many nodes `trace` will update.
+OUT_OF_LINE Real work_of_trace(Option o, const Tables& tables, const Scratch& scratch) {
+    const Survey survey(o, tables);
+    o.volatility = survey.volatility;
+    Lattice lattice(o, tables, scratch, false);
+    const Real earliest = earliest_exercise(o, tables) + SAME_DATE * o.maturity;
+    const Real interval = o.maturity * (1.0 / INTERVALS);
+    Real work{}, held_from = all(FAR);
+    while (any(lattice.time > earliest)) {
+        const Leg leg(lattice, survey, at_least(round_up(lattice.time / interval - 1e-4) - 1, 0) * interval, held_from);
+        Reach reach = reach_of_boundary(lattice, survey, leg.start);
+        // What lies much deeper than the boundary is exercised, and costs little.
+        const Real deviation = o.volatility * root(o.maturity - leg.start);
+        const Real deep = o.sign > 0 ? reach.highest - logarithm(o.strike) : logarithm(o.strike) - reach.lowest;
+        const Mask held = !o.continuous() | ((lattice.ahead > 0) & ((leg.start >= held_from) | (o.sign > 0)));
+        reach.highest -= held ? all(0) : 0.75 * at_least(deep - survey.deepest - 1.5 * deviation, 0);
+        work += lattice.skip_back(leg.start, leg.steps, reach);
+    }
+    return work;
+}
+
 // Returns 1 where the scratch is too short.
 INLINE Real trace(BoundaryRows& rows, Option o, const Tables& tables, const Scratch& scratch) {
     const Survey survey(o, tables);
@@ -133,26 +176,14 @@ INLINE Real trace(BoundaryRows& rows, Option o, const Tables& tables, const Scra
                 rows.price_at(paid_at_expiry ? (call ? all(0) : all(FAR)) : known.near),
                 rows.price_at(paid_at_expiry ? all(FAR) : known.far));
     const Real earliest = earliest_exercise(o, tables) + SAME_DATE * o.maturity;
-    const Real interval = o.maturity * (1.0 / INTERVALS);
     Real escrow{}, held_from = all(FAR);
     while (any(lattice.time > earliest)) {
         const Mask going = lattice.time > earliest;
-        const Real end = lattice.time = going ? lattice.time : all(0), accrual = lattice.accrual, ahead = lattice.ahead;
+        lattice.time = going ? lattice.time : all(0);
+        const Real accrual = lattice.accrual, ahead = lattice.ahead;
         escrow += o.escrowed * lattice.dividend;
-        // Stops are at the even times that may have a boundary, and where a long wait for a dividend begins.
-        held_from = lattice.dividend > 0 ? end - held_for(o, lattice.dividend) : held_from;
-        const Real even = smaller(rows.even_time(), round_down(held_from / interval) * interval);
-        const Mask waits = (even > lattice.ex_date - SAME_DATE * o.maturity) & (end - held_from > 0.5 * interval);
-        const Real stop =
-            lattice.continuous ? (waits & (held_from - even > 0.1 * interval) ? held_from : even) : all(0);
-        const Real start = larger(lattice.piece_start(), stop), length = end - start;
-        const Mask racing = (start <= even + SAME_DATE * o.maturity) & (ahead > 0);
-        const Real for_life =
-            larger(survey.steps, racing ? survey.racing_steps * (start > 0 ? all(1) : all(4)) : all(0));
-        const Real wanted = larger(length / o.maturity * for_life * (end == o.maturity ? all(2) : all(1)),
-                                   2 * length / lattice.smoothed_for());
-        const Real steps = at_least(round_up(wanted - 0.013), lattice.continuous ? 2 : 4);
-        lattice.go_back(start, steps, reach_of_boundary(lattice, survey, start));
+        const Leg leg(lattice, survey, rows.even_time(), held_from);
+        lattice.go_back(leg.start, leg.steps, reach_of_boundary(lattice, survey, leg.start));
         escrow *= exponential(lattice.accrual - accrual);
 
         const Mask edged = (layer.near > layer.low) & (layer.near < layer.high), two_sided = edged & (layer.far > -FAR);
@@ -202,8 +233,8 @@ OUT_OF_LINE Real likeness_of_traces(const Option& o, const Tables& tables) {
 
 INLINE void boundary(const Pack& pack, Strip<Real> memory) {
     const Tables tables(pack);
-    const Scratch scratch(memory, pack.shape.margin);
-    Queue<Tracing> queue;
+    const Scratch scratch(pack, memory);
+    Queue<Tracing> queue(pack);
     for_each_pack(pack, tables, queue, [&](const Option& o) {
         const Mask continuous = o.continuous(), dated = (o.american > 0) & (o.sign > 0) & (o.dividends > 0);
         const Mask certain = (o.deviation() < NO_DEVIATION) | (o.strike == 0);
@@ -212,13 +243,16 @@ INLINE void boundary(const Pack& pack, Strip<Real> memory) {
         const Mask wanted = (continuous | dated) & (settled | ((o.maturity > 0) & (o.deviation() <= MOST_DEVIATION)));
         if (any(!wanted)) BoundaryRows(pack, o, tables).finish(pack.shape.width, all(0));
         const Tracing task{o, one_if(!settled) + 2 * one_if(continuous)};
-        queue.add(task, wanted, task.group, likeness_of_traces(o, tables));
+        const auto alike = [&] { return likeness_of_traces(o, tables); };
+        add(queue, task, wanted, task.group, alike,
+            [&] { return settled ? all(0) : work_of_trace(o, tables, scratch); });
     });
     queue.drain([&](Tracing& task) {
         BoundaryRows rows(pack, task.option, tables);
         Real crowded{};
         if (int(lane(task.group, 0)) & 1) crowded = trace(rows, task.option, tables, scratch);
         else write_settled(rows, task.option, tables);
+        if (more_room_comes(pack) && any(crowded > 0)) queue.put_off();
         rows.finish(pack.shape.width, crowded);
     });
 }

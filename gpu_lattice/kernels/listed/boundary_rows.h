@@ -31,8 +31,11 @@ struct BoundaryRows {
         for (int each = 0; each < LANES; ++each) {
             if (lane(used, each) == 0) continue;
             double* const entry = cells.first[each] + --free[each];
-            entry[BOUNDARY_TIMES * cells.stride] = lane(time, each), entry[BOUNDARY * cells.stride] = lane(near, each);
-            if (with_far) entry[BOUNDARY_FAR * cells.stride] = lane(far, each);
+            alone([&] {
+                entry[BOUNDARY_TIMES * cells.stride] = lane(time, each);
+                entry[BOUNDARY * cells.stride] = lane(near, each);
+                if (with_far) entry[BOUNDARY_FAR * cells.stride] = lane(far, each);
+            });
             found[each] |= lane(near, each) >= 0;
         }
     }

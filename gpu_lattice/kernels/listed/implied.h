@@ -45,7 +45,7 @@ INLINE void guess(Search& s, Real share, Real cash) {
     s.slope = slope * size * root_of_time;
 }
 
-OUT_OF_LINE void enqueue(Queue<Search>& queue, Search& s, const Tables& tables, Mask wanted) {
+OUT_OF_LINE void enqueue(Queue<Search>& queue, Search& s, const Tables& tables, const Scratch& scratch, Mask wanted) {
     const Option& o = s.option;
     const Real kind = kind_of(o, o.spot, o.spot), usual = first_level(o, tables, s.dividends, o.spot, o.spot);
     s.turn = kind == double(LATTICE) ? s.turn : at_least(s.turn, ROUGH_ROUNDS);
@@ -58,8 +58,10 @@ OUT_OF_LINE void enqueue(Queue<Search>& queue, Search& s, const Tables& tables, 
     s.low = changed ? all(0) : s.low, s.high = changed ? all(FAR) : s.high, s.last = changed ? all(0) : s.last;
     s.resolution.level = level;
     s.group = Group::of(o, kind, float32_serves(o, tables, level));
-    queue.add(s, wanted, s.group,
-              likeness(o, tables, (s.resolution.zooms > 0 ? all(256) : all(0)) + 2 * level, boundary_path(o)));
+    const Real major = (s.resolution.zooms > 0 ? all(256) : all(0)) + 2 * level;
+    const auto alike = [&] { return likeness(o, tables, major, boundary_path(o)); };
+    add(queue, s, wanted, s.group, alike,
+        [&] { return work_of_run(kind, o, tables, scratch, s.dividends, s.resolution, wanted); });
 }
 
 // Narrows the bracket, and returns the step to the next volatility. `trusted` says if that is a secant's.
@@ -78,9 +80,9 @@ INLINE Real next_step(Search& s, Real miss, Mask& trusted) {
 
 INLINE void implied(const Pack& pack, Strip<Real> memory) {
     const Tables tables(pack);
-    const Scratch scratch(memory, pack.shape.margin);
+    const Scratch scratch(pack, memory);
     const Readings readings{scratch.rest, 0};
-    Queue<Search> queue;
+    Queue<Search> queue(pack);
     for_each_pack(pack, tables, queue, [&](const Option& o) {
         Search s{o, all_dividends(o, tables)};
         s.quote = o.volatility, s.high = all(FAR);
@@ -99,12 +101,13 @@ INLINE void implied(const Pack& pack, Strip<Real> memory) {
         cells.set(IMPLIED_OUTCOME, outcome), cells.set(IMPLIED_BOUND, outcome == double(ABOVE_BOUND) ? upper : lower);
         for (int result = IMPLIED_PRICE; result <= IMPLIED_VOLATILITY; ++result) cells.set(result, nothing());
         guess(s, larger(o.spot - s.dividends.value, 1e-3 * o.spot) * expiry.carry, expiry.cash);
-        enqueue(queue, s, tables, outcome == double(DONE));
+        enqueue(queue, s, tables, scratch, outcome == double(DONE));
     });
     queue.drain([&](Search& s) {
         Option& o = s.option;
         const Group group(s.group);
         const Real steps = run(group.kind, o, tables, scratch, s.dividends, s.resolution, group.float32, readings);
+        if (more_room_comes(pack) && any(steps < 0)) return queue.put_off();
         const Judge judge(o, tables, s.dividends, group.kind, group.float32, s.resolution);
         const Estimate found = judge(o.spot, readings.get(0, 0), readings.get(0, 1));
         const Real now = o.volatility, miss = found.price - s.quote, allowed = tables.tolerance * scale_of(o, o.spot);
@@ -133,7 +136,7 @@ INLINE void implied(const Pack& pack, Strip<Real> memory) {
         s.resolution = {refines ? finer.level : s.resolution.level, refines ? finer.zooms : s.resolution.zooms};
         s.low = refines ? all(0) : s.low, s.high = refines ? all(FAR) : s.high, s.last = refines ? all(0) : s.last;
         o.volatility = smaller(now + step, most), s.turn += 1;
-        enqueue(queue, s, tables, !finished);
+        enqueue(queue, s, tables, scratch, !finished);
     });
 }
 

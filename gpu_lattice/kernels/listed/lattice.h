@@ -10,12 +10,17 @@ constexpr double FAINT = 0.007;
 constexpr double SHARP_TURN = 0.6;    // a jump in the forward rate, times the maturity, over the root of the tolerance
 constexpr double TURN_MARGIN = 1e-4;  // of the maturity: a turn this close to another end of a piece needs none
 
-// The launch's margin is the length of each of three arrays of nodes. What follows them is the kernel's own.
+// The launch's margin is the length of each of three arrays of nodes. What follows them is the kernel's own, and on a
+// GPU is kept with the task from round to round.
 struct Scratch {
     Nodes arrays[3], rest;
     int half;  // the furthest node that a band may hold
 
-    INLINE Scratch(Strip<Real> all, int length) : rest{&all[3 * length], all.stride}, half(length / 2 - STRIDE - 2) {
+    INLINE Scratch(const Pack& pack, Strip<Real> all) : half(pack.shape.margin / 2 - STRIDE - 2) {
+        const int length = pack.shape.margin;
+        const long long items = pack.shape.contracts * pack.shape.variants;
+        rest = ON_GPU ? Nodes{reinterpret_cast<Real*>(pack.tasks) + TASK_ROWS * items + pack.first, items}
+                      : Nodes{&all[3 * length], all.stride};
         for (int array = 0; array < 3; ++array) arrays[array] = {&all[array * length + length / 2], all.stride};
     }
 };
@@ -110,17 +115,31 @@ struct Lattice {
         const int last_exercised = roll(piece);
         if (any_below(all(STEPS_BETWEEN_INTERRUPTS), steps)) allow_interrupt();
 
-        later = at_expiry ? time : dividend > 0 ? time : later;
-        time = going ? start : time, steps += piece.steps, at_expiry = false;
-        last_dt = piece.dt;
+        steps += piece.steps, last_dt = piece.dt;
         layer.forget_edges(all(0) == 0);
         if (continuous) find_edges(layer, growth, last_exercised);
-        arrive();
+        move_to(going ? start : time);
+        if (any(time > 0)) find_crossing();
+    }
+
+    // Passes over the piece, and returns about how many nodes `go_back` would update.
+    INLINE Real skip_back(Real start, Real count, const Reach& reach) {
+        const Real spread = reach.cone * root(0.5 * (start + time));
+        const Real dx = o.volatility * root(3 * (time - start) / count);
+        const Real span = smaller(reach.highest + spread, reach.ceiling) - larger(reach.lowest - spread, reach.floor);
+        move_to(start);
+        return (count + 3) * (at_least(span, 0) / dx + SPARE_LOW + SPARE_HIGH + STRIDE);
     }
 
 private:
     // The steps skip work on the promise that no value is below it.
     INLINE double floor() const { return continuous ? 0 : -1e300; }
+
+    INLINE void move_to(Real start) {
+        later = at_expiry ? time : dividend > 0 ? time : later;
+        time = start, at_expiry = false;
+        arrive();
+    }
 
     INLINE Real graded() const {
         return time - ex_date > 12.013 * smoothed_for() ? time - 8 * smoothed_for() : all(0);
@@ -151,8 +170,6 @@ private:
             const Mask cum_dividend = (o.sign > 0) & (o.american > 0);
             const Real price = at_least(o.strike + drop() - (cum_dividend ? dividend : all(0)), 0);
             kink = {price, price, price > 0};
-        } else if (any(time > 0)) {
-            find_crossing();
         }
     }
 
@@ -168,7 +185,7 @@ private:
                 edged ? edged : kink.aligned};
     }
 
-    INLINE void find_crossing() {
+    OUT_OF_LINE void find_crossing() {
         kink = Kink{}, crossing = all(FAR);
         if (!any(exercisable())) return;
         const Run below(layer, most(layer.high), [&](int node) { return layer.w[node] < dividend; });
@@ -230,9 +247,13 @@ private:
 
         const Nodes growth = this->growth;
         const Real up = layer.up, down = layer.down;
-        Real rising = all(1), falling = all(1);
-        for (int node = 0, last = larger(most(layer.high), -least(layer.low)) + STRIDE + 1; node <= last; ++node)
-            growth[node] = rising, growth[-node] = falling, rising *= up, falling *= down;
+        const int furthest = larger(most(layer.high), -least(layer.low)) + STRIDE + 1;
+        count_alone(furthest);
+        alone([&] {
+            Real rising = all(1), falling = all(1);
+            for (int node = 0; node <= furthest; ++node)
+                growth[node] = rising, growth[-node] = falling, rising *= up, falling *= down;
+        });
         return kink_node + (log_kink - anchor) / layer.spacing;
     }
 
@@ -240,10 +261,10 @@ private:
         const Drop drop(o, dividend);
         const Nodes w = layer.w, growth = this->growth;
         const Real first = layer.first_price, strike = o.strike;
-        for (int node = least(layer.low), last = most(layer.high); node <= last; ++node) {
+        share(least(layer.low), most(layer.high), 1, [&](int node) {
             const Real price = first * growth[node];
             w[node] = drop.before(at_least(drop.sign * (strike - drop.after(price)), 0), price);
-        }
+        });
         if (wipes_out()) mend_wipe_out(o.sign > 0 ? all(0) : -one_if(o.strike > 0));
     }
 
@@ -262,16 +283,15 @@ private:
         const bool drops = any(drop.fall > 0);
         const int start = least(layer.low), end = most(layer.high);
         // Two loops, since the logarithm and the reading are each a long chain of dependent steps.
-        Real j = all(start);
-        for (int node = start; node <= end; ++node, j += 1) {
-            Real log_after = origin + j * spacing;
+        share(start, end, 1, [&](int node) {
+            Real log_after = origin + all(node) * spacing;
             if (drops) log_after = drop.fall > 0 ? logarithm(first * growth[node] - drop.fall) : log_after;
             w[node] = position(log_after);
-        }
-        for (int node = start; node <= end; ++node) {
+        });
+        share(start, end, 1, [&](int node) {
             const Real price = first * growth[node];
             w[node] = drop.before(held(w[node], drop.after(price)), price);
-        }
+        });
         if (!wipes_out()) return;
         // The slope as the new nodes see it. At zero itself it may be another, or lost in rounding.
         const Real gap = at_least(0.5 * drop.fall * size_of(spacing), 1e-300);
@@ -310,10 +330,10 @@ private:
 
     template <class From, class To>
     INLINE void convert_nodes(int first, int last) {
-        for (int node = first; node <= last; ++node) {
+        share(first, last, 1, [&](int node) {
             layer.w.as<To>(node) = convert<To>(layer.w.as<From>(node));
             growth.as<To>(node) = convert<To>(growth.as<From>(node));
-        }
+        });
     }
 };
 

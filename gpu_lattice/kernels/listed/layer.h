@@ -34,10 +34,12 @@ struct Nodes {
     }
 
     INLINE void add(Real node, Real amount, double floor) const {
-        for (int each = 0; each < LANES; ++each) {
-            double& value = (&as<double>(int(lane(node, each))))[each];
-            value = larger(value + lane(amount, each), floor);
-        }
+        alone([&] {
+            for (int each = 0; each < LANES; ++each) {
+                double& value = (&as<double>(int(lane(node, each))))[each];
+                value = larger(value + lane(amount, each), floor);
+            }
+        });
     }
 };
 
@@ -119,6 +121,7 @@ struct Run {
     INLINE Run(const Layer& layer, int end, Holds holds) {
         const int start = least(layer.low);
         Real j = all(start);
+        count_alone(larger(end - start + 1, 0));
         for (int node = start; node <= end; ++node, j += 1) {
             const Mask found = holds(node) & (j >= layer.low) & (j <= layer.high);
             last = found ? j : last, first = smaller(first, found ? j : all(FAR));

@@ -169,6 +169,7 @@ INLINE Option load(const Pack& pack, const Tables& tables, int first) {
 // Calls `admit` on each pack of the options that one call of a kernel takes.
 template <class Task, class Admit>
 INLINE void for_each_pack(const Pack& pack, const Tables& tables, Queue<Task>& queue, Admit admit) {
+    if (pack.round != FIRST_ROUND) return;
     const int end = smaller(pack.first + QUEUE_LENGTH, pack.shape.contracts * tables.ladders);
     for (int first = pack.first; first < end; first += LANES) {
         queue.expect(smaller(LANES, end - first));
@@ -187,8 +188,10 @@ struct Cells {
         for (int each = 0; each < LANES; ++each) first[each] = pack.all_results + (long long)lane(place, each);
     }
     INLINE void set(int result, Real values) const {
-        UNROLL
-        for (int each = 0; each < LANES; ++each) first[each][result * stride] = lane(values, each);
+        alone([&] {
+            UNROLL
+            for (int each = 0; each < LANES; ++each) first[each][result * stride] = lane(values, each);
+        });
     }
     INLINE void set(int result, Real values, Mask wanted) const {
         const Real old = by_lane([&](int each) { return first[each][result * stride]; });

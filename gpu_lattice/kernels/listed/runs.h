@@ -49,11 +49,13 @@ struct Readings {
     }
     INLINE void put(int rung, int fine, const Reading& reading, Mask wanted) const {
         const Real parts[] = {reading.price, reading.delta, reading.gamma, reading.held, reading.beside};
-        UNROLL
-        for (int part = 0; part < PARTS; ++part) {
-            Real& kept = store[place(rung, fine) + part];
-            kept = wanted ? parts[part] : kept;
-        }
+        alone([&] {
+            UNROLL
+            for (int part = 0; part < PARTS; ++part) {
+                Real& kept = store[place(rung, fine) + part];
+                kept = wanted ? parts[part] : kept;
+            }
+        });
     }
 };
 
@@ -102,13 +104,13 @@ INLINE Reach reach_of_spots(const Lattice& lattice, Real start, Real dt, Real lo
     return reach;
 }
 
-// Returns the steps taken, or -1 if the scratch is too short.
-OUT_OF_LINE Real roll_back(const Option& o, const Tables& tables, const Scratch& scratch, const Dividends& dividends,
-                           Resolution resolution, bool float32, Readings readings, int fine) {
-    const Rungs rungs(o, tables);
+// Calls `go_back(start, steps, reach)` for each piece of the life, which must take the lattice to that start.
+template <class GoBack>
+INLINE void walk(const Lattice& lattice, const Dividends& dividends, Resolution resolution, int fine, GoBack go_back) {
+    const Option& o = lattice.o;
+    const Rungs rungs(o, lattice.tables);
     const Real escrow = o.escrowed * dividends.value, density = resolution.density();
     Dividends paid{dividends.value - escrow, (1 - o.escrowed) * dividends.timed};
-    Lattice lattice(o, tables, scratch, float32);
     do {
         const Real end = lattice.time;
         if (any(lattice.dividend > 0)) {
@@ -125,15 +127,35 @@ OUT_OF_LINE Real roll_back(const Option& o, const Tables& tables, const Scratch&
         const Real share =
             larger(larger(length / root(end * o.maturity), 0.1 * length / lattice.smoothed_for()), least_share);
         const Real steps = at_least(round_up(0.5 * share * density - 0.413), 3) * double(2 + 2 * fine);
-        lattice.go_back(
-            start, steps,
-            reach_of_spots(lattice, start, length / steps, rungs.lowest() - escrow, rungs.highest() - escrow, paid));
-
-        if (const Mask arrived = (end > 0) & (start == 0); any(arrived))
-            for (int rung = 0; rung < rungs.count; ++rung)
-                readings.put(rung, fine, read(o, lattice.layer, rungs.spot(rung), escrow), arrived);
+        const Real lowest = rungs.lowest() - escrow, highest = rungs.highest() - escrow;
+        go_back(start, steps, reach_of_spots(lattice, start, length / steps, lowest, highest, paid));
     } while (any(lattice.time > 0));
+}
+
+// Returns the steps taken, or -1 if the scratch is too short.
+OUT_OF_LINE Real roll_back(const Option& o, const Tables& tables, const Scratch& scratch, const Dividends& dividends,
+                           Resolution resolution, bool float32, Readings readings, int fine) {
+    const Rungs rungs(o, tables);
+    Lattice lattice(o, tables, scratch, float32);
+    walk(lattice, dividends, resolution, fine, [&](Real start, Real steps, const Reach& reach) {
+        const Mask arrives = (lattice.time > 0) & (start == 0);
+        lattice.go_back(start, steps, reach);
+        for (int rung = 0; any(arrives) && rung < rungs.count; ++rung)
+            readings.put(rung, fine, read(o, lattice.layer, rungs.spot(rung), o.escrowed * dividends.value), arrives);
+    });
     return lattice.crowded > 0 ? all(-1) : lattice.steps;
+}
+
+// About how many nodes `run` will update. A GPU sorts its tasks by that.
+OUT_OF_LINE Real work_of_run(Real kind, Option o, const Tables& tables, const Scratch& scratch,
+                             const Dividends& dividends, Resolution resolution, Mask coarse_too) {
+    Real work{};
+    if (!any(kind == double(LATTICE))) return work;
+    o.volatility = larger(o.volatility, LEAST_DEVIATION / root(o.maturity));
+    Lattice lattice(o, tables, scratch, false);
+    walk(lattice, dividends, resolution, 1,
+         [&](Real start, Real steps, const Reach& reach) { work += lattice.skip_back(start, steps, reach); });
+    return coarse_too ? 1.42 * work : work;
 }
 
 // Fills the readings of every rung, and returns the fine run's steps, or -1.

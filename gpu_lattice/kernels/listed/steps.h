@@ -17,10 +17,10 @@ INLINE void leap(Nodes from, Nodes to, Nodes growth, int low, int high, const St
         return inner + two * (at(-2) + at(2)) + three * (at(-3) + at(3)) + four * (at(-4) + at(4));
     };
     // Two at a time share their loads. This may run a node over.
-    for (int node = low; node <= high; node += 2) {
+    share<2 * STRIDE>(low, high, 2, [&](int node) {
         const Cell first = sum(node), second = sum(node + 1);
         to.as<Cell>(node) = first, to.as<Cell>(node + 1) = second;
-    }
+    });
 }
 
 // Smooth pasting, for a node within one spacing of the boundary: docs/method.md, multiplied out in
@@ -41,11 +41,9 @@ INLINE Cell paste(Cell below, Cell level, Cell above, Cell held, Cell cost, Cell
 // One step, in place. Nodes from `low` to `last_near` may be exercised; the rest up to `high` are sure to be held.
 template <class Cell, class Scalar>
 INLINE void step_once(Nodes w, Nodes growth, int low, int last_near, int high, const Step<Cell> s, Cell spacing) {
-    Cell below = w.as<Cell>(low - 1), level = w.as<Cell>(low);
-    int node = low;
-    for (; node <= last_near; ++node) {
-        const Cell above = w.as<Cell>(node + 1), cost = s.cost(growth.as<Cell>(node));
-        const Cell held = s.held(below, level, above, cost);
+    const auto at = [&](int node) -> Cell& { return w.as<Cell>(node); };
+    const Cell under = replace_each(at, low, last_near, at(low - 1), [&](int node, Cell below, Cell level, Cell above) {
+        const Cell cost = s.cost(growth.as<Cell>(node)), held = s.held(below, level, above, cost);
         // The mean of the children is between half the cost and four times it, if this is below the cost.
         const Cell off_centre = size_of(held * Scalar(1 / 1.75) - Scalar(1.25 / 1.75) * cost);
         Cell value = held;
@@ -53,28 +51,28 @@ INLINE void step_once(Nodes w, Nodes growth, int low, int last_near, int high, c
             value = off_centre < cost
                         ? paste<Cell, Scalar>(below, level, above, held, cost, (cost - s.flat_cost) * spacing)
                         : held;
-        w.as<Cell>(node) = larger(value, Cell{});
-        below = level, level = above;
-    }
-    for (; node <= high; ++node) {
-        const Cell above = w.as<Cell>(node + 1);
-        w.as<Cell>(node) = s.held(below, level, above, s.cost(growth.as<Cell>(node)));
-        below = level, level = above;
-    }
+        return larger(value, Cell{});
+    });
+    replace_each(at, larger(low, last_near + 1), high, under, [&](int node, Cell below, Cell level, Cell above) {
+        return s.held(below, level, above, s.cost(growth.as<Cell>(node)));
+    });
 }
 
 // Continues each lane's values beyond its own `end`, linearly in the price, from node `start` to node `until`.
 template <class Cell, int Side>
 INLINE void extend(Nodes w, Real end, int start, int until, Real ratio, Cell floor) {
     const Cell own_end = convert<Cell>(end * Side), gain = convert<Cell>(ratio), one = convert<Cell>(all(1));
-    Cell last = w.as<Cell>(start), rise = last - w.as<Cell>(start - Side), j = convert<Cell>(all(start * Side));
-    Cell before = last;
-    // The floor stays out of the chain from node to node, whose length sets the pace.
-    for (int node = start + Side; node * Side <= until * Side; node += Side, j += one) {
-        const Cell given = w.as<Cell>(node);
-        rise = j >= own_end ? rise * gain : given - before, last = j >= own_end ? last + rise : given;
-        w.as<Cell>(node) = larger(last, floor), before = given;
-    }
+    count_alone((until - start) * Side);
+    alone([&] {
+        Cell last = w.as<Cell>(start), rise = last - w.as<Cell>(start - Side), j = convert<Cell>(all(start * Side));
+        Cell before = last;
+        // The floor stays out of the chain from node to node, whose length sets the pace.
+        for (int node = start + Side; node * Side <= until * Side; node += Side, j += one) {
+            const Cell given = w.as<Cell>(node);
+            rise = j >= own_end ? rise * gain : given - before, last = j >= own_end ? last + rise : given;
+            w.as<Cell>(node) = larger(last, floor), before = given;
+        }
+    });
 }
 
 // The nodes that a stride must take step by step. Those below are exercised in every lane, and those above held.
@@ -139,7 +137,7 @@ OUT_OF_LINE int step_through(const Option& o, const Tables& tables, const Piece&
                                         stride.steps[step].at<Cell>(price), spacing);
                 if (zone.first > first && any_below(Cell{}, w.as<Cell>(zone.first))) --zone.first;
             }
-            for (int node = lowest; node < leap_from; ++node) other.as<Cell>(node) = w.as<Cell>(node);
+            share(lowest, leap_from - 1, 1, [&](int node) { other.as<Cell>(node) = w.as<Cell>(node); });
             last_exercised = larger(last_exercised, zone.last);
         } else {
             zone.first = zone.last;

@@ -19,6 +19,7 @@ struct Valuing {
     Real group, kind;
     Real next;        // PRICE, DELTA (with gamma and theta), VEGA, RHO or DIVIDEND_RHO
     Real last_level;  // for `next`
+    Real has_readings;  // at this resolution, from the last round; only a GPU keeps them
 };
 
 INLINE Mask finite(Real x) { return size_of(x) < 1e308; }
@@ -77,19 +78,22 @@ struct Round {
     Real excess{};   // its error over what is allowed, if more steps are the cure
     Real beside{};   // 1 if it needs a closer look at the boundary
     Mask refines{};
+    bool put_off = false;
 
     INLINE Round(const Pack& pack, const Tables& tables, const Scratch& scratch, Valuing& task)
         : pack(pack), tables(tables), scratch(scratch), task(task), o(task.option), group(task.group), rungs(o, tables),
           readings{scratch.rest, 0}, escrow(o.escrowed * task.dividends.value) {}
 
+    // On a GPU a round has one run, so that all of a warp know what they are in for.
     INLINE void play() {
+        if (ON_GPU && any(task.has_readings > 0)) return write_sensitivity(most(task.next));
         const Real steps =
             run(group.kind, o, tables, scratch, task.dividends, task.resolution, group.float32, readings);
         give_up(steps < 0);
         if (any(task.next == double(PRICE))) write_prices(steps);
         if (group.float32) return;  // Greeks are differences, which need float64
         if (waits_for(DELTA)) write_spot_greeks();
-        for (int greek = VEGA; greek <= DIVIDEND_RHO; ++greek)
+        for (int greek = VEGA; !ON_GPU && greek <= DIVIDEND_RHO; ++greek)
             if (waits_for(greek)) write_sensitivity(greek);
     }
 
@@ -98,7 +102,8 @@ private:
 
     OUT_OF_LINE void give_up(Mask crowded) {
         if (!any(crowded)) return;
-        for (int rung = 0; rung < rungs.count; ++rung)
+        put_off = more_room_comes(pack);
+        for (int rung = 0; !put_off && rung < rungs.count; ++rung)
             Cells(pack, o.row, rungs.column(rung)).set(OUTCOME, all(CROWDED), crowded);
         task.next = crowded ? all(tables.results) : task.next;
     }
@@ -194,20 +199,24 @@ private:
     }
 };
 
-OUT_OF_LINE void enqueue(Queue<Valuing>& queue, Valuing& task, const Tables& tables, Mask wanted) {
+OUT_OF_LINE void enqueue(Queue<Valuing>& queue, Valuing& task, const Tables& tables, const Scratch& scratch,
+                         Mask wanted) {
     const Option& o = task.option;
     task.group =
         Group::of(o, task.kind, (task.next == double(PRICE)) & float32_serves(o, tables, task.resolution.level));
     const Real major = (task.resolution.zooms > 0 ? all(256) : all(0)) + 10 * task.resolution.level + task.next;
     // Prices go apart from Greeks, so that not even their rounding depends on what else is wanted.
-    queue.add(task, wanted, task.group + 16 * one_if(task.next > double(PRICE)),
-              likeness(o, tables, major, boundary_path(o)));
+    const auto alike = [&] { return likeness(o, tables, major, boundary_path(o)); };
+    add(queue, task, wanted, task.group + 16 * one_if(task.next > double(PRICE)), alike, [&] {
+        const Mask coarse_too = (task.has_readings == 0) | converges_unevenly(o, most(task.next), task.resolution);
+        return work_of_run(task.kind, o, tables, scratch, task.dividends, task.resolution, coarse_too);
+    });
 }
 
 INLINE void value(const Pack& pack, Strip<Real> memory) {
     const Tables tables(pack);
-    const Scratch scratch(memory, pack.shape.margin);
-    Queue<Valuing> queue;
+    const Scratch scratch(pack, memory);
+    Queue<Valuing> queue(pack);
     for_each_pack(pack, tables, queue, [&](const Option& o) {
         const Rungs rungs(o, tables);
         const Dividends dividends = any(o.dividends > 0) ? all_dividends(o, tables) : Dividends{};
@@ -219,17 +228,19 @@ INLINE void value(const Pack& pack, Strip<Real> memory) {
         const Mask on_lattice = kind == double(LATTICE);
         const Resolution first{on_lattice ? first_level(o, tables, dividends, lowest, highest) : all(0), all(0)};
         Valuing task{o, dividends, first, all(0), kind, all(PRICE), on_lattice ? last_level(o) : all(0)};
-        enqueue(queue, task, tables, waits);
+        enqueue(queue, task, tables, scratch, waits);
     });
     queue.drain([&](Valuing& task) {
         Round round(pack, tables, scratch, task);
         round.play();
+        if (round.put_off) return queue.put_off();
         const Mask unfinished = task.next < double(tables.results);
         if (!any(unfinished)) return;
         const Resolution finer = refined(task.option, task.resolution, round.excess, round.beside > 0);
         task.resolution.level = round.refines ? smaller(finer.level, task.last_level) : task.resolution.level;
         task.resolution.zooms = round.refines ? finer.zooms : task.resolution.zooms;
-        enqueue(queue, task, tables, unfinished);
+        task.has_readings = one_if(!round.refines) * (ON_GPU && !round.group.float32);
+        enqueue(queue, task, tables, scratch, unfinished);
     });
 }
 

@@ -1,8 +1,9 @@
 // A trinomial lattice whose every node carries a row of path states: averages, or extremes. See docs/method.md.
-// Prices are in units of the spot and positions are their logs. A CPU's SIMD lanes hold neighbouring states.
+// Prices are in units of the spot and positions are their logs. SIMD lanes, or a warp, hold neighbouring states.
 #pragma once
 #include "lanes/interpolate.h"
 #include "lanes/interrupts.h"
+#include "lanes/team.h"
 
 namespace path {
 
@@ -75,59 +76,65 @@ struct Lattice {
         return sign * (floating ? price - state : state - strike);
     }
 
+    template <class Body>
+    INLINE void each_node(Body body) const {
+        share_rows(low, high, states, body);
+    }
+
     // What exercise gains over holding, on the states whose prices `terms` holds. At expiry nothing can be held.
     INLINE void offer(bool expiry) const {
-        for (int node = low; node <= high; ++node) {
+        each_node([&](int node) {
             const double price = exp(nodes(node));
             const Strip<double> held = row(values, node);
-            for (int state = 0; state < states; state += L::count) {
+            along(states, L::count, [&](int state) {
                 if (expiry) L::store(held[state], States{});
                 L::store(row(gains, node)[state], gain(L::load(terms[state]), price) - L::load(held[state]));
-            }
-        }
+            });
+        });
     }
 
     // The discounted mean over each node's children, which beyond the band repeat its edge.
     INLINE void step_back(int later_low, int later_high) {
         const double up = slice[DISCOUNT] * slice[P_UP], down = slice[DISCOUNT] * slice[P_DOWN];
         const double middle = slice[DISCOUNT] - up - down;
-        for (int node = low; node <= high; ++node) {
+        each_node([&](int node) {
             const Strip<double> below = row(values, clamp(node - 1, later_low, later_high)), to = row(spare, node);
             const Strip<double> same = row(values, clamp(node, later_low, later_high));
             const Strip<double> above = row(values, clamp(node + 1, later_low, later_high));
-            for (int state = 0; state < states; state += L::count)
+            along(states, L::count, [&](int state) {
                 L::store(to[state],
                          down * L::load(below[state]) + middle * L::load(same[state]) + up * L::load(above[state]));
-        }
+            });
+        });
         swap();
     }
 
     // Adds the gains that are above `least`.
     INLINE void take(double least) const {
-        for (int at = low * states; at < (high + 1) * states; at += L::count)
+        share(low * states, (high + 1) * states - 1, L::count, [&](int at) {
             L::store(values[at], L::load(values[at]) + larger(L::load(gains[at]), States{} + least));
+        });
     }
 
     // Exercises where it gains. A kink gets weights along whichever axis crosses it more steeply.
     INLINE void choose(int events) const {
         if (!(events & KINK)) return take(0);
-        for (int node = low; node <= high; ++node) {
+        each_node([&](int node) {
             const int under = larger(node - 1, low), over = smaller(node + 1, high);
             const Strip<double> here = row(gains, node);
-            for (int state = 0; state < states; ++state) {
+            along(states, 1, [&](int state) {
                 const int left = larger(state - 1, 0), right = smaller(state + 1, states - 1);
                 const double across = fabs(row(gains, over)[state] - row(gains, under)[state]) / (over - under);
-                const double along = fabs(here[right] - here[left]) / (right - left);
-                row(values, node)[state] +=
-                    here[state] * share_above(here[state] / larger(larger(across, along), 1e-300));
-            }
-        }
+                const double steepest = larger(across, fabs(here[right] - here[left]) / (right - left));
+                row(values, node)[state] += here[state] * share_above(here[state] / larger(steepest, 1e-300));
+            });
+        });
     }
 
     INLINE void fix_average(int events) {
         const bool fixes = slice[WEIGHT] > 0;
         if (!fixes && !events) return;
-        for (int state = 0; state < states; ++state) terms[state] = fixes ? term_of(before(state)) : exp(before(state));
+        share(0, states - 1, 1, [&](int state) { terms[state] = fixes ? term_of(before(state)) : exp(before(state)); });
         if (fixes)
             take_in_price(events);
         else
@@ -137,21 +144,21 @@ struct Lattice {
 
     INLINE void take_in_price(int events) {
         const double weight = slice[WEIGHT], paid_weight = slice[PAID_WEIGHT], density = 1 / after.gap;
-        for (int node = low; node <= high; ++node) {
+        each_node([&](int node) {
             const double price = exp(nodes(node)), term = term_of(nodes(node));
             const Strip<double> from = row(values, node), to = row(spare, node), offered = row(gains, node);
-            for (int state = 0; state < states; ++state) {
+            along(states, 1, [&](int state) {
                 const double old = terms[state];
                 const double held =
                     events & EXPIRY
                         ? 0
                         : cubic(from, states, (position_of(old + weight * (term - old)) - after.origin) * density);
                 to[state] = held;
-                if (!events) continue;
+                if (!events) return;
                 const double paid = gain(price_of(old + paid_weight * (term - old)), price);
                 offered[state] = (events & EXERCISE_BEFORE ? larger(paid, gain(price_of(old), price)) : paid) - held;
-            }
-        }
+            });
+        });
         swap();
     }
 
@@ -159,8 +166,9 @@ struct Lattice {
     INLINE void fix_extreme(int events) {
         const bool throughout = field[KIND] == EXTREME_THROUGHOUT, fixes = slice[WEIGHT] > 0;
         if (events) {
-            for (int state = 0; state < states; ++state)
+            share(0, states - 1, 1, [&](int state) {
                 terms[state] = exp((after(state) - field[LEAST]) * after.gap > 0 ? after(state) : field[LEAST]);
+            });
             offer(events & EXPIRY);
             // Mostly the extreme keeps the last payoff above zero, and it then goes on smoothly beyond.
             if ((events & EXPIRY) && (!floating || throughout || fixes))
@@ -169,30 +177,37 @@ struct Lattice {
                 choose(events);
         }
         if (throughout) reflect(events & EXPIRY ? 0.5 : 1);
-        if (throughout || !fixes) return;
+        else if (fixes) renew();
+    }
+
+    // A price beyond the extreme becomes it.
+    INLINE void renew() {
         const double first = -nodes.index_of(after.origin), per_state = after.gap / nodes.gap;
-        for (int node = low; node <= high; ++node) {
+        const Strip<double> renewed = spare;
+        const bool smooth = field[SMOOTH] != 0;
+        share(low, high, 1,
+              [&](int node) { renewed[node] = cubic(row(values, node), states, after.index_of(nodes(node))); });
+        each_node([&](int node) {
             const Strip<double> at = row(values, node);
-            const double renewed = cubic(at, states, after.index_of(nodes(node)));
-            for (int state = 0; state < states; ++state) {
+            along(int(clamp((first + node + 2) / per_state + 1, 0.0, double(states))), 1, [&](int state) {
                 const double beyond = first + node - state * per_state;
-                if (beyond <= -2) break;
-                at[state] += (field[SMOOTH] != 0 ? share_above(beyond) : beyond > 0) * (renewed - at[state]);
-            }
-        }
+                at[state] += (smooth ? share_above(beyond) : beyond > 0) * (renewed[node] - at[state]);
+            });
+        });
     }
 
     // Where the price is at its extreme, the value does not depend on that extreme. States lie on nodes here.
     // The payoff does depend on it; going half the `way` there keeps its integral, and the second order.
     INLINE void reflect(double way) {
         const int offset = int(floor(after.index_of(nodes.origin) + 0.5));
-        for (int node = larger(low, -offset); node <= high; ++node) {
-            const Strip<double> at = row(values, node);
-            const int level = node + offset;
-            const double flat = (18 * at[level + 1] - 9 * at[level + 2] + 2 * at[level + 3]) / 11;
-            const double value = at[level] + way * (flat - at[level]);
-            for (int state = 0; state <= level; ++state) at[state] = value;
-        }
+        const Strip<double> reflected = spare;
+        share(larger(low, -offset), high, 1, [&](int node) {
+            const Strip<double> at = row(values, node).from(node + offset);
+            reflected[node] = at[0] + way * ((18 * at[1] - 9 * at[2] + 2 * at[3]) / 11 - at[0]);
+        });
+        each_node([&](int node) {
+            along(node + offset + 1, 1, [&](int state) { row(values, node)[state] = reflected[node]; });
+        });
     }
 
     // Today's value and its derivatives in the log spot. The state takes in today's fixing, of each node's own
@@ -234,10 +249,12 @@ INLINE void value(const Pack& pack, Strip<double> scratch) {
         else
             lattice.fix_extreme(events);
     }
-    const Jet total = lattice.read_out(true), held = lattice.read_out(false);
-    const Strip<double> result = pack.results(0);
-    result[0] = held.value, result[1] = total.slope, result[2] = total.curvature, result[3] = held.slope,
-    result[4] = held.curvature;
+    alone([&] {
+        const Jet total = lattice.read_out(true), held = lattice.read_out(false);
+        const Strip<double> result = pack.results(0);
+        result[0] = held.value, result[1] = total.slope, result[2] = total.curvature;
+        result[3] = held.slope, result[4] = held.curvature;
+    });
 }
 
 }  // namespace path

@@ -2,6 +2,7 @@
 // Nodes count from the side where the option is in the money, and values are in today's money.
 #pragma once
 #include "lanes/interrupts.h"
+#include "lanes/team.h"
 #include "trees/pipeline.h"
 
 namespace named_tree {
@@ -34,7 +35,8 @@ struct Tree {
     static constexpr Scalar ROUNDING = PRECISE ? 1e-14 : 1e-6;
 
     const Pack& pack;
-    Strip<Real> values;
+    Strip<Real> values, spare;  // only a team has, and uses, the second
+    Real member_gain{}, team_gain{};  // of the price, from the first member's node to this one's, and to its next
     Real first_weight{}, last_weight{}, pivot{}, growth{};  // see `sum`
     Real strike{}, early_strike{}, sign{}, undiscount{}, retreat{};
     Real discount{};          // from the current layer to today
@@ -54,7 +56,9 @@ struct Tree {
 
     INLINE bool scheduled() const { return pack.shape.fields > SCHEDULE; }
 
-    INLINE Tree(const Pack& pack, Strip<Real> scratch) : pack(pack), values(scratch.from(PAD)), step(pack.shape.steps) {
+    INLINE Tree(const Pack& pack, Strip<Real> scratch)
+        : pack(pack), values(scratch.from(PAD)), spare(values.from(TEAMS * pack.shape.nodes / 2)),
+          step(pack.shape.steps) {
         band(step, low, high);
         anchor();
         for (int lane = 0; lane < L::count; ++lane) {
@@ -72,6 +76,8 @@ struct Tree {
             L::set(retreat, lane, exp(-field[LOG_DISCOUNT] - field[LOG_FIRST]));
             L::set(price.up, lane, exp(field[LOG_GAP]));
             L::set(price.down, lane, exp(-field[LOG_GAP]));
+            if (TEAMS) L::set(member_gain, lane, exp(member() * field[LOG_GAP]));
+            if (TEAMS) L::set(team_gain, lane, exp(members() * field[LOG_GAP]));
             paying_today = larger(paying_today, field[LAST_PAYING]);
             paying_at_expiry = larger(paying_at_expiry, field[LAST_PAYING] - shift);
             worthless_from = larger(worthless_from,
@@ -98,8 +104,11 @@ struct Tree {
     INLINE void pay_off(int first, int last) {
         const Real signed_strike = sign * discount * strike;
         Real at_node = price.at(first);
-        for (int node = first; node <= last; ++node, at_node *= price.up)
-            values[node] = larger(at_node - signed_strike, Real{});
+        count_alone(larger(last - first + 1, 0));
+        alone([&] {
+            for (int node = first; node <= last; ++node, at_node *= price.up)
+                values[node] = larger(at_node - signed_strike, Real{});
+        });
     }
 
     // The children's mean times `growth`. In float64 one branch, the pivot, has weight 1, which halves the arithmetic;
@@ -124,7 +133,7 @@ struct Tree {
         first = clamp(exercised_to - Pass::lag, first, last);
         // Children that were skipped so are worth their payoff. Those beyond the band hardly matter.
         pay_off(first, low - 1);
-        for (int node = high + 1; node <= last + Pass::lag; ++node) values[node] = values[high];
+        share(high + 1, last + Pass::lag, 1, [&](int node) { values[node] = values[high]; });
 
         const int last_paying = int(smaller(double(last), paying + 1));
 
@@ -149,18 +158,37 @@ struct Tree {
             return PRECISE && level == Steps - 1 ? shrink * sum(child) : sum(child);
         };
 
-        Pass pipeline;
-        const Real slack = ROUNDING * sign * cost[Steps - 1];
         int node = first;
-        for (bool near = true; near && node <= last_paying + Pass::lag; node += BLOCK, prices.advance()) {
-            pipeline.push(values, node, [&](int level, int offset, const Real* child) {
-                const Real value = held(level, offset, child), paid = ahead[level] * prices.at[offset] - cost[level];
-                // Once the node that leaves is held in every lane, so are all that are still to come.
-                if (level == Steps - 1 && offset == BLOCK - 1) near = !one_sided || L::any_below(value, paid + slack);
-                return larger(value, paid);
-            });
+        if constexpr (TEAMS) {
+            // A pipeline is one thread's. A team takes a step at a time, with its neighbours in the scratch.
+            Real for_member = prices.at[0] * member_gain;
+            UNROLL
+            for (int level = 0; level < Steps; ++level) {
+                for_member *= Branches == 2 ? price.up : price.up * price.up;
+                Real at_node = for_member;
+                share(first, last + Pass::lag - (level + 1) * (Branches - 1), 1, [&](int node) {
+                    spare[node] = larger(held(level, 0, &values[node]), ahead[level] * at_node - cost[level]);
+                    at_node *= team_gain;
+                });
+                const Strip<Real> old = values;
+                values = spare, spare = old;
+            }
+        } else {
+            Pass pipeline;
+            const Real slack = ROUNDING * sign * cost[Steps - 1];
+            count_shared((last + Pass::lag - first + 1) * Steps);
+            for (bool near = true; near && node <= last_paying + Pass::lag; node += BLOCK, prices.advance()) {
+                pipeline.push(values, node, [&](int level, int offset, const Real* child) {
+                    const Real value = held(level, offset, child);
+                    const Real paid = ahead[level] * prices.at[offset] - cost[level];
+                    // Once the node that leaves is held in every lane, so are all that are still to come.
+                    if (level == Steps - 1 && offset == BLOCK - 1)
+                        near = !one_sided || L::any_below(value, paid + slack);
+                    return larger(value, paid);
+                });
+            }
+            for (; node <= last + Pass::lag; node += BLOCK) pipeline.push(values, node, held);
         }
-        for (; node <= last + Pass::lag; node += BLOCK) pipeline.push(values, node, held);
         low = first, high = last;
 
         if (!one_sided) return;
@@ -181,8 +209,10 @@ INLINE void value(const Pack& pack, Strip<Real> scratch) {
         if (pass % 1024 == 0) allow_interrupt();
     }
     tree.pay_off(-1, tree.low - 1);
-    for (int lane = 0; lane < Lanes<Real>::count; ++lane)
-        for (int node = -1; node <= 1; ++node) pack.results(lane)[node + 1] = lane_of(tree.values, lane)[node];
+    alone([&] {
+        for (int lane = 0; lane < Lanes<Real>::count; ++lane)
+            for (int node = -1; node <= 1; ++node) pack.results(lane)[node + 1] = lane_of(tree.values, lane)[node];
+    });
 }
 
 }  // namespace named_tree
