@@ -10,6 +10,7 @@ import gpu_lattice as gl
 from bench import quantlib
 from bench.books import standard_book
 from bench.timing import ours, print_table, race
+from tests.calibration.chains import chain
 
 ROWS, PEER_ROWS = 50_000, 200
 
@@ -28,7 +29,31 @@ def _quantlib_implied(book: pd.DataFrame) -> tuple[Any, float]:
     return found, seconds / len(book)
 
 
+def _fits() -> None:
+    """On a chain of SPY's size, and on many small ones."""
+    large = chain(days=np.geomspace(2, 850, 30).round(), strikes=np.arange(55, 145, 0.75), level=0.2)
+    small = chain()
+    books = {count: pd.concat(small.assign(underlying=f"U{n}") for n in range(count)) for count in (100, 400)}
+    fit = {"function": gl.calibrate, "column": "fit_error", "model": "surface"}
+    contenders = {
+        "yardstick": lambda: quantlib.timed_prices(standard_book(5_000), quantlib.fixed_point("fast")),
+        "surface": ours(large, **fit),
+        "svi": ours(large, **fit | {"model": "svi"}),
+        "one core": ours(books[100], **fit),
+        **{count: ours(book, **fit, threads=None) for count, book in books.items()},
+    }
+    _, seconds = race(contenders, rounds=2)
+    quoted = (large["bid"] > 0).mean()
+    print(
+        f"Model surface takes {seconds['surface'] / quoted / seconds['yardstick']:.1f} yardsticks a quote with a bid."
+    )
+    print(f"Model svi takes {seconds['svi'] * len(large) / large['maturity'].nunique() * 1e3:.0f} ms a smile.")
+    print(f"On all cores 100 underlyings go {seconds['one core'] / seconds[100]:.1f}x as fast as on one, ", end="")
+    print(f"and 400 take {4 * seconds[400] / seconds[100]:.1f}x their time.\n")
+
+
 def main() -> None:
+    _fits()
     book = standard_book(ROWS)
     truth = gl.price(book, tolerance=2e-7, outputs=["price", "vega"])
     quotes, telling = book.assign(market_price=truth["price"]), truth["vega"] > 5

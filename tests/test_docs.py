@@ -43,11 +43,13 @@ def test_examples_run_and_links_lead_somewhere(page, capsys):
         assert (page.parent / link).exists(), link
 
 
-def test_quotes_to_revaluation(capsys):
-    names = {}
-    exec((ROOT / "examples" / "quotes_to_revaluation.py").read_text(), names)
-    assert list(names["results"]["status"]) == ["ok", "ok"]
-    assert names["surface"]["fit_error"].max() < 1e-3
+def test_the_manual_goes_from_a_chain_to_a_revalued_book(command):
+    subprocess.run([sys.executable, ROOT / "examples" / "make_chain.py", "."], check=True)
+    block = (ROOT / "docs" / "calibration.md").read_text().split("## From a chain")[1].split("```")[1]
+    assert [command(line).code for line in re.findall("^gpu-lattice (.*)", block, re.MULTILINE)] == [0, 0, 0]
+    surface, results = pd.read_parquet("surface.parquet"), pd.read_parquet("results.parquet")
+    assert surface["inside_spread"].min() > 0.95
+    assert list(results["used_dividend_yield"]) == pytest.approx([0.015] * len(results), abs=0.002)
 
 
 def test_the_demo_prices_every_row_of_its_listed_book(command):

@@ -56,6 +56,9 @@ def fill(market: Market, columns: dict[str, Any], book: pa.Table, clock: Clock, 
         wanted = np.isnan(columns["volatility"]) if "volatility" in columns else np.ones(book.num_rows, bool)
         read = _volatilities(market, days, found["surface"], columns, spot, wanted, statuses)
         columns["volatility"] = or_else(columns.get("volatility"), read)
+        if "dividend_yield" in market.tables["surface"].values:
+            carried = _carry(days, found["surface"], np.nan_to_num(columns["maturity"], posinf=0, neginf=0))
+            columns["dividend_yield"] = or_else(columns.get("dividend_yield"), carried)
     for name, values in levels.items():
         columns[name] = or_else(columns.get(name), values)
     if "curve" in found:
@@ -120,6 +123,14 @@ def _curves(days: _Days, found: Ints) -> tuple[Curves, Ints]:
         curves += [day.curves[place] for place in used]
         parts.append((rows, renumbered.take(numbers)))
     return Curves.of(curves), _joined(parts)
+
+
+def _carry(days: _Days, found: Ints, maturities: Floats) -> Floats:
+    yields = np.full(len(found), np.nan)
+    for rows, day in days:
+        if day.carry is not None:
+            yields[rows] = day.carry.at(found[rows], maturities[rows])
+    return yields
 
 
 def _volatilities(

@@ -15,7 +15,7 @@ from batches.findings import Findings
 from batches.market.curve import Curve
 from batches.market.dividends import Dividends
 from batches.market.points import Points
-from batches.market.surface import Surface
+from batches.market.surface import Carry, Surface
 
 
 class Day(NamedTuple):
@@ -25,6 +25,7 @@ class Day(NamedTuple):
     curves: list[Curve]
     curve_numbers: Ints  # from 1, and 0 for none
     surface: Surface | None
+    carry: Carry | None
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ class Market:
     @property
     def supplies(self) -> set[str]:
         levels = self.tables["market"].values if "market" in self.tables else {}
-        return {*levels, *["rate"] * ("curve" in self.tables), *["volatility"] * ("surface" in self.tables)}
+        smiles = self.tables["surface"].values.keys() if "surface" in self.tables else set()
+        return {*levels, *["rate"] * ("curve" in self.tables), *(smiles & {"volatility", "dividend_yield"})}
 
     @property
     def joins(self) -> bool:
@@ -80,7 +82,7 @@ class Market:
 
     def on(self, day: float) -> Day:
         if str(day) not in self._days:
-            self._days[str(day)] = Day(self._levels(day), *self._curves(day), self._surface(day))
+            self._days[str(day)] = Day(self._levels(day), *self._curves(day), *self._surface(day))
         return self._days[str(day)]
 
     def _levels(self, day: float) -> dict[str, Floats]:
@@ -109,9 +111,12 @@ class Market:
             raise BookError("The curve table needs a maturity above 0.")
         return curves, numbers
 
-    def _surface(self, day: float) -> Surface | None:
+    def _surface(self, day: float) -> tuple[Surface | None, Carry | None]:
         if (table := self.tables.get("surface")) is None:
-            return None
+            return None, None
         rows, years = table.on(day, self.findings)
-        rows, years, (strikes, volatilities) = rows[years > 0], years[years > 0], table.values.values()
-        return Surface.of(table.places[rows], years, strikes[rows], volatilities[rows]) if len(rows) else None
+        if not len(rows := rows[years > 0]):
+            return None, None
+        smiles = table.places[rows], years[years > 0]
+        strikes, volatilities, forwards, *yields = (values[rows] for values in table.values.values())
+        return Surface.of(*smiles, strikes, volatilities, forwards), Carry.of(*smiles, *yields) if yields else None

@@ -1,4 +1,4 @@
-"""A volatility surface: linear in strike, total variance linear in time, and flat beyond every edge."""
+"""A volatility surface, and any carry that it holds: docs/market.md."""
 
 from dataclasses import dataclass
 
@@ -6,16 +6,25 @@ import numpy as np
 
 from batches.arrays import Floats, Ints
 
+BY_MONEYNESS = "moneyness"  # in the column `interpolation`
+
 
 def _bracket(keys: Floats, groups: Ints, points: Floats) -> tuple[Ints, Ints, Floats]:
     """The two keys of its group around each point, and the share of the second.
 
     `keys` are sorted complex numbers, group + point i, which NumPy orders by group first.
     """
-    first, last = np.searchsorted(keys.real, groups), np.searchsorted(keys.real, groups, "right") - 1
+    bounds = np.searchsorted(keys.real, np.arange(groups.max(initial=0) + 2))
     after = np.searchsorted(keys, groups + 1j * points)
-    below, above = np.clip(after - 1, first, last), np.clip(after, first, last)
+    below, above = (np.clip(place, bounds[groups], bounds[groups + 1] - 1) for place in (after - 1, after))
     return below, above, np.where(above > below, (points - keys.imag[below]) / (keys.imag[above] - keys.imag[below]), 0)
+
+
+def _around(keys: Floats, underlyings: Ints, maturities: Floats) -> tuple[Ints, Ints, Floats]:
+    """`_bracket` in time. The share is NaN for an underlying that has no key."""
+    known = np.isin(underlyings, keys.real)
+    earlier, later, share = _bracket(keys, np.where(known, underlyings, int(keys.real[0])), maturities)
+    return earlier, later, np.where(known, share, np.nan)
 
 
 @dataclass(frozen=True)
@@ -23,22 +32,54 @@ class Surface:
     smiles: Floats  # underlying + maturity i
     points: Floats  # smile + strike i
     volatilities: Floats
+    forwards: Floats  # of each smile; NaN where it is read by strike
 
     @staticmethod
-    def of(underlyings: Ints, maturities: Floats, strikes: Floats, volatilities: Floats) -> "Surface":
-        smiles, smile = np.unique(underlyings + 1j * maturities, return_inverse=True)
-        order = np.argsort(points := smile + 1j * strikes)
-        return Surface(smiles, points[order], volatilities[order])
+    def of(underlyings: Ints, maturities: Floats, strikes: Floats, volatilities: Floats, forwards: Floats) -> "Surface":
+        smiles, first, smile = np.unique(underlyings + 1j * maturities, return_index=True, return_inverse=True)
+        order = np.argsort(points := smile + 1j * strikes, kind="stable")
+        return Surface(smiles, points[order], volatilities[order], forwards[first])
+
+    def _on_smile(self, smile: Ints, strikes: Floats) -> Floats:
+        below, above, share = _bracket(self.points, smile, strikes)
+        return self.volatilities[below] + share * (self.volatilities[above] - self.volatilities[below])
 
     def at(self, underlyings: Ints, maturities: Floats, strikes: Floats) -> Floats:
         """Two rows: the volatility, and the highest strike of its smile. NaN for an underlying that has none."""
+        earlier, later, share = _around(self.smiles, underlyings, maturities)
+        times, logs = self.smiles.imag, np.log(self.forwards)
+        beyond = np.where(np.isnan(logs[later]), 0, np.maximum(maturities - times[later], 0))
+        # Past the last expiry the forward grows as it did from the first.
+        first = np.searchsorted(self.smiles.real, self.smiles.real)[later]
+        growth = (logs[later] - logs[first]) / np.maximum(times[later] - times[first], times[later] / 2)
+        forward = logs[earlier] + share * (logs[later] - logs[earlier]) + growth * beyond
+        one, other = (
+            self._on_smile(smile, strikes * np.exp(np.nan_to_num(logs[smile] - forward))) for smile in (earlier, later)
+        )
+        variance = one**2 * times[earlier] + share * (other**2 * times[later] - one**2 * times[earlier])
+        if beyond.any():  # a steep wing that grew in proportion would soon allow arbitrage
+            variance += beyond * self._on_smile(later, np.nan_to_num(self.forwards[later])) ** 2
+        found = np.where((later > earlier) | (beyond > 0), np.sqrt(variance / maturities), one)
+        highest = self.points.imag[np.searchsorted(self.points.real, np.arange(len(times)), "right") - 1][later]
+        return np.where(np.isnan(share), np.nan, [found, highest])
 
-        def on_smile(smile: Ints) -> Floats:
-            below, above, share = _bracket(self.points, smile, strikes)
-            return self.volatilities[below] + share * (self.volatilities[above] - self.volatilities[below])
 
-        known = np.isin(underlyings, self.smiles.real)
-        earlier, later, share = _bracket(self.smiles, np.where(known, underlyings, self.smiles.real[0]), maturities)
-        first, second = (on_smile(smile) ** 2 * self.smiles.imag[smile] for smile in (earlier, later))
-        found = np.where(later > earlier, np.sqrt((first + share * (second - first)) / maturities), on_smile(earlier))
-        return np.where(known, [found, self.points.imag[np.searchsorted(self.points.real, later, "right") - 1]], np.nan)
+@dataclass(frozen=True)
+class Carry:
+    """Zero yields, read between maturities as a curve is."""
+
+    keys: Floats  # underlying + maturity i
+    yields: Floats
+
+    @staticmethod
+    def of(underlyings: Ints, maturities: Floats, yields: Floats) -> "Carry | None":
+        known = ~np.isnan(yields)
+        keys, first = np.unique((underlyings + 1j * maturities)[known], return_index=True)
+        return Carry(keys, yields[known][first]) if len(keys) else None
+
+    def at(self, underlyings: Ints, maturities: Floats) -> Floats:
+        earlier, later, share = _around(self.keys, underlyings, maturities)
+        first, second = (self.yields[place] * self.keys.imag[place] for place in (earlier, later))
+        return np.where(
+            later > earlier, (first + share * (second - first)) / maturities, self.yields[later] + 0 * share
+        )

@@ -1,15 +1,18 @@
 """Reading the market tables."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from batches import cells
 from batches.arrays import Floats, Lists, or_else
 from batches.clock import Close
-from batches.columns import DAYS_A_YEAR
+from batches.columns import COLUMNS, DAYS_A_YEAR
 from batches.errors import BookError
 from batches.findings import Findings
 from batches.market.curve import Compounding
@@ -18,6 +21,7 @@ from batches.market.market import Market
 from batches.market.names import folded
 from batches.market.points import Points
 from batches.market.side_table import SideTable
+from batches.market.surface import BY_MONEYNESS
 from batches.reading.hints import Hints
 from batches.reading.vocabulary import plain_words
 from batches.tables import to_moment
@@ -171,4 +175,30 @@ def _surface(table: SideTable) -> Points:
     table.refuse(table.maturities()[0] == 0, "maturity", "It must be above 0.")
     table.table = table.table.drop_columns(across).append_column(across, pa.array(strikes.values))
     values = {across: strikes.values, "volatility": volatilities.values}
-    return _points(table, "underlying" if table.has("underlying") else None, values, () if flat else (across,))
+    key = "underlying" if table.has("underlying") else None
+    points = _points(table, key, values | {"forward": _forwards(table, across)}, () if flat else (across,))
+    return replace(points, values=points.values | _carry(table, points))
+
+
+def _forwards(table: SideTable, across: str) -> Floats:
+    """NaN for smiles that are read by strike, as are all of a table that does not say otherwise."""
+    kinds = table.cells("interpolation") if table.has("interpolation") else pa.nulls(table.table.num_rows)
+    follows = cells.to_mask(pc.equal(cells.to_text(kinds), BY_MONEYNESS)) & (across == "strike")
+    if not follows.any():
+        return np.full(len(follows), np.nan)
+    table.refuse(
+        follows & np.isnan(forwards := table.numbers("forward", may_be_empty=True)), "forward", "It needs one."
+    )
+    return np.where(follows, forwards, np.nan)
+
+
+def _carry(table: SideTable, points: Points) -> dict[str, Floats]:
+    if not table.has("dividend_yield"):
+        return {}
+    yields, unreadable = cells.read_numbers(table.cells("dividend_yield"))
+    smiles = [points.places, points.as_of, points.years, points.expiry]
+    several = pd.Series(yields).groupby(smiles, dropna=False).nunique().max() > 1
+    if several or unreadable.any() or (np.abs(yields) > COLUMNS["dividend_yield"].high).any():
+        table.pass_over("dividend_yield", "one yield for each maturity")
+        return {}
+    return {"dividend_yield": yields}

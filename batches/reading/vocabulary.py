@@ -26,8 +26,10 @@ TABLES = {
         compounding=Kind.TEXT,
     ),
     "surface": _table(
-        *("underlying", "valuation_date", "expiry"),
+        *("underlying", "valuation_date", "expiry", "dividend_yield"),
         maturity=_AT_LEAST_0,
+        forward=(Kind.NUMBER, 1e-300),
+        interpolation=Kind.TEXT,
         strike=Kind.NUMBERS,
         moneyness=Kind.NUMBERS,
         volatility=Kind.NUMBERS,

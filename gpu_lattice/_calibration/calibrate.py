@@ -9,24 +9,29 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from batches import cells
-from batches.arrays import Floats, Ints, Lists, Mask
+from batches.arrays import Floats, Ints, Lists, Mask, or_else
 from batches.contracts import Contracts
 from batches.errors import BookError
 from batches.results import input_names
 from batches.status import Status, Statuses
 from batches.tables import require_keys, to_frame, to_table
 from batches.validate import read_contracts
-from gpu_lattice._calibration import flat, svi
-from gpu_lattice._calibration.grouping import group_keys
+from gpu_lattice._calibration import flat, surface, svi
+from gpu_lattice._calibration.carry import implied_carry
+from gpu_lattice._calibration.grouping import IN_TIME, Groups
 from gpu_lattice._calibration.implied import Implying
-from gpu_lattice._calibration.inversion import forward_price, solve
-from gpu_lattice._calibration.quotes import Quotes
-from gpu_lattice._engine.evaluate import evaluate
+from gpu_lattice._calibration.inversion import forward_price
+from gpu_lattice._calibration.lattice import implied_by, valued_at
+from gpu_lattice._calibration.quotes import Fit, Quotes
 from gpu_lattice._pricing.run import Options, Run, names_in, one_of
 from gpu_lattice._sweeps.scenarios import read_axis
 
 DEFAULT_GRID = "0.05:1.00:0.05"
 MOST_GRID_POINTS = 1_000
+_OWN_YIELD = (
+    "The quotes have a dividend_yield, and the implied carry takes its place. "
+    "A book's own comes before the surface's: drop it, or add --column dividend_yield= when you price."
+)
 
 
 def calibrate(
@@ -36,36 +41,43 @@ def calibrate(
     model: str = "flat",
     volatility: ArrayLike | None = None,
     weight: str = "vega",
+    carry: str | None = None,
     **options: Unpack[Options],
 ) -> Any:
     """Fit each group of quotes. It takes the options of `price`.
 
     Args:
         by: The columns that make a group. By default `underlying`, if the book has it, and `maturity`.
-        model: `flat` for one volatility a group; `svi` for a smile, as a table that `surface` takes.
+        model: `flat` for one volatility a group; `svi` for a smile of five parameters; `surface` for smiles with no
+            arbitrage, through the quotes' spreads. The option `surface` takes the table of any.
         volatility: The grid that a flat fit starts from: numbers, or a range. By default 0.05:1.00:0.05.
-        weight: `vega` counts misses in price alike; `spread` counts each against its bid-ask spread.
+        weight: `vega` counts misses in price alike; `spread` counts each against its bid-ask spread, as model
+            `surface` always does.
+        carry: `implied` finds each expiry's yield from its calls and puts, and is the default for model `surface`.
+            `given` takes the book's or the market's.
 
     Returns:
         One row for each group. A group with too few usable quotes has the status `no_solution`.
     """
     run = Run.on(book, options)
-    results = calibrate_table(to_table(book), run, by=by, model=model, volatility=volatility, weight=weight)
+    results = calibrate_table(
+        to_table(book), run, by=by, model=model, volatility=volatility, weight=weight, carry=carry
+    )
     run.market.findings.say()
     return to_frame(results) if isinstance(book, pd.DataFrame) else results
 
 
 def calibrate_table(
-    table: pa.Table, run: Run, *, by: Iterable[str] | None, model: str, volatility: Any, weight: str
+    table: pa.Table, run: Run, *, by: Iterable[str] | None, model: str, volatility: Any, weight: str, carry: str | None
 ) -> pa.Table:
-    one_of("model", model, ["flat", "svi"])
+    one_of("model", model, ["flat", "svi", "surface"])
+    one_of("carry", carry := carry or ("implied" if model == "surface" else "given"), ["implied", "given"])
     one_of("weight", weight, ["vega", "spread"])
     if len(grid := read_axis("volatility", DEFAULT_GRID if volatility is None else volatility)) > MOST_GRID_POINTS:
         raise BookError(f"volatility has {len(grid):,} points. The limit for a fit is {MOST_GRID_POINTS:,}.")
     names = names_in(by) if by is not None else ["underlying"] * ("underlying" in table.column_names) + ["maturity"]
-    in_time = [name for name in names if name in ("maturity", "expiry")]
-    if model == "svi" and not in_time:
-        raise BookError("A smile belongs to one maturity. Put maturity or expiry in by.")
+    if (model != "flat" or carry == "implied") and not set(names).intersection(IN_TIME):
+        raise BookError("A smile or a carry belongs to one maturity. Put maturity or expiry in by.")
     contracts, statuses = read_contracts(read := Implying(run).columns(table), run.market, volatility=0.0)
     if contracts.linear.any():  # they have no volatility to fit
         options = np.flatnonzero(~contracts.linear)
@@ -74,76 +86,56 @@ def calibrate_table(
     if weight == "spread" and not (contracts.has("bid") and contracts.has("ask")):
         raise BookError("weight spread needs the columns bid and ask.")
     require_keys(table, [name for name in names if name != "maturity"])
-    keys, maturities = group_keys(table, read, names, contracts.maturity, run.market)
-    groups, firsts = _groups(list(keys.values()), contracts.size)
-
-    def price_at(rows: Ints, volatilities: Floats, output: str) -> Floats:
-        values, wanted = np.full(len(rows), np.nan), np.flatnonzero(~np.isnan(volatilities))
-        some = contracts[rows[wanted]].replace(volatility=volatilities[wanted])
-        index = np.arange(len(wanted))
-        values[wanted] = np.concatenate(
-            run.map(lambda part: evaluate(some[index[part]], run.job.only(output))[output], len(wanted))
-        )
-        return values
-
+    groups = Groups.of(table, read, names, contracts.maturity, run.market)
+    notes, carried = [""] * groups.count, {}
     with np.errstate(all="ignore"):
-        implied = _implied(contracts, statuses, run)
-        weights = np.ones(contracts.size) if weight == "vega" else (contracts.ask - contracts.bid) ** -2.0
-        statuses.mark(~np.isfinite(weights), Status.INVALID, "It has no spread to be weighted by.")
-        rows, outcome = _usable(groups, len(firsts), contracts, statuses, model)
-        c = contracts[rows]
-        vegas = price_at(rows, implied[rows], "vega") if model == "svi" else np.ones(len(rows))
-        quotes = Quotes(
-            len(firsts),
-            groups[rows],
-            c.market_price,
-            weights[rows],
-            implied[rows],
-            vegas,
-            c.strike,
-            forward_price(c),
-            c.maturity,
-        )
-        if model == "flat":
-            fitted = flat.fit(quotes, grid, lambda volatilities, output: price_at(rows, volatilities, output))
+        if carry == "implied":
+            yields, notes = implied_carry(run, contracts, statuses.ok & (contracts.maturity > 0), groups)
+            contracts = contracts.replace(dividend_yield=or_else(yields[groups.of_rows], contracts.dividend_yield))
+            if "dividend_yield" in read.column_names:
+                run.market.findings.note(_OWN_YIELD)
+        if model == "surface":
+            fitted, used, outcome = surface.fit(run, contracts, statuses, groups)
         else:
-            families, _ = _groups([key.take(firsts) for name, key in keys.items() if name not in in_time], len(firsts))
-            fitted = svi.fit(quotes, families)
-            fitted["maturity"] = maturities[firsts] if "maturity" in keys else fitted["maturity"]
-            keys.pop("maturity", None)
+            fitted, used, outcome = _fit_to_mids(run, contracts, statuses, groups, model, weight, grid)
+        if carry == "implied" or model == "surface":
+            in_use = pd.Series(contracts.dividend_yield[used]).groupby(groups.of_rows[used]).median()
+            carried["dividend_yield"] = in_use.reindex(range(groups.count)).to_numpy()
 
-    used, counts = np.bincount(groups[rows], minlength=len(firsts)), np.bincount(groups, minlength=len(firsts))
     outcome.mark(
         ~np.isfinite(fitted["fit_error"]), Status.NO_SOLUTION, "The method cannot price these quotes at one volatility."
     )
+    for group in np.flatnonzero(outcome.priced & (np.array(notes, object) != "")):
+        outcome.messages[group] = f"{notes[group]} {outcome.messages[group]}".strip()
+    before = list(fitted).index("inside_spread" if model == "surface" else "fit_error")
+    fitted = dict([*list(fitted.items())[:before], *carried.items(), *list(fitted.items())[before:]])
     columns = {name: _to_arrow(values, outcome.priced | (name == "maturity")) for name, values in fitted.items()}
-    columns |= {"quotes": pa.array(used), "quotes_left_out": pa.array(counts - used), **outcome.to_arrow()}
-    labels = dict(zip(input_names(list(keys), columns), (key.take(firsts) for key in keys.values()), strict=True))
-    return run.described(pa.table(labels | columns))
+    taken, counts = (np.bincount(rows, minlength=groups.count) for rows in (groups.of_rows[used], groups.of_rows))
+    columns |= {"quotes": pa.array(taken), "quotes_left_out": pa.array(counts - taken), **outcome.to_arrow()}
+    keys = {name: key for name, key in groups.keys.items() if not (name == "maturity" and name in columns)}
+    return run.described(pa.table(dict(zip(input_names(list(keys), columns), keys.values(), strict=True)) | columns))
 
 
-def _groups(keys: list[pa.Array], rows: int) -> tuple[Ints, Ints]:
-    """Each row's group, in the order of the keys, and each group's first row."""
-    ranks = [pd.factorize(key.to_pandas(), sort=True)[0] for key in keys]
-    _, firsts, groups = np.unique([np.zeros(rows, int), *ranks], axis=1, return_index=True, return_inverse=True)
-    return groups.ravel(), firsts  # NumPy 2.0.0 gives the groups two axes
+def _fit_to_mids(
+    run: Run, contracts: Contracts, statuses: Statuses, groups: Groups, model: str, weight: str, grid: Floats
+) -> Fit:
+    implied = implied_by(run, contracts, contracts.market_price, statuses)
+    weights = np.ones(contracts.size) if weight == "vega" else (contracts.ask - contracts.bid) ** -2.0
+    statuses.mark(~np.isfinite(weights), Status.INVALID, "It has no spread to be weighted by.")
+    used, outcome = _usable(groups.of_rows, groups.count, contracts, statuses, model)
+    c = contracts[rows := np.flatnonzero(used)]
+    vegas = valued_at(run, c, implied[rows], "vega")["vega"] if model == "svi" else np.ones(len(rows))
+    terms = c.market_price, weights[rows], implied[rows], vegas, c.strike, forward_price(c), c.maturity
+    quotes = Quotes(groups.count, groups.of_rows[rows], *terms)
+    if model == "flat":
+        return Fit(
+            flat.fit(quotes, grid, lambda tried, output: valued_at(run, c, tried, output)[output]), used, outcome
+        )
+    fitted = svi.fit(quotes, groups.families)
+    return Fit(fitted | ({"maturity": groups.maturities} if "maturity" in groups.keys else {}), used, outcome)
 
 
-def _implied(contracts: Contracts, statuses: Statuses, run: Run) -> Floats:
-    index, volatilities = np.arange(contracts.size), np.empty(contracts.size)
-    for part, solved in run.map(
-        lambda part: (
-            part,
-            solve(contracts[index[part]], contracts.market_price[part], run.job, statuses[index[part]]),
-        ),
-        len(index),
-    ):
-        volatilities[part] = solved["implied_volatility"]
-        statuses.put(index[part], solved.statuses)
-    return volatilities
-
-
-def _usable(groups: Ints, count: int, contracts: Contracts, statuses: Statuses, model: str) -> tuple[Ints, Statuses]:
+def _usable(groups: Ints, count: int, contracts: Contracts, statuses: Statuses, model: str) -> tuple[Mask, Statuses]:
     """The quotes to fit, and a status for each group that names the first quote it had to leave out."""
     usable, fewest = statuses.priced, (flat if model == "flat" else svi).FEWEST_QUOTES
     if model == "svi":
@@ -162,10 +154,10 @@ def _usable(groups: Ints, count: int, contracts: Contracts, statuses: Statuses, 
         strikes,
     )
     outcome.messages[:] = [text.strip() for text in outcome.messages + causes]
-    return np.flatnonzero(usable & outcome.priced[groups]), outcome
+    return usable & outcome.priced[groups], outcome
 
 
 def _to_arrow(values: Any, fitted: Mask) -> pa.Array:
     if isinstance(values, Lists):
         return values.keep(fitted[values.owners]).to_arrow()
-    return pa.array(values, mask=~fitted | np.isnan(values))
+    return pa.array(values, mask=~fitted | pd.isna(values))

@@ -1,19 +1,51 @@
 """Which quotes are fitted together: those of one day, and of one expiry however they were stamped."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from batches import cells
-from batches.arrays import Floats
+from batches.arrays import Floats, Ints
 from batches.columns import DAYS_A_YEAR
 from batches.market.market import Market
 from batches.results import numbers_to_arrow
 
+IN_TIME = ("maturity", "expiry")
 _SAME_EXPIRY = 0.5 / 24 / DAYS_A_YEAR
 
 
-def group_keys(
+@dataclass(frozen=True)
+class Groups:
+    """They are numbered in the order of their keys. Those of one family differ only in their expiry."""
+
+    of_rows: Ints
+    keys: dict[str, pa.Array]  # as the rest, with an entry for each group
+    families: Ints
+    maturities: Floats
+
+    @property
+    def count(self) -> int:
+        return len(self.families)
+
+    @staticmethod
+    def of(table: pa.Table, read: pa.Table, names: list[str], maturities: Floats, market: Market) -> "Groups":
+        keys, shared = _keys(table, read, names, maturities, market)
+        of_rows, firsts = _numbered(list(keys.values()), len(maturities))
+        keys = {name: key.take(firsts) for name, key in keys.items()}
+        families, _ = _numbered([key for name, key in keys.items() if name not in IN_TIME], len(firsts))
+        return Groups(of_rows, keys, families, shared[firsts])
+
+
+def _numbered(keys: list[pa.Array], rows: int) -> tuple[Ints, Ints]:
+    """Each row's group, and each group's first row."""
+    ranks = [pd.factorize(key.to_pandas(), sort=True)[0] for key in keys]
+    _, firsts, groups = np.unique([np.zeros(rows, int), *ranks], axis=1, return_index=True, return_inverse=True)
+    return groups.ravel(), firsts  # NumPy 2.0.0 gives the groups two axes
+
+
+def _keys(
     table: pa.Table, read: pa.Table, names: list[str], maturities: Floats, market: Market
 ) -> tuple[dict[str, pa.Array], Floats]:
     """The columns that make a group, and the maturity that stands for each row's expiry. `read` has the engine's."""

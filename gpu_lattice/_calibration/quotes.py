@@ -1,10 +1,17 @@
 """The usable quotes of a book, in their groups."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints
+from batches.arrays import Floats, Ints, Mask
+from batches.status import Statuses
+
+
+class Fit(NamedTuple):
+    columns: dict[str, Any]  # with an entry for each group
+    used: Mask  # of the quotes
+    outcome: Statuses  # of the groups
 
 
 class Quotes(NamedTuple):

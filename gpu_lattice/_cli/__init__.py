@@ -67,13 +67,14 @@ def sweep(book: str, **given: Any) -> None:
 
 @command.command()
 @click.option("--by", metavar="COLUMNS", help="What makes a group.  [default: underlying,maturity]")
-@click.option("--model", default="flat", show_default=True, help="flat or svi. --surface takes the table of either.")
+@click.option("--model", default="flat", show_default=True, help="flat, svi or surface. --surface takes any.")
 @click.option("--volatility", metavar="AXIS", help="The grid of a flat fit.  [default: 0.05:1.00:0.05]")
 @click.option("--weight", default="vega", show_default=True, help="vega or spread.")
+@click.option("--carry", help="implied (the default for a surface) or given.")
 @flags.results
 @flags.book
 def calibrate(book: str, **given: Any) -> None:
-    """Fit a volatility or a smile to each group of quotes."""
+    """Fit a volatility, a smile or a whole surface to the quotes."""
     from gpu_lattice._cli.fitting import calibrate_file
 
     sys.exit(calibrate_file(book, given))

@@ -17,7 +17,7 @@ from gpu_lattice._cli.session import Session, hints_from
 def calibrate_file(path: str, flags: dict[str, Any]) -> int:
     session = Session("calibrate", path, flags)
     book = session.open_book().whole().table
-    settings = {name: flags[name] for name in ("by", "model", "volatility", "weight")}
+    settings = {name: flags[name] for name in ("by", "model", "volatility", "weight", "carry")}
     return session.finish_with(calibrate_table(book, session.run, **settings))
 
 

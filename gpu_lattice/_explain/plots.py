@@ -111,20 +111,3 @@ def _convergence(axes: Any, trials: list[Trial], explanation: Explanation) -> No
     axes.set_xscale("log", base=2)
     _plain_ticks(axes.xaxis)
     axes.legend()
-
-
-def smiles_picture(smiles: dict[str, pd.DataFrame], *, fitted: bool) -> bytes:
-    """A panel for each underlying, from its `maturity`, `strike` and `volatility`. PNG."""
-    columns = min(len(smiles), 3)
-    rows = -(-len(smiles) // columns)
-    with _figure(9.2 if columns > 1 else 6, 2.9 * rows) as figure:
-        from matplotlib import colormaps
-
-        for place, (underlying, points) in enumerate(smiles.items()):
-            axes, by_maturity = figure.add_subplot(rows, columns, place + 1), points.groupby("maturity")
-            for shade, (maturity, smile) in zip(np.linspace(0, 0.85, len(by_maturity)), by_maturity, strict=True):
-                style = {"color": colormaps["viridis"](shade), "linewidth": 1.2, "marker": "" if fitted else "."}
-                axes.plot(smile["strike"], 100 * smile["volatility"], label=f"{maturity:.3g} y", **style)
-            axes.set(title=underlying[:40], xlabel="strike", ylabel="volatility, %")
-            axes.legend(fontsize=8)
-        return _encoded(figure, "png")

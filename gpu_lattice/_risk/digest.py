@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches import cells
-from batches.arrays import Floats
+from batches.arrays import Floats, Lists
 from batches.columns import DAYS_A_YEAR, OptionType
 from batches.errors import BookError
 from batches.positions import units_in
@@ -19,6 +19,7 @@ from batches.reading.arrow_files import ArrowFiles
 from batches.reading.files import Files, as_book_error
 from batches.reading.hints import Hints
 from batches.reading.locate import open_source
+from batches.reading.source import Source
 from batches.results import METADATA_KEY, run_metadata
 from batches.tables import to_moment
 from gpu_lattice._jobs.summary import TOTALS, Summary
@@ -58,6 +59,7 @@ _RESULTS = (
     "boundary_far",
     "implied_volatility",
     "fit_error",
+    "inside_spread",
     "scenario",
     "price_change",
     "position_change",
@@ -67,6 +69,7 @@ _RESULTS = (
 
 @dataclass
 class Digest:
+    source: Source
     about: dict[str, Any]  # the run's metadata, which a CSV file lacks
     names: list[str]
     summary: Summary = field(default_factory=Summary)
@@ -91,7 +94,7 @@ class Digest:
                 for name in source.headers
                 if name in _TERMS or (name in (*_RESULTS, *TOTALS, *AXES) and name in ours)
             ]
-            digest, places, first = Digest(about, names), [source.headers.index(name) for name in names], 0
+            digest, places, first = Digest(source, about, names), [source.headers.index(name) for name in names], 0
             for table, _ in source.chunks(200_000, places):
                 digest._add(table.select(list(map(str, places))).rename_columns(names), first)
                 first += table.num_rows
@@ -104,7 +107,9 @@ class Digest:
     def _add(self, table: pa.Table, first: int) -> None:
         texts = {name: cells.to_text(cells.plain(table[name])).fill_null("") for name in ("status", "message")}
         self.summary.add(Summary.of_statuses(pa.table(texts)))
-        part = _Part(table)
+        if "inside_spread" in self.names:  # a surface has a page of its own
+            return
+        part = Part(table)
         rows = part.positions(first, to_moment(self.about.get("valuation_date")))
         if "fit_error" in self.names:
             self._fold("fits", part.fitted_points(rows), lambda points: points)
@@ -143,7 +148,7 @@ def _largest(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.iloc[np.argsort(-rows["value"].abs().to_numpy(), kind="stable")[:ROWS_KEPT]]
 
 
-class _Part:
+class Part:
     """Columns of a part of the results; NaN or empty text where there is none."""
 
     def __init__(self, table: pa.Table) -> None:
@@ -159,13 +164,16 @@ class _Part:
     def numbers(self, name: str) -> Floats:
         return cells.read_numbers(self._cells(name))[0]
 
+    def lists(self, name: str) -> Lists:
+        return cells.read_lists(self._cells(name))[0]
+
     def text(self, name: str) -> Any:
         text = cells.to_text(self._cells(name)).fill_null("")
         return pc.replace_substring_regex(text, r"\p{Cc}", " ").to_pandas()
 
     def _soon(self, name: str) -> Floats:
         """A list's first value within a day: a call is exercised today for a dividend tomorrow."""
-        times, values = (cells.read_lists(self._cells(column))[0] for column in ("boundary_times", name))
+        times, values = self.lists("boundary_times"), self.lists(name)
         soon = times.total(times.values <= _SOON)
         return values.first(~np.isnan(values.values) & (values.places < soon[values.owners]))
 
@@ -200,7 +208,7 @@ class _Part:
 
     def fitted_points(self, rows: pd.DataFrame) -> pd.DataFrame:
         """A flat fit is one point with no strike."""
-        volatilities, strikes = (cells.read_lists(self._cells(name))[0] for name in ("volatility", "strike"))
+        volatilities, strikes = self.lists("volatility"), self.lists("strike")
         points = rows[["underlying", "maturity"]].assign(fit_error=self.numbers("fit_error")).iloc[volatilities.owners]
         smiles = len(strikes.values) == len(volatilities.values)
         return points.assign(strike=strikes.values if smiles else np.nan, volatility=volatilities.values)

@@ -1,6 +1,5 @@
-"""Pieces of the report's page. Every text passes through `escape` here, and nowhere else is markup made."""
+"""Pieces of the report's page. Every text in it passes through `text`."""
 
-import base64
 from collections.abc import Iterable
 from html import escape
 from importlib.resources import files
@@ -12,7 +11,7 @@ import pandas as pd
 _LONGEST_TEXT = 300
 
 
-def _text(value: object) -> str:
+def text(value: object) -> str:
     return escape(str(value)[:_LONGEST_TEXT])
 
 
@@ -27,7 +26,7 @@ def amounts(values: Iterable[float]) -> list[str]:
 
 
 def _row(tag: str, contents: Iterable[tuple[object, str]]) -> str:
-    return "<tr>" + "".join(f"<{tag}{attributes}>{_text(value)}</{tag}>" for value, attributes in contents) + "</tr>"
+    return "<tr>" + "".join(f"<{tag}{attributes}>{text(value)}</{tag}>" for value, attributes in contents) + "</tr>"
 
 
 def table(frame: pd.DataFrame) -> str:
@@ -60,20 +59,18 @@ def heat_map(grid: pd.DataFrame) -> str:
     return f'<div class="scroll"><table class="heat">{"".join(rows)}</table></div>'
 
 
-def image(png: bytes, description: str) -> str:
-    return f'<img alt="{_text(description)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
+def panels(charts: Iterable[str]) -> str:
+    return f'<div class="panels">{"".join(charts)}</div>'
 
 
 def card(label: str, value: str, *, alert: bool = False) -> str:
-    return f'<div class="card{" alert" * alert}">{_text(label)}<b>{_text(value)}</b></div>'
+    return f'<div class="card{" alert" * alert}">{text(label)}<b>{text(value)}</b></div>'
 
 
 def section(title: str, note: str, body: str = "") -> str:
-    return f"<h2>{_text(title)}</h2><p>{_text(note)}</p>{body}"
+    return f"<h2>{text(title)}</h2><p>{text(note)}</p>{body}"
 
 
 def page(title: str, about: str, cards: Iterable[str], sections: Iterable[str]) -> str:
     template = Template(files(__package__).joinpath("report.html").read_text("utf-8"))
-    return template.substitute(
-        title=_text(title), about=_text(about), cards="".join(cards), sections="\n".join(sections)
-    )
+    return template.substitute(title=text(title), about=text(about), cards="".join(cards), sections="\n".join(sections))

@@ -6,12 +6,11 @@ from pathlib import PurePosixPath
 import numpy as np
 import pandas as pd
 
-from batches.errors import BookError
 from batches.reading.files import Files
 from batches.status import FAILURES
-from gpu_lattice._explain import plots
-from gpu_lattice._risk import markup
+from gpu_lattice._risk import charts, markup
 from gpu_lattice._risk.digest import NEAR, ROWS_KEPT, SUMS, Digest
+from gpu_lattice._risk.surface_page import FittedSurface
 
 _MOST_GROUPS, _MOST_SMILES, _MOST_MATURITIES, _MOST_LEVELS = 25, 6, 6, 15
 _POSITION = ["row", "id", "underlying", "type", "strike", "maturity", "units"]
@@ -34,10 +33,14 @@ def render(results: Files) -> str:
     about = ", ".join(
         f"{label} {digest.about[key]}" for key, label in labels.items() if digest.about.get(key) is not None
     )
-    sections = [*_failures(digest), *_totals(digest), *_positions(digest), *_scenarios(digest), *_smiles(digest)]
-    return markup.page(
-        f"Run report: {PurePosixPath(results.label).name}", about[:1].upper() + about[1:], _cards(digest), sections
-    )
+    if "inside_spread" in digest.names:
+        surface = FittedSurface(digest.source)
+        cards, sections = surface.cards(), [*surface.sections(), *_failures(digest)]
+    else:
+        cards = _cards(digest)
+        sections = [*_failures(digest), *_totals(digest), *_positions(digest), *_scenarios(digest), *_smiles(digest)]
+    title = f"Run report: {PurePosixPath(results.label).name}"
+    return markup.page(title, about[:1].upper() + about[1:], cards, sections)
 
 
 def _cards(digest: Digest) -> Iterator[str]:
@@ -154,15 +157,14 @@ def _smiles(digest: Digest) -> Iterator[str]:
         points = points.assign(volatility=points["implied_volatility"] / points["contracts"])
     if (points := points.dropna(subset=["strike", "maturity"]).sort_values("strike")).empty:
         return
-    smiles = {}
+    panels = []
     for underlying in points["underlying"].value_counts().index[:_MOST_SMILES]:
         own = points[points["underlying"] == underlying]
-        smiles[underlying] = own[_spread_out(own["maturity"], _MOST_MATURITIES)]
-    try:
-        note, body = (
-            f"Up to {_MOST_SMILES} underlyings and {_MOST_MATURITIES} maturities.",
-            markup.image(plots.smiles_picture(smiles, fitted=fitted), "Volatility against strike"),
-        )
-    except BookError as error:
-        note, body = str(error), ""
-    yield markup.section("Fitted smiles" if fitted else "Implied smiles", note, body)
+        smiles = own[_spread_out(own["maturity"], _MOST_MATURITIES)].groupby("maturity")
+        lines = [
+            charts.Line(smile["strike"], 100 * smile["volatility"], colour, charts.tenor(maturity))
+            for (maturity, smile), colour in zip(smiles, charts.IN_ORDER, strict=False)
+        ]
+        panels.append(charts.chart(underlying, "volatility in %, by strike", lines))
+    note = f"Up to {_MOST_SMILES} underlyings and {_MOST_MATURITIES} maturities."
+    yield markup.section("Fitted smiles" if fitted else "Implied smiles", note, markup.panels(panels))

@@ -1,0 +1,36 @@
+"""What a fit asks of the engine, on all the run's threads."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from batches.arrays import Floats, Ints
+from batches.contracts import Contracts
+from batches.status import Status, Statuses
+from gpu_lattice._calibration.inversion import solve
+from gpu_lattice._engine.evaluate import evaluate
+from gpu_lattice._engine.valuation import Valuation
+from gpu_lattice._pricing.run import Run
+
+
+def _in_slices(run: Run, c: Contracts, work: Callable[[Ints], Valuation]) -> Valuation:
+    index, valuation = np.arange(c.size), Valuation(c.size)
+    for rows, part in run.map(lambda some: (index[some], work(index[some])), c.size):
+        valuation.put(rows, part)
+    return valuation
+
+
+def implied_by(run: Run, c: Contracts, quotes: Floats, statuses: Statuses | None = None) -> Floats:
+    """NaN where a quote is, or implies no volatility. Adds to `statuses`."""
+    statuses = statuses or Statuses(c.size)
+    statuses.mark(np.isnan(quotes), Status.INVALID, "There is no quote.")
+    solved = _in_slices(run, c, lambda rows: solve(c[rows], quotes[rows], run.job, statuses[rows]))
+    statuses.put(np.arange(c.size), solved.statuses)
+    return solved["implied_volatility"]
+
+
+def valued_at(run: Run, c: Contracts, volatilities: Floats, *outputs: str) -> Valuation:
+    """A NaN volatility leaves its row out."""
+    c, job, statuses = c.replace(volatility=volatilities), run.job.only(*outputs), Statuses(c.size)
+    statuses.mark(np.isnan(volatilities), Status.INVALID, "")
+    return _in_slices(run, c, lambda rows: evaluate(c[rows], job, statuses[rows]))
