@@ -27,6 +27,7 @@ _NARROWEST = 2e-6  # of the forward: less than the lattice can tell
 _VOTE_IN_THE_MONEY = 0.05  # such a quote is more often stale, and hangs on the carry
 _OUTVOTED = 1  # spreads beyond its own
 _OUT_OF_ORDER = 0.9  # of an earlier expiry's deviation; a smaller fall is only raised
+_POOR_SHARE, _ENOUGH_TO_JUDGE = 0.25, 10
 _SMILES_WORTH_PROCESSES = 300
 
 
@@ -86,6 +87,11 @@ def fit(run: Run, c: Contracts, statuses: Statuses, groups: Groups) -> Fit:
         "quote_miss": of_quotes(miss),
         "quotes_outvoted": total(outvoted, used & has_spread).astype(int),
     }
+    outcome.mark(
+        (columns["inside_spread"] < _POOR_SHARE) & (total(has_spread, has_spread) >= _ENOUGH_TO_JUDGE),
+        Status.INACCURATE,
+        "It reprices few quotes inside their spread. Check the spot, the exercise style and the dividends.",
+    )
     for member, rows in rows_by(group):
         if counts := Counter(causes[rows][causes[rows] != ""]):
             listed = ", ".join(f"{count} {cause}" for cause, count in counts.most_common())

@@ -113,6 +113,11 @@ def test_a_bad_expiry_or_underlying_does_not_stop_the_rest():
     assert set(fitted(broken)["status"]) == {"no_solution"}
 
 
+def test_a_fit_that_misses_most_quotes_says_so():
+    table = fitted(chain(days=[182]).assign(spot=1000.0)).iloc[0]
+    assert (table["status"], "Check the spot" in table["message"]) == ("inaccurate", True)
+
+
 def test_an_expiry_without_pairs_borrows_its_carry():
     quotes = chain()
     table = fitted(quotes[(quotes["maturity"] != 91 / 365) | (quotes["type"] == "put")])
@@ -162,7 +167,7 @@ def test_a_stored_surface_prices_and_reports(command, kind):
     np.testing.assert_allclose(*(read(between, table)["price"] for table in (f"surface.{kind}", fitted(quotes))), 1e-9)
     assert command(f"report surface.{kind}").code == 0
     page = Path("report.html").read_text()
-    assert all(words in page for words in ("inside the spread", "Term structure", "Worst misses", "&lt;b&gt;A"))
+    assert all(words in page for words in ("Inside the spread", "Term structure", "Worst misses", "&lt;b&gt;A"))
     assert (page.count("<svg"), "<b>A" in page) == (7, False)
 
 
