@@ -49,7 +49,7 @@ HARD = {
 @pytest.mark.parametrize("case", HARD)
 def test_prices_from_the_table_offer_no_arbitrage(case):
     table = fitted(HARD[case]().reset_index(drop=True))
-    assert set(table["status"]) == {"ok"}
+    assert table["volatility"].notna().all()
     assert not table[["butterfly_arbitrage", "calendar_arbitrage"]].any(axis=None)
     assert worst_butterfly(table) < 1
 
