@@ -77,6 +77,16 @@ class Close:
                 return Close(seconds / SECONDS_A_DAY, ZoneInfo(written[4]).key if written[4] else zone, None, options)
         raise BookError(f"expiry_time is {expiry_time!r}. Write it like 16:00, or like 09:30 America/New_York.")
 
+    def next_business_days(self, days: Floats) -> Floats:
+        """Monday to Friday, without a calendar or beyond the years that it knows."""
+        following = np.busday_offset(days.astype("datetime64[D]") + 1, 0, "forward").astype(float)
+        if "calendar" in self.options and len(years := _times(days[days != 0]).year):
+            with suppress(ValueError):
+                exchange = _exchange(self.options["calendar"], f"{years.min()}-01-01", f"{years.max() + 1}-01-31")
+                sessions = _days(exchange.sessions)
+                return sessions[np.searchsorted(sessions, days, "right")]
+        return following
+
     def in_zone(self, zone: str, dates: Floats) -> Floats:
         """The moment on each date, in UTC."""
         distinct, places = np.unique(dates, return_inverse=True)
@@ -130,6 +140,12 @@ class Clock:
         left = np.where(closing, ends, moments.days) - now
         over = closing & (moments.days == np.floor(self.today[rows])) & (left < 0.5 / SECONDS_A_DAY)
         return np.where(over, 0, left) / DAYS_A_YEAR
+
+    def years_until_next_open(self) -> Floats:
+        """Until the next business day begins; a day, for a row with no date."""
+        days, places = np.unique(np.floor(np.nan_to_num(self.today)), return_inverse=True)
+        following = self.close.next_business_days(days)[places]
+        return np.where(np.isnan(self.today), 1, following - self.today) / DAYS_A_YEAR
 
     def years_until_ex(self, moments: Moments, rows: Ints) -> Floats:
         """A dividend goes ex as its calendar day begins."""

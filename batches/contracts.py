@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from batches.arrays import Floats, Ints, Lists, Mask
-from batches.columns import COLUMNS, SAME_TIME, Exercise, Kind, Payoff
+from batches.columns import COLUMNS, DAYS_A_YEAR, SAME_TIME, Exercise, Kind, Payoff
 from batches.dividends import Schedules
 from batches.market.curve import Curves
 from batches.positions import are_linear
@@ -30,6 +30,7 @@ class Contracts:
     rate: Floats  # added to the curve's rates, where `on_curve`
     curve_number: Ints  # among `curve`'s, from 1; 0 for a flat rate
     maturity: Floats
+    next_open: Floats  # years until the next business day begins
     dividend_yield: Floats
     quantity: Floats
     multiplier: Floats
@@ -82,6 +83,8 @@ class Contracts:
     def _default(self, name: str) -> Any:
         if name == "curve_number":
             return np.zeros(self.size, np.int8)
+        if name == "next_open":
+            return np.full(self.size, 1 / DAYS_A_YEAR)
         if name == "dividends":
             return Schedules.none(self.size)
         if name == "dividend_amounts":

@@ -15,9 +15,10 @@ FORMAT_VERSION = 1
 METADATA_KEY = "gpu_lattice"
 TIME_OPTIONS = ("valuation_date", "expiry_time", "calendar")  # which results keep, for when they are read as a book
 
+SECOND_ORDER = ("vanna", "volga", "charm")
 DEFAULT_OUTPUTS = ("price", "delta", "gamma", "theta", "vega", "rho", "boundary")
-OUTPUTS = (*DEFAULT_OUTPUTS, "dividend_rho", "early_exercise_premium")
-NUMBER_OUTPUTS = tuple(name for name in OUTPUTS if name != "boundary")
+OUTPUTS = (*DEFAULT_OUTPUTS, "dividend_rho", "early_exercise_premium", *SECOND_ORDER, "exercise_now")
+NUMBER_OUTPUTS = tuple(name for name in OUTPUTS if name not in ("boundary", "exercise_now"))
 BOUNDARY_COLUMNS = ("boundary_times", "boundary", "boundary_far")
 
 UNITS = {
@@ -33,6 +34,10 @@ UNITS = {
     "rho": "per 1.00 of rate",
     "dividend_rho": "per 1.00 of dividend yield",
     "early_exercise_premium": "as price",
+    "vanna": "delta per 1.00 of volatility",
+    "volga": "vega per 1.00 of volatility",
+    "charm": "delta per year that passes",
+    "cash_flow": "as position_value, paid within the scenario's days",
     "boundary_times": "years from the valuation date",
     "boundary": "spot",
     "boundary_far": "spot",
@@ -59,6 +64,8 @@ def result_columns(
         return numbers[name] if name in numbers else np.full(rows, np.nan)
 
     columns = {name: numbers_to_arrow(column(name)) for name in NUMBER_OUTPUTS if name in outputs}
+    if "exercise_now" in outputs:
+        columns["exercise_now"] = pa.array(column("exercise_now") > 0, mask=np.isnan(column("exercise_now")))
     if units_held is not None and "price" in outputs:
         columns["position_value"] = numbers_to_arrow(np.where(column("price") == 0, 0, column("price") * units_held))
     columns |= {name: numbers_to_arrow(values) for name, values in (more or {}).items()}

@@ -99,7 +99,13 @@ def read_contracts(table: pa.Table, market: Market, volatility: float | None = N
         curves = fill(market, columns, table, clock, statuses)
         for name in columns.keys() & _DEFAULTED:
             columns[name] = or_else(columns[name], np.array(COLUMNS[name].default, float))
-        return rules.check(Contracts.of(table.num_rows, columns, curves), statuses), statuses
+
+        def fetch(name: str) -> Any:
+            return clock.years_until_next_open() if name == "next_open" else columns[name]
+
+        return rules.check(
+            Contracts(table.num_rows, frozenset([*columns, "next_open"]), fetch, curves), statuses
+        ), statuses
 
 
 def checked_contracts(book: Any, market: Market | None = None) -> Contracts:

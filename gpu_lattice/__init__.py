@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from gpu_lattice._explain.state_prices import state_prices as state_prices
     from gpu_lattice._explain.tree import Tree as Tree
     from gpu_lattice._pricing.price import price as price
+    from gpu_lattice._risk.compare import compare as compare
+    from gpu_lattice._risk.risk import risk as risk
     from gpu_lattice._sweeps.sweep import sweep as sweep
 
 __version__ = "0.2.0"
@@ -25,10 +27,12 @@ _HOMES = {
     "BookError": "batches.errors",
     "Tree": "gpu_lattice._explain.tree",
     "calibrate": "gpu_lattice._calibration.calibrate",
+    "compare": "gpu_lattice._risk.compare",
     "historical_volatility": "gpu_lattice._calibration.history",
     "implied": "gpu_lattice._calibration.implied",
     "price": "gpu_lattice._pricing.price",
     "read_book": "batches.reading",
+    "risk": "gpu_lattice._risk.risk",
     "simulate": "gpu_lattice._explain.simulate",
     "state_prices": "gpu_lattice._explain.state_prices",
     "sweep": "gpu_lattice._sweeps.sweep",

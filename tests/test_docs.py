@@ -52,6 +52,12 @@ def test_the_manual_goes_from_a_chain_to_a_revalued_book(command):
     assert list(results["used_dividend_yield"]) == pytest.approx([0.015] * len(results), abs=0.002)
 
 
+def test_two_nights_end_in_a_report_that_explains_the_change(tmp_path):
+    subprocess.run([sys.executable, ROOT / "examples" / "two_nights.py", tmp_path], check=True)
+    page = (tmp_path / "report.html").read_text()
+    assert all(words in page for words in ("The run is whole", "Why the value changed", "1 resized", "to exercise: "))
+
+
 def test_the_demo_prices_every_row_of_its_listed_book(command):
     subprocess.run([sys.executable, ROOT / "examples" / "make_book.py", "."], check=True)
     tables = " ".join(f"--{name} {name}.csv" for name in ("market", "dividends", "curve"))

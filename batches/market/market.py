@@ -14,6 +14,7 @@ from batches.errors import BookError
 from batches.findings import Findings
 from batches.market.curve import Curve
 from batches.market.dividends import Dividends
+from batches.market.fx import Fx
 from batches.market.points import Points
 from batches.market.surface import Carry, Surface
 
@@ -35,6 +36,7 @@ class Market:
     tables: dict[str, Points] = field(default_factory=dict)  # market, curve and surface
     dividends: Dividends | None = None
     findings: Findings = field(default_factory=Findings)
+    fx: Fx | None = None
     _days: dict[str, Day] = field(default_factory=dict)
 
     @property

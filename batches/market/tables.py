@@ -17,6 +17,7 @@ from batches.errors import BookError
 from batches.findings import Findings
 from batches.market.curve import Compounding
 from batches.market.dividends import Dividends
+from batches.market.fx import Fx
 from batches.market.market import Market
 from batches.market.names import folded
 from batches.market.points import Points
@@ -39,6 +40,7 @@ def load_market(
     project_dividends: bool = False,
     curve: Any = None,
     surface: Any = None,
+    fx: Any = None,
     hints: Hints | None = None,
 ) -> Market:
     findings, given = (
@@ -61,7 +63,7 @@ def load_market(
         ("surface", surface is not None and tables["surface"].names),
     ):
         _require_one_spelling(what, names or [], levels.names if levels else [])
-    loaded = Market(to_moment(valuation_date), Close.of(expiry_time, calendar), tables, paid, findings)
+    loaded = Market(to_moment(valuation_date), Close.of(expiry_time, calendar), tables, paid, findings, Fx.of(fx))
     if not loaded.dated:
         loaded.on(np.nan)  # so that a fault shows before any work
     return loaded

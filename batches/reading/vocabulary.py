@@ -42,6 +42,7 @@ TABLES = {
         spot_shift=(Kind.NUMBER, -0.9999),
         days=_AT_LEAST_0,
     ),
+    "fx": _table("currency", fx_rate=Kind.NUMBER),
     "closes": _table(date=Kind.DATE, close=Kind.NUMBER),
 }
 

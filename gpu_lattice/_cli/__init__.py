@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from batches.errors import BackendError, BookError, DeviceError
-from batches.uris import shown, without_secrets
+from batches.uris import without_secrets
 from gpu_lattice import __version__
 from gpu_lattice._cli import flags
 from gpu_lattice._cli.terminal import say
@@ -108,14 +108,34 @@ def explain(book: str, **given: Any) -> None:
 @command.command()
 @click.argument("results")
 @click.option("-o", "--output", metavar="FILE", default="report.html", show_default=True)
-def report(results: str, output: str) -> None:
+@click.option("--previous", metavar="RESULTS", help="An earlier run, to explain the change from.")
+@flags.fx
+def report(results: str, **given: Any) -> None:
     """One self-contained page about the RESULTS of a run."""
-    from batches.reading.files import Files
-    from gpu_lattice._jobs.destination import Destination
-    from gpu_lattice._risk.report import render
+    from gpu_lattice._cli.morning import write_report
 
-    Destination.of(output, [files := Files(results)], file=True).write_bytes(render(files).encode())
-    say(f"Wrote {shown(output)}.")
+    write_report(results, **given)
+
+
+@command.command()
+@click.argument("results")
+@flags.totals
+def risk(results: str, **given: Any) -> None:
+    """Cash Greeks of the RESULTS of a run, by any columns."""
+    from gpu_lattice._cli.morning import write_risk
+
+    write_risk(results, **given)
+
+
+@command.command()
+@click.argument("before")
+@click.argument("after")
+@flags.totals
+def compare(before: str, after: str, **given: Any) -> None:
+    """Why the value changed from the results BEFORE to those AFTER, by id or by any columns."""
+    from gpu_lattice._cli.morning import write_comparison
+
+    write_comparison(before, after, **given)
 
 
 @command.command()

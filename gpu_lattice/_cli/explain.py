@@ -1,5 +1,6 @@
 """`gpu-lattice explain`."""
 
+from collections.abc import Callable
 from difflib import get_close_matches
 from pathlib import PurePosixPath
 from typing import Any
@@ -10,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches import cells
+from batches.columns import DAYS_A_YEAR
 from batches.errors import BookError
 from batches.reading.clean_file import CleanFile
 from batches.status import FAILURES, Status
@@ -41,9 +43,10 @@ def explain_row(path: str, flags: dict[str, Any]) -> int:
     if destination is not None and explanation.status <= Status.INACCURATE:
         terms = explanation.terms()
         kind_of_contract = " ".join(str(terms[key]) for key in ("exercise", "payoff", "type") if key in terms)
-        title = f"{name}: {kind_of_contract}, worth {cell(explanation.number('price'))} by {explanation.method()}"
+        title = f"{name}: {kind_of_contract}, worth {_price(explanation)} by {explanation.method()}"
         destination.write_bytes(explanation_picture(explanation, title, kind))
-    _print(name, explanation)
+    own = cells.read_moments(cells.plain(row["valuation_date"]))[0] if "valuation_date" in row.column_names else None
+    _print(name, explanation, float(market.clock(own, 1).today[0]))
     return ROWS_FAILED if explanation.status.name.lower() in FAILURES else 0
 
 
@@ -88,9 +91,48 @@ def _pairs(values: dict[str, Any]) -> None:
         click.echo(f"  {name:<24}{f'{value:.10g}' if isinstance(value, float) else printable(value)}")
 
 
-def _print(name: str, explanation: Explanation) -> None:
+def _decimals(value: float, figures: int = 4) -> int:
+    return int(np.clip(figures - 1 - np.floor(np.log10(abs(value))), 0, 10)) if value and np.isfinite(value) else 0
+
+
+def _price(explanation: Explanation) -> str:
+    """Down to the first digit that its error may change."""
+    price, error = explanation.number("price"), explanation.number("error_estimate")
+    return f"{price:z,.{min(_decimals(price, 9), _decimals(error, 1) if error > 0 else 10)}f}"
+
+
+def _timing(today: float) -> Callable[[float], str]:
+    """From years to a date, where the contract has a valuation date."""
+    if np.isnan(today):
+        return lambda years: f"in {years:.4g} years" if years else "today"
+    return lambda years: f"on {np.datetime64(int(today + years * DAYS_A_YEAR + 1e-6), 'D')}" if years else "today"
+
+
+def _exercise(explanation: Explanation, when: Callable[[float], str]) -> str:
+    verdict = "now" if explanation.number("exercise_now") else "not today"
+    if not len(boundary := explanation.boundary_in_reach()) or np.isnan(boundary).all():
+        return verdict if verdict == "now" or explanation.path_dependent else "not exercised"
+    first = np.flatnonzero(~np.isnan(boundary))[0]
+    level, years = boundary[first], explanation.valuation.lists["boundary_times"].values[first]
+    return f"{verdict}; the boundary is {level:,.{_decimals(level)}f} {when(years)}"
+
+
+def _terms(explanation: Explanation, today: float) -> dict[str, Any]:
+    terms, when = explanation.terms(), _timing(today)
+    if np.isnan(today):
+        return terms
+    dated: dict[str, Any] = {}
+    for name, value in terms.items():
+        if name.endswith("_times"):
+            dated[name.replace("_times", "_dates")] = np.array([when(years).removeprefix("on ") for years in value])
+        else:
+            dated[name] = f"{value:.6g} years, ending {when(value)}" if name == "maturity" else value
+    return dated
+
+
+def _print(name: str, explanation: Explanation, today: float) -> None:
     click.secho(f"Contract {name}, as it was understood", bold=True)
-    _pairs(explanation.terms())
+    _pairs(_terms(explanation, today))
     _heading("Result")
     message, number = explanation.valuation.statuses.messages[0], explanation.number
     _pairs({"status": explanation.status.name.lower()} | ({"message": message} if message else {}))
@@ -99,18 +141,20 @@ def _print(name: str, explanation: Explanation) -> None:
     early = ["early_exercise_premium"] * (not explanation.contract.european[0])
     shown = [*early, "delta", "gamma", "theta", "vega", "rho"]
     _pairs(
-        {"method": explanation.method(), "price": number("price"), "error_estimate": f"{number('error_estimate'):.1e}"}
+        {
+            "method": explanation.method(),
+            "price": _price(explanation),
+            "error_estimate": f"{number('error_estimate'):.1e}",
+        }
     )
-    _pairs({key: cell(number(key)) for key in shown})
-    if len(boundary := getattr(explanation.valuation.lists.get("boundary"), "values", [])):
-        first = np.flatnonzero(~np.isnan(boundary))[0]
-        when = explanation.valuation.lists["boundary_times"].values[first]
-        _pairs({"exercise boundary": f"{cell(boundary[first])} {f'in {cell(when)} years' if when else 'today'}"})
+    _pairs({key: f"{number(key):z,.{_decimals(number(key))}f}" for key in shown})
+    if early:
+        _pairs({"early exercise": _exercise(explanation, _timing(today))})
 
     _heading("Today's hedge: what replicates one unit")
     _pairs(
         {
-            "shares": cell(number("delta")),
+            "shares": f"{number('delta'):z.4f}",
             "cash": cell(number("price") - number("delta") * explanation.contract.spot[0]),
         }
     )

@@ -17,6 +17,8 @@ def _together(*flags: Decorator) -> Decorator:
     return apply
 
 
+fx = click.option("--fx", metavar="FILE", help="Rates by currency, so that totals can add them.")
+
 pricing = _together(
     click.option("--method", default="auto", show_default=True, help="auto, or a named tree such as crr."),
     click.option("--steps", type=int, help="Time steps of a named tree."),
@@ -34,6 +36,7 @@ pricing = _together(
     click.option("--project-dividends", is_flag=True, default=None, help="Carry the regular ones on past the table."),
     click.option("--curve", metavar="FILE", help="Zero rates by maturity, for the rows with no rate."),
     click.option("--surface", metavar="FILE", help="Volatilities, for the rows with none."),
+    fx,
 )
 spelling = _together(
     click.option("--column", metavar="COLUMN=HEADER", multiple=True, help="Take this header for it, or none."),
@@ -53,6 +56,12 @@ results = _together(
     click.option("-o", "--output", metavar="OUT", help="A .parquet or .csv file, - for CSV, or a folder of parts."),
     click.option("--summary", metavar="FILE", help="Also write the summary here, as JSON."),
 )
+totals = _together(
+    click.option("-o", "--output", metavar="OUT", help="A .parquet or .csv file, or - for CSV."),
+    click.option("--by", metavar="COLUMNS", help="Such as desk,underlying,maturity_bucket."),
+    fx,
+)
+
 streaming = _together(
     results,
     book,

@@ -69,7 +69,7 @@ class Session:
     def __init__(self, command: str, path: str, flags: dict[str, Any]) -> None:
         self._started, self.command, self._book = time.monotonic(), command, Files(path)
         # Each input is looked up once, so that its digest and its rows are sure to be of one version.
-        tables = {name: Files(flags[name]) for name in (*TABLE_FLAGS, "scenarios") if flags.get(name)}
+        tables = {name: Files(flags[name]) for name in (*TABLE_FLAGS, "scenarios", "fx") if flags.get(name)}
         self.inputs, flags = [self._book, *tables.values()], flags | tables
         self.flags: dict[str, Any] = flags
         self.hints = hints_from(flags, ["volatility"] if command in ("implied", "calibrate") else QUOTES)
@@ -143,7 +143,7 @@ class Session:
         """Returns the exit code."""
         summary.findings.add(self.run.market.findings)
         summary.findings.say()
-        terminal.show_summary(report := summary.to_json(time.monotonic() - self._started))
+        terminal.show_summary(report := summary.to_json(time.monotonic() - self._started, self.run.market.fx))
         if self._summary_file is not None:
             self._summary_file.write_bytes(json.dumps(report, indent=2).encode())
         return ROWS_FAILED if summary.failed else 0

@@ -5,6 +5,8 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import groupby, islice
+from operator import itemgetter
 from typing import Any
 
 import click
@@ -77,8 +79,17 @@ def show_summary(summary: dict[str, Any]) -> None:
     say(f"{rows} in {summary['seconds']:.1f} s on {summary['backend']}: {counts or 'none'}.")
     for message in summary["messages"]:
         say(f"  {message['rows']:,} {message['status']}, such as: {message['example']}")
-    if totals := sorted(summary["underlyings"].items(), key=lambda item: -abs(item[1].get("value", 0))):
-        lines = [[name or "(all)", *sums.values()] for name, sums in totals[:_UNDERLYINGS_SHOWN]]
-        show_table(["underlying", *totals[0][1]], lines, stderr=True)
-        if len(totals) > _UNDERLYINGS_SHOWN:
-            say(f"and {len(totals) - _UNDERLYINGS_SHOWN:,} more underlyings, which --summary FILE lists.")
+    if totals := sorted(summary["totals"], key=lambda row: (row["currency"], -abs(row.get("value", 0)))):
+        names = [
+            name for name in totals[0] if name not in ("currency", "rows_lacking") or any(row[name] for row in totals)
+        ]
+        shown = [row for _, rows in groupby(totals, itemgetter("currency")) for row in islice(rows, _UNDERLYINGS_SHOWN)]
+        lines = [[row["underlying"] or "(all)", *(row[name] for name in names[1:])] for row in shown]
+        show_table(names, lines, stderr=True)
+        if len(totals) > len(shown):
+            say(f"and {len(totals) - len(shown):,} more underlyings, which --summary FILE lists.")
+    if total := summary.get("total"):
+        say(
+            total.get("message")
+            or "In all: {} {currency}, lacking {rows_lacking:,} rows.".format(cell(total["value"]), **total)
+        )

@@ -4,11 +4,13 @@ import numpy as np
 
 from batches.columns import Exercise
 from batches.contracts import Contracts
-from batches.results import NUMBER_OUTPUTS
+from batches.results import NUMBER_OUTPUTS, SECOND_ORDER
 from batches.status import Status, Statuses
 from cpu_fallback.listed.accuracy import ROUNDING
 from gpu_lattice._engine import router
+from gpu_lattice._engine.exercise_now import exercise_now
 from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.second_order import add_second_order
 from gpu_lattice._engine.valuation import Valuation
 
 
@@ -20,19 +22,24 @@ def evaluate(contracts: Contracts, job: Job, statuses: Statuses | None = None) -
         valuation = router.dispatch(contracts, job, [(valid, _value)], statuses)
     if not (priced := valuation.statuses.priced).all():
         unpriced = np.where(valuation.statuses.codes == Status.EXPIRED, 0, np.nan)
-        for name in (*job.outputs.intersection(NUMBER_OUTPUTS), "price", "error_estimate", "steps"):
+        for name in (*job.outputs - {"boundary"}, "price", "error_estimate", "steps"):
             valuation[name] = np.where(priced, valuation[name], unpriced)
     return valuation
 
 
 def _value(contracts: Contracts, job: Job) -> Valuation:
-    valuation = router.prices(contracts, job)
+    second_order = job.wants(*SECOND_ORDER)
+    valuation = router.prices(contracts, job.only(*job.outputs, *["gamma", "theta"] * second_order))
+    if second_order:
+        add_second_order(valuation, contracts, job, router.prices)
     if job.wants("early_exercise_premium"):
         _add_premium(valuation, contracts, job)
     if not valuation.judged:
         least = min(ROUNDING, job.accuracy) * contracts.scale
         valuation["error_estimate"] = np.maximum(valuation["error_estimate"], least)
         judge(valuation, contracts, job)
+    if job.wants("exercise_now"):
+        valuation["exercise_now"] = 1.0 * exercise_now(contracts, valuation["price"], valuation.statuses.priced, job)
     if job.wants("boundary"):
         priced = [(valuation.statuses.priced, router.boundaries)]
         valuation.lists = router.dispatch(contracts, job, priced).lists

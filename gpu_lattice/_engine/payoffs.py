@@ -36,7 +36,7 @@ def unmoved(size: int) -> dict[str, Floats]:
     return {name: np.zeros(size) for name in ("gamma", "theta", "vega", "rho", "dividend_rho")}
 
 
-def _can_exercise_today(contracts: Contracts) -> Mask:
+def can_exercise_today(contracts: Contracts) -> Mask:
     times = contracts.exercise_times
     return (contracts.american | (times.total(times.values == 0) > 0)) & ~Features(contracts).knock_in
 
@@ -44,7 +44,7 @@ def _can_exercise_today(contracts: Contracts) -> Mask:
 def had_today(contracts: Contracts) -> Floats:
     """The least that a contract is worth for what it would pay now."""
     payoff, delta = exercised_now(contracts)
-    return np.where(_can_exercise_today(contracts) & ((delta != 0) | (payoff != 0)), payoff, -np.inf)
+    return np.where(can_exercise_today(contracts) & ((delta != 0) | (payoff != 0)), payoff, -np.inf)
 
 
 def exercise_today(
@@ -57,7 +57,7 @@ def exercise_today(
     """
     features = Features(contracts)
     payoff, delta = now or exercised_now(contracts)
-    taken = _can_exercise_today(contracts) & ((delta != 0) | (payoff != 0))
+    taken = can_exercise_today(contracts) & ((delta != 0) | (payoff != 0))
     taken &= np.minimum(valuation["price"], unrefined) <= payoff + 1e-12 * contracts.scale
     for name in unmoved(0).keys() & valuation.numbers:
         valuation[name] = np.where(taken, 0, valuation[name])

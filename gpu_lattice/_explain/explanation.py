@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batches.arrays import Lists
+from batches.arrays import Floats, Lists
 from batches.columns import COLUMNS, QUOTES
 from batches.contracts import Contracts
 from batches.errors import BookError
-from batches.results import OUTPUTS
+from batches.results import DEFAULT_OUTPUTS
 from batches.status import Status, Statuses
 from gpu_lattice._engine.evaluate import evaluate
 from gpu_lattice._engine.features import Features
@@ -20,6 +20,7 @@ from gpu_lattice._engine.valuation import Valuation
 from gpu_lattice._explain.tree import BINOMIAL, Tree
 from gpu_lattice._pricing.run import Run
 
+_FURTHEST_BOUNDARY = 10  # times the spot
 _TREE_STEPS = [8, 16, 32, 64, 128, 256, 512, 1024]
 
 
@@ -38,7 +39,11 @@ class Explanation:
 
     @staticmethod
     def of(contract: Contracts, statuses: Statuses, run: Run) -> "Explanation":
-        return Explanation(contract, run, evaluate(contract, run.job.only(*OUTPUTS), statuses))
+        return Explanation(
+            contract,
+            run,
+            evaluate(contract, run.job.only(*DEFAULT_OUTPUTS, "early_exercise_premium", "exercise_now"), statuses),
+        )
 
     @property
     def status(self) -> Status:
@@ -52,7 +57,9 @@ class Explanation:
         c = self.contract
         found: dict[str, Any] = {}
         for name, column in COLUMNS.items():
-            values = getattr(c, name, None) if c.has(name) and name not in QUOTES else None
+            # Dividends are held as one schedule, wherever they came from.
+            held = c.has("dividends" if name in ("dividend_times", "dividend_amounts") else name)
+            values = getattr(c, name, None) if held and name not in QUOTES else None
             if isinstance(values, Lists):
                 found |= {name: values.values} if len(values.values) else {}
             elif values is not None and not np.isnan(values[0]) and values[0] != column.default:
@@ -60,6 +67,17 @@ class Explanation:
         if Features(c).curve[0]:
             found["rate"] = f"the curve, {c.accrual(c.maturity)[0] / max(c.maturity[0], 1e-9):.6g} to maturity"
         return found
+
+    @property
+    def path_dependent(self) -> bool:
+        return bool(Features(self.contract).path[0])
+
+    def boundary_in_reach(self) -> Floats:
+        """NaN where the spot would have to rise or fall further than any market does."""
+        boundary = np.array(getattr(self.valuation.lists.get("boundary"), "values", []))
+        with np.errstate(all="ignore"):
+            ratio = (boundary / self.contract.spot[0]) ** self.contract.type[0]
+        return np.where(ratio > _FURTHEST_BOUNDARY, np.nan, boundary)
 
     def method(self) -> str:
         has, job, steps = Features(self.contract), self.run.job, int(self.number("steps"))

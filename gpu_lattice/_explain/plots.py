@@ -50,7 +50,7 @@ def _plain_ticks(axis: Any) -> None:
 def explanation_picture(explanation: Explanation, title: str, kind: str) -> bytes:
     tree, trials, lists = explanation.tree(_TREE_STEPS), explanation.trials(dense=True), explanation.valuation.lists
     panels: list[tuple[Callable[..., None], Any]] = [(_tree, tree)] * (tree is not None)
-    panels += [(_boundary, lists)] * ("boundary" in lists and len(lists["boundary"].values) > 0)
+    panels += [(_boundary, lists)] * int(not np.isnan(explanation.boundary_in_reach()).all())
     panels += [(_convergence, trials)] * bool(trials)
     with _figure(max(4.3 * len(panels), 6.5), 4.1 if panels else 0.8) as figure:
         figure.suptitle(title, x=0.01, ha="left", fontsize=11.5, wrap=True)
@@ -74,7 +74,7 @@ def _tree(axes: Any, tree: Tree, explanation: Explanation) -> None:
 
 
 def _boundary(axes: Any, lists: dict[str, Any], explanation: Explanation) -> None:
-    c, times, near = explanation.contract, lists["boundary_times"].values, lists["boundary"].values
+    c, times, near = explanation.contract, lists["boundary_times"].values, explanation.boundary_in_reach()
     far = (
         lists["boundary_far"].values if "boundary_far" in lists and lists["boundary_far"].lengths[0] else np.nan * near
     )
@@ -95,7 +95,7 @@ def _boundary(axes: Any, lists: dict[str, Any], explanation: Explanation) -> Non
         xlabel="years",
         ylabel="spot",
         ylim=limits,
-        xlim=c.maturity[0] * np.array([-0.05, 1.05]),
+        xlim=(c.maturity[0] or 1) * np.array([-0.05, 1.05]),
     )
     axes.legend(loc="lower left" if c.type[0] > 0 else "upper left", ncols=3, columnspacing=1, handlelength=1.4)
 

@@ -9,7 +9,7 @@ from batches.reading.files import Files
 from gpu_lattice._jobs.folder import Fingerprint
 
 TABLE_FLAGS = ("market", "dividends", "curve", "surface")
-_NO_EFFECT = ("threads", "resume", "scheduler", "summary", "output", "part_rows")
+_NO_EFFECT = ("threads", "resume", "scheduler", "summary", "output", "part_rows", "fx")
 
 
 def fingerprint(command: str, book: Files, flags: Mapping[str, Any]) -> Fingerprint:

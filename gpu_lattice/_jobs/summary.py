@@ -9,13 +9,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches import cells
+from batches.errors import BookError
 from batches.findings import Findings
+from batches.market.fx import Fx, currencies_of
 from batches.market.names import underlying_names
 from batches.positions import units_in
 from batches.results import run_metadata
 from batches.status import FAILURES
 
 TOTALS = ("price", "delta", "gamma", "theta", "vega", "rho")
+_LACKING = "rows_lacking"
 _KEPT_CAUSES, _SHOWN_CAUSES = 1_000, 10
 
 
@@ -47,7 +50,7 @@ class Summary:
     statuses: Counter[str] = field(default_factory=Counter)
     causes: Counter[tuple[str, str]] = field(default_factory=Counter)
     examples: dict[tuple[str, str], str] = field(default_factory=dict)
-    totals: dict[str, Counter[str]] = field(default_factory=dict)
+    totals: dict[tuple[str, str], Counter[str]] = field(default_factory=dict)  # by underlying and currency
     backends: set[str] = field(default_factory=set)
     findings: Findings = field(default_factory=Findings)
 
@@ -69,10 +72,11 @@ class Summary:
         if totals and (held := positions(results)):
             named = "underlying" in results.column_names
             names = underlying_names(results["underlying"]).fill_null("") if named else pa.repeat("", results.num_rows)
-            encoded = names.dictionary_encode()
-            sums = {name: np.bincount(encoded.indices, np.nan_to_num(values)).tolist() for name, values in held.items()}
-            for place, underlying in enumerate(encoded.dictionary.to_pylist()):
-                summary.totals[underlying] = Counter({name: values[place] for name, values in sums.items()})
+            keys, lacking = {"name": names, "currency": currencies_of(results)}, np.isnan(next(iter(held.values())))
+            sums = {name: np.nan_to_num(values) for name, values in held.items()} | {_LACKING: lacking.astype(int)}
+            grouped = pa.table(keys | sums).group_by(list(keys), use_threads=False)
+            for row in grouped.aggregate([(name, "sum") for name in sums]).to_pylist():
+                summary.totals[row["name"], row["currency"]] = Counter({name: row[f"{name}_sum"] for name in sums})
         return summary
 
     def add(self, other: "Summary") -> None:
@@ -82,14 +86,36 @@ class Summary:
         self.examples = {key: self.examples.get(key) or other.examples[key] for key in self.causes}
         self.backends |= other.backends
         self.findings.add(other.findings)
-        for underlying, totals in other.totals.items():
-            self.totals.setdefault(underlying, Counter()).update(totals)
+        for key, totals in other.totals.items():
+            self.totals.setdefault(key, Counter()).update(totals)
 
     @property
     def failed(self) -> int:
         return sum(self.statuses[status] for status in FAILURES)
 
-    def to_json(self, seconds: float) -> dict[str, Any]:
+    def _totals_as_json(self, fx: Fx | None) -> dict[str, Any]:
+        """Sums stay in their own currency. `underlyings` names that where a name alone would mix two."""
+        rows = [
+            {"underlying": name, "currency": currency, **sums} for (name, currency), sums in sorted(self.totals.items())
+        ]
+        currencies, by_name = Counter(name for name, _ in self.totals), {}
+        for (name, currency), sums in sorted(self.totals.items()):
+            label = name if currencies[name] == 1 else f"{name} ({currency or 'no currency'})".strip()
+            by_name[label] = {total: value for total, value in sums.items() if total != _LACKING}
+        found: dict[str, Any] = {"underlyings": by_name, "totals": rows}
+        if fx is not None and rows and "value" in rows[0]:
+            try:
+                value = fx.at(pa.array([row["currency"] for row in rows])) @ [row["value"] for row in rows]
+                found["total"] = {
+                    "value": value,
+                    "currency": fx.reporting,
+                    _LACKING: sum(row[_LACKING] for row in rows),
+                }
+            except BookError as error:  # the results are written, and need no rates
+                found["total"] = {"message": str(error)}
+        return found
+
+    def to_json(self, seconds: float, fx: Fx | None = None) -> dict[str, Any]:
         return {
             "rows": self.statuses.total(),
             "statuses": dict(self.statuses.most_common()),
@@ -97,7 +123,7 @@ class Summary:
                 {"status": key[0], "rows": rows, "example": self.examples[key]}
                 for key, rows in self.causes.most_common(_SHOWN_CAUSES)
             ],
-            "underlyings": {name: dict(totals) for name, totals in sorted(self.totals.items())},
+            **self._totals_as_json(fx),
             "seconds": round(seconds, 3),
             "backend": ", ".join(sorted(self.backends)),
         }

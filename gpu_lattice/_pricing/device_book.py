@@ -11,6 +11,7 @@ from batches.columns import COLUMNS, QUOTES, SAME_TIME, Exercise, OptionType
 from batches.errors import BookError
 from batches.launches.launch import Launch
 from batches.launches.listed import Fields
+from batches.results import SECOND_ORDER
 from batches.status import Status
 from batches.tables import is_scalar, to_table
 from batches.validate import pricing_columns, read_contracts
@@ -139,6 +140,7 @@ def _refuse_options(run: Run) -> None:
     refused = {
         f"method {run.settings['method']}": run.settings["method"] != "auto",
         f"backend {run.backend}": run.backend not in ("auto", "cuda"),
+        **{f"the output {name}": name in run.settings["outputs"] for name in (*SECOND_ORDER, "exercise_now")},
         "a surface": "surface" in run.market.tables,
     }
     if found := [what for what, given in refused.items() if given]:

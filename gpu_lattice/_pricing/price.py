@@ -29,8 +29,8 @@ def price(book: Any, **options: Unpack[Options]) -> Any:
         averages: Averages at each node of a named trinomial tree, for Asians; by default they grow with `steps`.
         tolerance: Wanted price error, as a share of the larger of spot and strike. By default 1e-5,
             and 1e-4 for Asians and lookbacks.
-        outputs: Any of price, delta, gamma, theta, vega, rho and boundary (the default), dividend_rho and
-            early_exercise_premium.
+        outputs: Any of price, delta, gamma, theta, vega, rho and boundary (the default), dividend_rho,
+            early_exercise_premium, vanna, volga, charm and exercise_now.
         backend: `auto` (the best that works), `cuda`, `native` or `numpy`.
         precision: `float64`, or `float32` for the roll-back of plain options and named trees on `cuda` and `native`.
         threads: CPU threads; all cores by default.
@@ -44,6 +44,7 @@ def price(book: Any, **options: Unpack[Options]) -> Any:
         project_dividends: Whether each underlying's regular dividend goes on past the end of that table.
         curve: `maturity` and zero `rate` or `discount_factor`; by `currency` or `underlying` if there are several.
         surface: `underlying`, `maturity`, `strike` or `moneyness`, and `volatility`.
+        fx: `currency` and `fx_rate`, for the totals of `sweep`. Each row stays in its own currency.
 
     Returns:
         The book's rows and columns with the results beside them: a DataFrame for a DataFrame, else a

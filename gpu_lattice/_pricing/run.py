@@ -46,6 +46,7 @@ class Options(TypedDict, total=False):
     project_dividends: bool
     curve: Any
     surface: Any
+    fx: Any
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from batches.arrays import Floats
 from batches.columns import DAYS_A_YEAR
-from gpu_lattice._risk.markup import text
+from gpu_lattice._risk.markup import rounded, text
 
 INK, BLUE, RED, GREEN = "#1d2530", "#1f5fa8", "#c8402f", "#3f9b7a"
 IN_ORDER = ("#3b1f6b", "#2f4b9a", "#1f7fa8", "#2f9e8a", "#7fae3a", "#d39a1c")
@@ -69,6 +69,22 @@ def _axis(values: Floats, start: float, end: float) -> tuple[Scale, Floats]:
         return start + (end - start) * np.clip((np.asarray(given, float) - low) / (high - low), 0, 1)
 
     return scale, np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step
+
+
+def bars(title: str, about: str, sizes: Sequence[tuple[object, float]], starts: ArrayLike = 0) -> str:
+    """Labelled bars across the page, each from its start: red to the left and blue to the right."""
+    ends = np.array([size for _, size in sizes]) + starts
+    lows, highs = np.minimum(starts, ends), np.maximum(starts, ends)
+    least = lows.min(initial=0)
+    scale = 100 / (highs.max(initial=0) - least or 1)
+    rows = (
+        f'<span>{text(label)}</span><svg><rect x="{-least * scale:.1f}%" width="1" height="100%" fill="#aab2bd"/>'
+        f'<rect x="{(low - least) * scale:.1f}%" width="{(high - low) * scale:.1f}%" y="20%" height="60%" '
+        f'fill="{RED if size < 0 else BLUE}"/></svg><span class="number">{rounded(size)}</span>'
+        for (label, size), low, high in zip(sizes, lows, highs, strict=True)
+    )
+    caption = f"<figcaption>{text(title)} <span>{text(about)}</span></figcaption>"
+    return f'<figure>{caption}<div class="bars">{"".join(rows)}</div></figure>'
 
 
 def chart(title: str, about: str, marks: Sequence[Line | Bars], *, in_view: ArrayLike | None = None) -> str:

@@ -1,6 +1,6 @@
 """Pieces of the report's page. Every text in it passes through `text`."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from html import escape
 from importlib.resources import files
 from string import Template
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 _LONGEST_TEXT = 300
+_SIZES = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k"))
 
 
 def text(value: object) -> str:
@@ -25,17 +26,26 @@ def amounts(values: Iterable[float]) -> list[str]:
     return ["" if np.isnan(number) else f"{number:z,.{decimals}f}" for number in numbers]
 
 
+def rounded(value: float, sign: str = "-") -> str:
+    """Three figures, as in 1.23m."""
+    if np.isnan(value):
+        return ""
+    value = float(f"{round(value, 4):.3g}")
+    size, suffix = next(((size, name) for size, name in _SIZES if abs(value) >= size), (1, ""))
+    return f"{value / size:{sign}#.3g}".rstrip(".") + suffix if suffix else f"{value:{sign if value else '-'}z,g}"
+
+
 def _row(tag: str, contents: Iterable[tuple[object, str]]) -> str:
     return "<tr>" + "".join(f"<{tag}{attributes}>{text(value)}</{tag}>" for value, attributes in contents) + "</tr>"
 
 
-def table(frame: pd.DataFrame) -> str:
-    """Columns with nothing in them are left out."""
+def table(frame: pd.DataFrame, short: Collection[str] = ()) -> str:
+    """Columns with nothing in them are left out, and those named in `short` are `rounded`."""
     frame = frame.loc[:, (frame.notna() & (frame.astype(str) != "")).any()]
     numeric = [' class="number"' * pd.api.types.is_numeric_dtype(column) for _, column in frame.items()]
     columns = [
-        amounts(column) if kind else column.astype(object).fillna("")
-        for (_, column), kind in zip(frame.items(), numeric, strict=True)
+        list(map(rounded, column)) if name in short else amounts(column) if kind else column.astype(object).fillna("")
+        for (name, column), kind in zip(frame.items(), numeric, strict=True)
     ]
     head = _row("th", zip(frame.columns, numeric, strict=True))
     rows = (_row("td", zip(row, numeric, strict=True)) for row in zip(*columns, strict=True))
@@ -63,14 +73,34 @@ def panels(charts: Iterable[str]) -> str:
     return f'<div class="panels">{"".join(charts)}</div>'
 
 
-def card(label: str, value: str, *, alert: bool = False) -> str:
-    return f'<div class="card{" alert" * alert}">{text(label)}<b>{text(value)}</b></div>'
+def card(label: str, value: str, about: str = "", *, alert: bool = False) -> str:
+    return f'<div class="card{" alert" * alert}">{text(label)}<b>{text(value)}</b>{text(about)}</div>'
 
 
-def section(title: str, note: str, body: str = "") -> str:
-    return f"<h2>{text(title)}</h2><p>{text(note)}</p>{body}"
+def cards(each: Iterable[str]) -> str:
+    return f'<div class="cards">{"".join(each)}</div>'
 
 
-def page(title: str, about: str, cards: Iterable[str], sections: Iterable[str]) -> str:
+def verdict(headline: str, about: str, failures: str = "") -> str:
+    return f'<div class="verdict{" alert" * bool(failures)}"><b>{text(headline)}</b> {text(about)}{failures}</div>'
+
+
+def note(words: str) -> str:
+    return f"<p>{text(words)}</p>"
+
+
+def part(title: str, body: str) -> str:
+    return f"<h3>{text(title)}</h3>{body}"
+
+
+def folded(title: str, body: str) -> str:
+    return f"<details><summary>{text(title)}</summary>{body}</details>"
+
+
+def section(title: str, about: str, body: str = "") -> str:
+    return f"<h2>{text(title)}</h2>{note(about)}{body}"
+
+
+def page(title: str, about: str, sections: Iterable[str]) -> str:
     template = Template(files(__package__).joinpath("report.html").read_text("utf-8"))
-    return template.substitute(title=text(title), about=text(about), cards="".join(cards), sections="\n".join(sections))
+    return template.substitute(title=text(title), about=text(about), sections="\n".join(sections))

@@ -6,109 +6,70 @@ from pathlib import PurePosixPath
 import numpy as np
 import pandas as pd
 
-from batches.reading.files import Files
+from batches.market.fx import Fx
 from batches.status import FAILURES
+from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._risk import charts, markup
-from gpu_lattice._risk.digest import NEAR, ROWS_KEPT, SUMS, Digest
+from gpu_lattice._risk.book_page import MOST_CURRENCIES, BookPage, in_currency
+from gpu_lattice._risk.digest import ROWS_KEPT, Digest
+from gpu_lattice._risk.results import Results
 from gpu_lattice._risk.surface_page import FittedSurface
 
 _MOST_GROUPS, _MOST_SMILES, _MOST_MATURITIES, _MOST_LEVELS = 25, 6, 6, 15
-_POSITION = ["row", "id", "underlying", "type", "strike", "maturity", "units"]
-_UNITS = (
-    "Each is times the units held. Theta is per year; vega and rho are per 1.00. "
-    "Delta and gamma are in units of each underlying, so they are not added across underlyings."
-)
+_ABOUT = {
+    "valuation_date": "valued on",
+    "method": "method",
+    "steps": "steps",
+    "tolerance": "tolerance",
+    "backend": "back end",
+    "package_version": "gpu-lattice",
+}
 
 
-def render(results: Files) -> str:
-    digest = Digest.of(results)
-    labels = {
-        "valuation_date": "valued on",
-        "method": "method",
-        "steps": "steps",
-        "tolerance": "tolerance",
-        "backend": "back end",
-        "package_version": "gpu-lattice",
-    }
-    about = ", ".join(
-        f"{label} {digest.about[key]}" for key, label in labels.items() if digest.about.get(key) is not None
-    )
-    if "inside_spread" in digest.names:
-        surface = FittedSurface(digest.source)
-        cards, sections = surface.cards(), [*surface.sections(), *_failures(digest)]
+def render(run: Results, previous: Results | None, fx: Fx | None) -> str:
+    if previous is not None:
+        run.require_positions()
+    digest = Digest(run, fx)
+    cards: list[str] = []
+    sections: list[str] = []
+    if "inside_spread" in run.own:
+        surface = FittedSurface(run)
+        cards, sections = list(surface.cards()), list(surface.sections())
+    elif "totals" in digest.tables:
+        book = BookPage(digest, previous, fx)
+        cards, sections = list(book.cards()), [*book.sections(), *_smiles(digest)]
+    elif "scenarios" in digest.tables:
+        for currency, rows in list(digest.tables["scenarios"].groupby("currency"))[:MOST_CURRENCIES]:
+            moves = rows.drop(columns="currency")
+            cards += _extremes(moves, currency)
+            sections += _scenarios(moves, currency)
     else:
-        cards = _cards(digest)
-        sections = [*_failures(digest), *_totals(digest), *_positions(digest), *_scenarios(digest), *_smiles(digest)]
-    title = f"Run report: {PurePosixPath(results.label).name}"
-    return markup.page(title, about[:1].upper() + about[1:], cards, sections)
+        sections = list(_smiles(digest))
+    about = ", ".join(f"{label} {run.about[key]}" for key, label in _ABOUT.items() if run.about.get(key) is not None)
+    title = f"Run report: {PurePosixPath(run.label).name}"
+    return markup.page(title, about[:1].upper() + about[1:], [_verdict(digest.summary), markup.cards(cards), *sections])
 
 
-def _cards(digest: Digest) -> Iterator[str]:
-    summary, tables = digest.summary, digest.tables
-    if "totals" in tables and tables["totals"]["value"].notna().any():
-        yield markup.card("Value of the priced rows", markup.amounts([tables["totals"]["value"].sum()])[0])
-    if "scenarios" in tables and (changes := _whole(tables["scenarios"])["change"]).notna().any():
-        yield from map(markup.card, ("Worst scenario", "Best scenario"), markup.amounts([changes.min(), changes.max()]))
-    yield markup.card("Rows", f"{summary.statuses.total():,}")
-    yield markup.card("Failed or inaccurate", f"{summary.failed:,}", alert=summary.failed > 0)
-    if "totals" in tables and "boundary" in digest.names:
-        yield markup.card("At or near exercise", f"{digest.exercised + digest.near:,}")
-
-
-def _failures(digest: Digest) -> Iterator[str]:
-    summary = digest.summary
-    causes = [(status, rows, summary.examples[status, cause]) for (status, cause), rows in summary.causes.most_common()]
-    causes.sort(key=lambda cause: cause[0] not in FAILURES)
-    counts = ", ".join(f"{count:,} {status}" for status, count in summary.statuses.most_common())
-    if causes:
-        frame = pd.DataFrame(causes[:ROWS_KEPT], columns=["status", "rows", "first message of its kind"])
-        yield markup.section(
-            "Rows that need a look", f"{counts}. Rows without a price are in none of the totals.", markup.table(frame)
-        )
-
-
-def _totals(digest: Digest) -> Iterator[str]:
-    if (totals := digest.tables.get("totals")) is None:
-        return
-    columns = ["contracts", *SUMS]
-    named = totals.groupby("underlying")[columns].sum(min_count=1).sort_values("value", key=abs, ascending=False)
-    shown, rest = named[:_MOST_GROUPS], named[_MOST_GROUPS:].drop(columns=["delta", "gamma"])
-    if len(rest):
-        shown = pd.concat([shown, rest.sum(min_count=1).to_frame(f"{len(rest):,} others").T])
-    yield markup.section(
-        "By underlying", _UNITS, markup.table(shown.rename(index={"": "(all)"}).reset_index(names="underlying"))
+def _verdict(summary: Summary) -> str:
+    rows, counts = (
+        summary.statuses.total(),
+        ", ".join(f"{n:,} {status}" for status, n in summary.statuses.most_common()),
+    )
+    if not summary.failed:
+        return markup.verdict("The run is whole." if rows else "The run has no rows.", f"Rows: {counts}." * bool(rows))
+    causes = [(rows, status, summary.examples[status, cause]) for (status, cause), rows in summary.causes.most_common()]
+    failures = [cause for cause in causes if cause[1] in FAILURES][:ROWS_KEPT]
+    return markup.verdict(
+        f"{summary.failed:,} of {rows:,} rows failed or missed the tolerance.",
+        f"Rows: {counts}. Those without a price are in no total.",
+        markup.table(pd.DataFrame(failures, columns=["rows", "status", "first message of its kind"])),
     )
 
-    additive = columns if len(named) == 1 else [name for name in columns if name not in ("delta", "gamma")]
-    dated = totals.groupby("tenor", observed=True, dropna=False)[additive].sum(min_count=1)
-    yield markup.section("By maturity", "All underlyings together.", markup.table(dated.reset_index(names="maturity")))
-    if len(named) > 1 and totals["value"].notna().any() and totals["tenor"].notna().any():
-        both = totals.pivot_table("value", "underlying", "tenor", aggfunc="sum", observed=True).reindex(
-            named.index[:_MOST_GROUPS]
-        )
-        yield markup.section(
-            "Value by underlying and maturity", "", markup.table(both.rename(columns=str).reset_index())
-        )
 
-
-def _positions(digest: Digest) -> Iterator[str]:
-    if (largest := digest.tables.get("largest")) is None:
-        return
-    yield markup.section(
-        "Largest positions",
-        "By the size of their value.",
-        markup.table(largest[[*_POSITION, "value", "delta", "vega"]]),
-    )
-    if "boundary" in digest.names:
-        note = f"{digest.exercised:,} should be exercised by tomorrow, and {digest.near:,} more are within {NEAR:.0%}."
-        body = ""
-        if (rows := digest.tables.get("boundary")) is not None:
-            state = ["exercise now" if distance <= 0 else f"{distance:.1%} away" for distance in rows["distance"]]
-            note, body = (
-                f"{note} The largest:",
-                markup.table(rows[[*_POSITION, "value", "spot", "boundary"]].assign(state=state)),
-            )
-        yield markup.section("At or near the exercise boundary", note, body)
+def _extremes(moves: pd.DataFrame, currency: object) -> Iterator[str]:
+    if (changes := _whole(moves)["change"]).notna().any():
+        for label, change in (("Worst scenario", changes.min()), ("Best scenario", changes.max())):
+            yield markup.card(in_currency(label, currency), markup.rounded(change))
 
 
 def _spread_out(values: pd.Series, most: int) -> pd.Series:
@@ -122,27 +83,25 @@ def _whole(moves: pd.DataFrame) -> pd.DataFrame:
     return moves.assign(change=moves["change"].where(moves["rows left out"] == moves["rows left out"].min()))
 
 
-def _scenarios(digest: Digest) -> Iterator[str]:
-    if (moves := digest.tables.get("scenarios")) is None:
-        return
+def _scenarios(moves: pd.DataFrame, currency: object) -> Iterator[str]:
     if moves["change"].isna().all():
         yield markup.section("Scenarios", "These results hold no change from a base price.")
         return
     moves, axes = _whole(moves), moves.columns[1:-2]
     if len(partial := moves[moves["change"].isna()]):
         note = f"In {len(partial):,} of them rows failed that others price. They are blank below, and not ranked."
-        yield markup.section("Incomplete scenarios", note, markup.table(partial[:10]))
+        yield markup.section(in_currency("Incomplete scenarios", currency), note, markup.table(partial[:10]))
     varied = sorted((name for name in axes if moves[name].nunique() > 1), key=lambda name: -moves[name].nunique())
     if varied and moves[axes].notna().all(axis=None) and len(moves) == np.prod(moves[axes].nunique()):
         shown = moves[np.all([_spread_out(moves[name], _MOST_LEVELS) for name in varied[:2]], axis=0)]
         down = varied[1] if varied[1:] else np.zeros(len(shown))
         grid = shown.groupby([down, varied[0]])["change"].agg(lambda changes: changes.min(skipna=False)).unstack()
-        note = "Change in the book's value" + (
+        note = "Change in the book's value, with what it is paid" + (
             f", at its worst over {' and '.join(varied[2:])}." if varied[2:] else "."
         )
-        yield markup.section("Scenarios", note, markup.heat_map(grid))
+        yield markup.section(in_currency("Scenarios", currency), note, markup.heat_map(grid))
     worst = moves.dropna(subset="change").nsmallest(10, "change").replace({"rows left out": {0: np.nan}})
-    yield markup.section("Worst scenarios", f"Of {len(moves):,}.", markup.table(worst))
+    yield markup.section(in_currency("Worst scenarios", currency), f"Of {len(moves):,}.", markup.table(worst))
 
 
 def _smiles(digest: Digest) -> Iterator[str]:

@@ -7,10 +7,10 @@ import pandas as pd
 import pyarrow as pa
 
 from batches.arrays import Floats
-from batches.reading.source import Source
 from gpu_lattice._risk import charts, markup
 from gpu_lattice._risk.charts import Bars, Line
-from gpu_lattice._risk.digest import ROWS_KEPT, Part
+from gpu_lattice._risk.digest import ROWS_KEPT
+from gpu_lattice._risk.results import Part, Results
 
 _MOST_SMILES, _MOST_DRAWN, _MOST_LISTED = 60, 6, 25  # the last two are underlyings
 _SHORTEST_CARRY = 0.04  # years
@@ -19,8 +19,8 @@ _QUOTED = ("strike", "type", "bid_volatility", "ask_volatility", "miss")
 
 
 class FittedSurface:
-    def __init__(self, source: Source) -> None:
-        part = Part(pa.concat_tables(table for table, _ in source.chunks(200_000)).rename_columns(source.headers))
+    def __init__(self, run: Results) -> None:
+        part = Part(pa.concat_tables(part.table for part in run.parts(run.places)), run.about)
         self._strikes, self._volatilities = part.lists("strike"), part.lists("volatility")
         smiles = pd.DataFrame({name: part.numbers(name) for name in (*_NUMBERS, "quotes_outvoted")})
         days = part.text("valuation_date")

@@ -3,9 +3,10 @@
 import numpy as np
 
 from batches.arrays import Floats, Ints, Mask
-from batches.columns import DAYS_A_YEAR, Exercise
+from batches.columns import DAYS_A_YEAR, SAME_TIME, Exercise, OptionType
 from batches.contracts import Contracts
 from batches.launches.listed import Ladders, Outcome
+from batches.results import SECOND_ORDER
 from batches.status import Status, Statuses
 from gpu_lattice._engine import router
 from gpu_lattice._engine.evaluate import evaluate
@@ -21,7 +22,8 @@ _MOST_RUNGS = 64
 def under_scenarios(contracts: Contracts, statuses: Statuses, scenarios: Scenarios, job: Job) -> Valuation:
     """A row for each contract and scenario, contract by contract."""
     valuation, done = Valuation(contracts.size * scenarios.size), np.zeros((contracts.size, scenarios.size), bool)
-    listed = np.flatnonzero(Features(contracts).listed & statuses.ok & (job.method == "auto"))
+    in_kernel = job.method == "auto" and not job.wants(*SECOND_ORDER, "exercise_now")
+    listed = np.flatnonzero(Features(contracts).listed & statuses.ok & in_kernel)
     with np.errstate(all="ignore"):
         if len(listed) == contracts.size > 0:
             valuation, done = _on_ladders(contracts, scenarios, job)
@@ -35,13 +37,29 @@ def under_scenarios(contracts: Contracts, statuses: Statuses, scenarios: Scenari
     return valuation
 
 
+def paid_at_expiry(c: Contracts, statuses: Statuses, scenarios: Scenarios, job: Job) -> Floats:
+    """For one unit, in each scenario whose days pass the expiry. One that ends on the last day still has its value."""
+    years, live = scenarios.moves("days") / DAYS_A_YEAR, statuses.ok & (c.type != OptionType.STOCK)
+    paid = np.where(statuses.ok | (statuses.codes == Status.EXPIRED), 0, np.nan)[:, None] + 0 * years
+    rows, which = np.nonzero(live[:, None] & (c.maturity[:, None] - years <= -SAME_TIME))
+    with np.errstate(all="ignore"):
+        axes = {"spot_shift": scenarios.moves("spot_shift")[which], "days": c.maturity[rows] * DAYS_A_YEAR}
+        due = moved(c[rows], axes).replace(volatility=np.zeros(len(rows)))
+        paid[rows, which] = evaluate(due, Job(job.backend, frozenset(["price"])))["price"]
+    return paid.ravel()
+
+
 def _moved(contracts: Contracts, rows: Ints, scenarios: Scenarios, which: Ints) -> Contracts:
     return moved(contracts[rows], {name: values[which] for name, values in scenarios.axes.items()})
 
 
 def _one_by_one(c: Contracts, statuses: Statuses, job: Job) -> Valuation:
     c = c.replace(volatility=np.where(c.linear, 0, c.volatility))
-    statuses.mark(c.maturity < 0, Status.EXPIRED, "The contract expires before this scenario's day, and counts as 0.")
+    statuses.mark(
+        c.maturity < 0,
+        Status.EXPIRED,
+        "The contract expires before this scenario's day, and counts as 0. See cash_flow.",
+    )
     statuses.mark(
         c.volatility < 0, Status.INVALID, "volatility is {} in this scenario. It must be at least 0.", c.volatility
     )

@@ -141,7 +141,10 @@ def _aged(c: Contracts, years: Floats) -> Contracts:
         return times.holding(left(times.values - years[times.owners]))
 
     years = years * (c.type != OptionType.STOCK)
-    changes: dict[str, Any] = {"maturity": left(c.maturity - years)}
+    changes: dict[str, Any] = {
+        "maturity": left(c.maturity - years),
+        "next_open": np.where(years > 0, 1 / DAYS_A_YEAR, c.next_open),
+    }
     if c.has("dividends"):
         times = earlier(c.dividend_times)
         changes["dividends"] = Schedules.of(times.keep(times.values > 0), c.dividend_amounts.keep(times.values > 0))

@@ -14,7 +14,8 @@ from batches import cells
 from batches.arrays import Floats
 from batches.columns import QUOTES
 from batches.errors import BookError
-from batches.market.names import Names, underlying_names
+from batches.market.fx import currencies_of
+from batches.market.names import Names
 from batches.results import input_names, numbers_to_arrow, result_columns
 from batches.status import FAILURES, Status, Statuses
 from batches.tables import require_keys, to_frame, to_table
@@ -23,12 +24,11 @@ from gpu_lattice._engine.evaluate import evaluate
 from gpu_lattice._engine.job import groups
 from gpu_lattice._pricing.price import Pricing, units_held
 from gpu_lattice._pricing.run import Options, Run, names_in
-from gpu_lattice._sweeps.ladders import under_scenarios
+from gpu_lattice._sweeps.ladders import paid_at_expiry, under_scenarios
 from gpu_lattice._sweeps.scenarios import Scenarios
 
 MOST_ROWS_IN_MEMORY = 50_000_000
 _ROWS_SUMMED_AT_ONCE = 500_000
-_SUMS = ("position_value", "position_change", "contracts", "failed", "expired")
 
 
 def sweep(
@@ -133,6 +133,9 @@ class Sweeping(Pricing):
                 base = contracts.volatility if no_base else evaluate(contracts, job.only("price"), statuses)["price"]
             changes["price_change"] = change = valuation["price"] - base.repeat(self.repeats)
             changes |= {} if held is None else {"position_change": np.where(change == 0, 0, change * held)}
+        if "days" in self.scenarios.axes:
+            paid = paid_at_expiry(contracts, statuses, self.scenarios, job)
+            changes["cash_flow"] = paid * (contracts.multiplier.repeat(self.repeats) if held is None else held)
         results = result_columns(job.outputs, valuation.numbers, valuation.lists, valuation.statuses, held, changes)
         return self.labels(np.tile(np.arange(self.repeats), contracts.size)) | results
 
@@ -148,6 +151,8 @@ class Totals:
         run = replace(sweeping.run, settings=sweeping.run.settings | {"outputs": frozenset(["price"])})
         self.sweeping, self.by = replace(sweeping, run=run), by
         self._keys = [f"key_{place}" for place in range(len(by))] + ["currency", "which"]
+        self._money = ["position_value", "position_change", *["cash_flow"] * ("days" in sweeping.scenarios.axes)]
+        self._sums = [*self._money, "contracts", "failed", "expired"]
 
     def of(self, table: pa.Table) -> pa.Table:
         """Partial sums, for `merged`."""
@@ -157,15 +162,20 @@ class Totals:
             book = book.append_column("quantity", pa.array(np.ones(book.num_rows)))
         results, (rows, which) = self.sweeping.results(book), np.divmod(np.arange(book.num_rows * repeats), repeats)
         keys = [cells.plain(table[name]).take(rows) for name in self.by]
-        currency = book["currency"] if "currency" in book.column_names else pa.nulls(book.num_rows)
-        keys.append(pc.utf8_upper(underlying_names(currency)).take(rows))
+        currency, fx = currencies_of(book), self.sweeping.run.market.fx
+        rates = np.ones(book.num_rows) if fx is None else fx.at(currency)
+        keys.append(pc.if_else(pc.and_(pc.not_equal(currency, ""), fx is None), currency, None).take(rows))
         counts = [pc.is_in(results["status"], pa.array(kinds)).cast(pa.int64()) for kinds in (FAILURES, ["expired"])]
-        sums = [results["position_value"], results["position_change"], np.ones(len(rows), np.int64), *counts]
-        return self._summed(pa.table([*keys, which, *sums], [*self._keys, *_SUMS]))
+        sums = [
+            *(pc.multiply(results[name], rates[rows]) for name in self._money),
+            np.ones(len(rows), np.int64),
+            *counts,
+        ]
+        return self._summed(pa.table([*keys, which, *sums], [*self._keys, *self._sums]))
 
     def _summed(self, table: pa.Table) -> pa.Table:
-        summed = table.group_by(self._keys, use_threads=False).aggregate([(name, "sum") for name in _SUMS])
-        return summed.select([*self._keys, *(f"{name}_sum" for name in _SUMS)]).rename_columns(table.column_names)
+        summed = table.group_by(self._keys, use_threads=False).aggregate([(name, "sum") for name in self._sums])
+        return summed.select([*self._keys, *(f"{name}_sum" for name in self._sums)]).rename_columns(table.column_names)
 
     def merged(self, parts: Iterable[pa.Table]) -> pa.Table:
         remaining = iter(parts)
@@ -177,10 +187,10 @@ class Totals:
         message = "{} of the {} contracts failed or missed the tolerance. Sweep without by to see why."
         statuses.mark(failed > 0, Status.INACCURATE, message, failed, total["contracts"].to_numpy())
         expired = total["expired"].to_numpy()
-        statuses.mark(expired > 0, Status.OK, "{} expired contracts count as 0, whatever they paid at expiry.", expired)
+        statuses.mark(expired > 0, Status.OK, "{} expired contracts count as 0. cash_flow has what they pay.", expired)
         columns = (
             self.sweeping.labels(total["which"].to_numpy())
-            | {name: total[name] for name in _SUMS}
+            | {name: total[name] for name in self._sums}
             | statuses.to_arrow()
         )
         mixed = pc.count_distinct(total["currency"], mode="all").as_py() > 1 and "currency" not in self.by

@@ -8,12 +8,13 @@ import pandas as pd
 import pytest
 
 import gpu_lattice as gl
-from batches.results import BOUNDARY_COLUMNS, NUMBER_OUTPUTS, OUTPUTS
+from batches.results import BOUNDARY_COLUMNS, DEFAULT_OUTPUTS
 from batches.status import Status
 from bench.books import CURVE, standard_book
 from tests.books import PRICE_ONLY, PUT, book_of
 from tests.conftest import DEVICE, NEEDS_DEVICE
 
+OUTPUTS = [*DEFAULT_OUTPUTS, "dividend_rho", "early_exercise_premium"]
 CODES = {"call": 1, "put": -1, "stock": 2, "european": 0, "american": 1, "bermudan": 2}
 
 
@@ -42,7 +43,7 @@ def test_every_output_with_dividends_and_a_curve(cupy):
     book.loc[::2, "rate"] = np.nan
     shared = {"dividend_times": "0.2;0.6;2", "dividend_amounts": "1;1;1", "multiplier": 100, "side": "short"}
     found = gl.price(uploaded(cupy, book) | shared, curve=CURVE, outputs=OUTPUTS)
-    assert found.keys() >= {*NUMBER_OUTPUTS, *BOUNDARY_COLUMNS, "position_value", "error_estimate", "steps"}
+    assert found.keys() >= {*OUTPUTS, *BOUNDARY_COLUMNS, "position_value", "error_estimate", "steps"}
     assert_same(found, gl.price(book.assign(**shared), curve=CURVE, outputs=OUTPUTS, backend="native"))
 
 
@@ -114,6 +115,7 @@ def test_the_book_stays_on_the_device_and_another_stream_is_waited_for(use_devic
         ({"volatility": -1}, {}, "volatility is -1"),
         ({"spot": [1, 2, 3]}, {}, "differ in length"),
         ({}, {"method": "crr", "steps": 5}, "method crr"),
+        ({}, {"outputs": ["vanna"]}, "the output vanna"),
         ({}, {"backend": "native"}, "backend native"),
     ],
 )

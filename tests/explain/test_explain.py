@@ -162,8 +162,9 @@ def test_a_report_adds_up_and_keeps_text_as_text(command, results):
     command(f"price book.parquet -o {results}")
     assert command(f"report {results} -o report.html").code == 0
     page = Path("report.html").read_text()
-    assert f"{gl.price(book)['position_value'].sum():,.0f}" in page
-    assert "1 should be exercised by tomorrow, and 1 more" in page
+    assert f"Value<b>{gl.price(book)['position_value'].sum() / 1000:#.3g}k</b>without 1 failed row" in page
+    assert "to exercise: 1" in page
+    assert "of exercise: 1" in page
     assert "type is &#x27;&lt;script&gt;" in page
     assert not re.search("<script|http://|https://", page)
 
@@ -206,4 +207,14 @@ def test_a_call_is_due_for_exercise_the_day_before_its_dividend(command):
     ).to_parquet("book.parquet")
     command("price book.parquet -o results.parquet")
     command("report results.parquet")
-    assert "1 should be exercised by tomorrow" in Path("report.html").read_text()
+    assert "to exercise: 1" in Path("report.html").read_text()
+
+
+def test_explain_gives_dates_supported_digits_and_no_boundary_out_of_reach(command):
+    call = {"type": "call", "dividend_yield": 1e-5, "dividend_dates": "2026-06-01", "dividend_amounts": 0.01}
+    book_of(call, {}).drop(columns="maturity").assign(expiry="2027-03-19").to_csv("book.csv", index=False)
+    call, put = (command(f"explain book.csv --row {row} --valuation-date 2026-03-20").out for row in (1, 2))
+    assert re.search(r"dividend_dates +2026-06-01", call)
+    assert re.search(r"early exercise +not exercised", call)
+    assert "ending on 2027-03-19" in put
+    assert re.search(r"price +12\.\d{3,5}\n", put)

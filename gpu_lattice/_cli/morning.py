@@ -1,0 +1,58 @@
+"""`risk`, `compare` and `report`: the commands that read results."""
+
+import sys
+from collections.abc import Iterable
+
+import click
+import pyarrow as pa
+
+from batches.errors import BookError
+from batches.market.fx import Fx
+from batches.reading.files import Files
+from batches.uris import shown
+from batches.writing import write_csv
+from gpu_lattice._cli import terminal
+from gpu_lattice._jobs.destination import Destination
+from gpu_lattice._risk.compare import comparison
+from gpu_lattice._risk.report import render
+from gpu_lattice._risk.results import Results
+from gpu_lattice._risk.risk import risk
+
+_ROWS_SHOWN = 40
+
+
+def _found(*paths: str | None) -> list[Files | None]:
+    return [None if path is None else Files(path) for path in paths]
+
+
+def write_report(results: str, output: str, previous: str | None, fx: str | None) -> None:
+    run, earlier, rates = inputs = _found(results, previous, fx)
+    destination = Destination.of(output, filter(None, inputs), file=True)
+    destination.write_bytes(render(Results(run), Results(earlier) if earlier else None, Fx.of(rates)).encode())
+    terminal.say(f"Wrote {shown(output)}.")
+
+
+def write_risk(results: str, output: str | None, by: str | None, fx: str | None) -> None:
+    run, rates = inputs = _found(results, fx)
+    _write([risk(run, by, rates)], output, inputs)
+
+
+def write_comparison(before: str, after: str, output: str | None, by: str | None, fx: str | None) -> None:
+    earlier, later, rates = inputs = _found(before, after, fx)
+    _write(comparison(Results(earlier), Results(later), by, Fx.of(rates)), output, inputs)
+
+
+def _write(tables: Iterable[pa.Table], output: str | None, inputs: list[Files | None]) -> None:
+    if output not in (None, "-"):
+        if (destination := Destination.of(output, filter(None, inputs))).is_folder:
+            raise BookError(f"{shown(output)}: this is one table. Name it .parquet or .csv.")
+        destination.write_tables(tables)
+    elif output == "-" or not sys.stdout.isatty():
+        write_csv(tables, sys.stdout.buffer)
+        sys.stdout.buffer.flush()
+    else:
+        heads, counts = zip(*((table[:_ROWS_SHOWN], table.num_rows) for table in tables), strict=True)
+        head = pa.concat_tables(heads)[:_ROWS_SHOWN]
+        terminal.show_table(head.column_names, zip(*head.to_pydict().values(), strict=True))
+        if sum(counts) > _ROWS_SHOWN:
+            click.echo(f"and {sum(counts) - _ROWS_SHOWN:,} more rows, which -o FILE keeps.")

@@ -1,0 +1,40 @@
+"""The positions that need something done before the next business day."""
+
+import numpy as np
+
+from batches.arrays import Mask
+from batches.columns import DAYS_A_YEAR, SAME_TIME, Exercise
+from batches.exercise import distance_to_exercise
+from batches.results import BOUNDARY_COLUMNS
+from gpu_lattice._risk.results import Part
+
+NEAR = 0.02  # of the spot
+READ = (*BOUNDARY_COLUMNS, "exercise", "exercise_now", "lower_barrier", "upper_barrier")
+EXERCISE, ASSIGNED = "Long positions to exercise", "Short positions likely to be assigned"
+EXPIRING, BARRIER, ALMOST = (
+    "Expiring by the next business day",
+    f"Within {NEAR:.0%} of a barrier",
+    f"Within {NEAR:.0%} of exercise",
+)
+TITLES = (EXERCISE, ASSIGNED, EXPIRING, BARRIER, ALMOST)
+
+
+def of(part: Part) -> dict[str, Mask]:
+    live = part.has_status("ok", "inaccurate") & (part.units != 0)
+    spot, sign, next_open = part.used("spot"), part.choice("type"), part.clock.years_until_next_open()
+    lists = {name: part.lists(name) for name in BOUNDARY_COLUMNS}
+    before_dividends = (sign > 0) & (part.choice("exercise") == Exercise.AMERICAN)
+    with np.errstate(all="ignore"):
+        distance = distance_to_exercise(lists, sign, spot, next_open, before_dividends)
+        barrier = np.fmin(*(np.abs(part.numbers(f"{side}_barrier") / spot - 1) for side in ("lower", "upper")))
+    due = distance <= 0
+    if "exercise_now" in part.table.column_names:
+        due = (part.text("exercise_now").str.lower() == "true").to_numpy(bool)
+    found = {
+        EXERCISE: due & (part.units > 0),
+        ASSIGNED: due & (part.units < 0),
+        EXPIRING: part.maturity < next_open + 1 / DAYS_A_YEAR - SAME_TIME,
+        BARRIER: barrier <= NEAR,
+        ALMOST: ~due & (distance <= NEAR),
+    }
+    return {title: rows & live for title, rows in found.items()}

@@ -1,0 +1,136 @@
+"""`gpu_lattice.compare`."""
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from batches import cells
+from batches.columns import DAYS_A_YEAR
+from batches.errors import BookError
+from batches.interrupts import checkpoint
+from batches.market.fx import Fx, currencies_of
+from gpu_lattice._risk.attribution import READ, State, attribute, years_between
+from gpu_lattice._risk.results import GREEKS, Results
+from gpu_lattice._risk.sums import CURRENCY, Grouping, like
+
+_SHARES = 64  # that a large run is dealt into on disk, by its ids
+
+
+def compare(before: Any, after: Any, by: str | Iterable[str] | None = None, fx: Any = None) -> Any:
+    """Why a book's value changed from one run to the next.
+
+    Args:
+        before: What `price` returned, with its default outputs and a column `id`; or the path that it was written to.
+        after: The same, of the later run.
+        by: Any of their columns, and `maturity_bucket`. By default there is a row for each id.
+        fx: A table or path of `currency` and `fx_rate`. Without it, each currency is a group of its own.
+
+    Returns:
+        `value_before`, `value_after`, `change`, and the parts that add up to it: each `from_...`, and `unexplained`.
+    """
+    runs = Results(before, "The table before"), Results(after, "The table after")
+    return like(after, pa.concat_tables(comparison(*runs, by, Fx.of(fx))))
+
+
+def comparison(before: Results, after: Results, by: str | Iterable[str] | None, fx: Fx | None) -> Iterator[pa.Table]:
+    """At least one table."""
+    for run in (before, after):
+        run.require_positions()
+        if not run.has("id"):
+            raise BookError(
+                f"{run.label} has no column id to join on. Price a book with one, or add --column id=HEADER."
+            )
+    if lacking := [name for name in GREEKS if not before.has(name)]:
+        raise BookError(f"{before.label} has no {', '.join(lacking)}. Price that run again with the default outputs.")
+    grouping = Grouping(by, before, after)
+    with_currency = fx is None and (before.has("currency") or after.has("currency"))
+    with tempfile.TemporaryDirectory() as folder:
+        shares = _in_shares([_states(run, grouping, fx) for run in (before, after)], Path(folder))
+        explained = (_explained(one, other, grouping.keys, (before.label, after.label)) for one, other in shares)
+        if by is not None:
+            yield grouping.summed((rows.drop_columns("id") for rows in explained), with_currency=with_currency)
+            return
+        for rows in explained:
+            yield rows.rename_columns({CURRENCY: "currency"}) if with_currency else rows.drop_columns(CURRENCY)
+
+
+def _states(run: Results, grouping: Grouping, fx: Fx | None) -> Iterator[pa.Table]:
+    for part in run.parts([*READ, *grouping.names]):
+        if not cells.filled(ids := part.cells("id")).all():
+            raise BookError(f"{run.label} has rows with no id. Give every position one, and price it again.")
+        currency, units = part.money(fx)
+        with np.errstate(all="ignore"):
+            state = State.of(part, units)
+        labels = {"id": ids, "own currency": currencies_of(part.table), CURRENCY: currency}
+        yield pa.table(labels | grouping.keys_of(part) | state._asdict())
+
+
+def _in_shares(runs: list[Iterator[pa.Table]], folder: Path) -> Iterator[list[pa.Table]]:
+    """Both runs, in pairs of tables that have the same ids and fit in memory."""
+    heads = [list(islice(run, 3)) for run in runs]
+    if max(map(len, heads)) < 3:
+        yield [pa.concat_tables(head) for head in heads]
+        return
+    for side, run in enumerate(runs):
+        with ExitStack() as files:
+            schema, options = heads[side][0].schema, pa.ipc.IpcWriteOptions(compression="lz4")
+            paths = (folder / f"{side}.{share}" for share in range(_SHARES))
+            writers = [files.enter_context(pa.ipc.new_stream(path, schema, options=options)) for path in paths]
+            for table in chain(heads[side], run):
+                checkpoint()
+                hashes = pd.util.hash_array(cells.to_text(cells.plain(table["id"])).to_numpy(False), categorize=False)
+                shares = (hashes % _SHARES).astype(np.uint8)
+                table, ends = (
+                    table.take(np.argsort(shares, kind="stable")),
+                    np.cumsum(np.bincount(shares, None, _SHARES)),
+                )
+                for writer, start, end in zip(writers, [0, *ends], ends, strict=False):
+                    writer.write_table(table[start:end])
+    for share in range(_SHARES):
+        with pa.OSFile(str(folder / f"0.{share}")) as one, pa.OSFile(str(folder / f"1.{share}")) as other:
+            yield [pa.ipc.open_stream(file).read_all() for file in (one, other)]
+
+
+def _explained(before: pa.Table, after: pa.Table, keys: list[str], labels: tuple[str, str]) -> pa.Table:
+    """In the later run's order, and then what it no longer has."""
+    for name in ("id", *keys):
+        if before[name].type != after[name].type:  # as between CSV and Parquet
+            before, after = (
+                run.drop_columns(name).append_column(name, cells.to_text(cells.plain(run[name])))
+                for run in (before, after)
+            )
+    for run, label in zip((before, after), labels, strict=True):
+        if len(twice := (counts := pc.value_counts(run["id"])).filter(pc.greater(counts.field("counts"), 1))):
+            raise BookError(f"{label} has the id {twice[0]['values']} more than once. Give each position its own.")
+    earlier = pc.index_in(after["id"], before["id"].combine_chunks())
+    # A position that changed its currency is another position.
+    same = pc.equal(before["own currency"].take(earlier), after["own currency"])
+    earlier = pc.if_else(same, earlier, None).combine_chunks().cast(pa.int64())
+    gone = pa.array(np.setdiff1d(np.arange(len(before)), earlier.drop_null(), assume_unique=True))
+    rows = (
+        pa.concat_arrays([earlier, gone]),
+        pa.concat_arrays([pa.array(np.arange(len(after))), pa.nulls(len(gone), gone.type)]),
+    )
+    sides = [run.take(places) for run, places in zip((before, after), rows, strict=True)]
+    was, now = (State._make(side[name].to_numpy() for name in State._fields) for side in sides)
+    with np.errstate(all="ignore"):
+        years, options = years_between(was, now), (was.kind <= 1) & (now.kind <= 1) & ~np.isnan(was.price + now.price)
+        if np.isnan(years[options]).any():
+            raise BookError(
+                "The time between the runs is unknown: they have neither valuation dates nor maturities. "
+                "Give their paths, or a column valuation_date."
+            )
+        days = np.fmax.reduce(now.day, initial=np.nan) - np.fmax.reduce(was.day, initial=np.nan)
+        usual = np.median(years[options]) if np.isnan(days) and options.any() else days / DAYS_A_YEAR
+        columns, events = attribute(was, now, float(usual))
+    names = {name: pc.coalesce(sides[1][name], sides[0][name]) for name in ("id", *keys, CURRENCY)}
+    numbers = {name: values + 0.0 for name, values in columns.items()}
+    return pa.table(names | numbers | {name: rows.astype(np.int64) for name, rows in events.items()})
