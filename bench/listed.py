@@ -6,11 +6,13 @@ import numpy as np
 import pyarrow as pa
 
 import gpu_lattice as gl
+from batches.results import DEFAULT_OUTPUTS
 from bench import books, quantlib
 from bench.timing import Metered, has_device, ours, print_table, race, rms
 from gpu_lattice._backends.native import instruction_sets
 
 ROWS, JUDGED_ROWS = 100_000, 5_000
+SECOND_ORDER = [*DEFAULT_OUTPUTS, "vanna", "volga", "charm"]
 YARDSTICK = "yardstick"
 
 
@@ -22,6 +24,7 @@ def _work() -> dict[str, tuple[Any, dict[str, Any]]]:
     return {
         "Listed book, price": (book, tables),
         "Listed book, default outputs": (book[: ROWS // 2], tables | {"outputs": None}),
+        "The same, with vanna, volga and charm": (book[: ROWS // 2], tables | {"outputs": SECOND_ORDER}),
         "Listed book, implied": (quotes.drop(columns="volatility"), tables | {"function": gl.implied}),
         "Listed book, a 21-point spot ladder": (book[: ROWS // 5], tables | ladder),
         "Standard book, price": (standard, {}),

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches.errors import BookError
+from batches.market.fx import currencies_of
 from batches.results import input_names
 from gpu_lattice._pricing.run import names_in
 from gpu_lattice._risk.results import BUCKET, BUCKET_NAMES, Part, Results
@@ -28,7 +29,8 @@ class Grouping:
         self._bucketed = not results[0].has(BUCKET)
 
     def keys_of(self, part: Part) -> dict[str, Any]:
-        found = [part.bucket if name == BUCKET and self._bucketed else part.cells(name) for name in self.names]
+        derived = {"currency": currencies_of(part.table)} | ({BUCKET: part.bucket} if self._bucketed else {})
+        found = [derived[name] if name in derived else part.cells(name) for name in self.names]
         for name, column in zip(self.names, found, strict=True):
             if isinstance(column, pa.Array) and pa.types.is_nested(column.type):
                 raise BookError(f"by names {name!r}, which holds lists. It takes plain columns.")

@@ -115,6 +115,7 @@ def test_risk_nets_hedges_counts_failures_and_keeps_currencies_apart():
         "rho_per_bp": put["rho"] / 1000,
     }
     assert found.loc["USD"].to_dict() == pytest.approx(expected)
+    assert len(gl.risk(run.assign(currency=["usd", "USD", "USD", "JPY"]), by="currency")) == 2
     fx = pd.DataFrame({"currency": ["USD", "JPY"], "fx_rate": [1, 0.01]})
     assert gl.risk(run, fx=fx)["position_value"].item() == pytest.approx(found["position_value"] @ [0.01, 1])
     assert list(gl.risk(run, by="maturity_bucket", fx=fx)["maturity_bucket"]) == ["up to 1 year", "no expiry"]
