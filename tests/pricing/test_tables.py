@@ -129,7 +129,7 @@ def test_only_what_is_asked_for_comes_back():
         (PUT, {"method": "crr", "steps": 0}, "steps is 0"),
         (PUT, {"steps": 100}, "named tree"),
         (PUT, {"tolerance": -1}, "tolerance is -1"),
-        (PUT, {"outputs": ["vanna"]}, "vanna"),
+        (PUT, {"outputs": ["zomma"]}, "zomma"),
         (PUT, {"backend": "tpu"}, "backend is 'tpu'"),
         (PUT, {"valuation_date": "soon"}, "valuation_date is 'soon'"),
     ],
