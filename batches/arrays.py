@@ -66,6 +66,11 @@ class Lists:
     def starts(self) -> Ints:
         return np.cumsum(self.lengths) - self.lengths
 
+    @property
+    def ends(self) -> Ints:
+        """Where the last value of each row is."""
+        return self.starts + self.lengths - 1
+
     @cached_property
     def owners(self) -> Ints:
         """The row of each value."""

@@ -62,6 +62,12 @@ class DividendModel(IntEnum):
     ESCROWED = 1
 
 
+class VolatilityModel(IntEnum):
+    CONSTANT = 0
+    TERM = 1
+    LOCAL = 2
+
+
 class Knock(IntEnum):
     NONE = 0
     IN = 1
@@ -128,6 +134,12 @@ COLUMNS = {
         _number("spot", "Required. Today's price of the underlying."),
         _number("strike", "Required, except for a floating strike."),
         _number("volatility", "Required. A decimal per year: 0.2 is 20%.", low=0, high=100),
+        _choice(
+            "volatility_model",
+            VolatilityModel,
+            "The surface's value at the strike and maturity; its forward volatility along that strike; or all of it.",
+            VolatilityModel.CONSTANT,
+        ),
         _number("rate", "Required, unless a curve is given. Continuous, as a decimal.", low=-10, high=10),
         _number("maturity", "Years to expiry. Required, unless `expiry` is given.", high=1000),
         Column("expiry", Kind.DATE, "A date or timestamp, counted Actual/365 from the valuation date."),

@@ -11,6 +11,7 @@ from batches.columns import COLUMNS, DAYS_A_YEAR, SAME_TIME, Exercise, Kind, Pay
 from batches.dividends import Schedules
 from batches.market.curve import Curves
 from batches.positions import are_linear
+from batches.smiles import Smiles
 
 
 class Contracts:
@@ -27,6 +28,8 @@ class Contracts:
     spot: Floats
     strike: Floats
     volatility: Floats
+    volatility_model: Floats
+    smiles: Smiles  # only if some row's model is not constant
     rate: Floats  # added to the curve's rates, where `on_curve`
     curve_number: Ints  # among `curve`'s, from 1; 0 for a flat rate
     maturity: Floats
@@ -143,3 +146,11 @@ class Contracts:
     @property
     def short_rate(self) -> Floats:
         return self.rate if self.curve is None else self.rate + self.curve.forwards[self.curve_number, 0]
+
+    @property
+    def curve_points(self) -> Lists:
+        """The times of those before the maturity."""
+        if self.curve is None:
+            return Lists.empty(self.size)
+        wanted = self.curve.own[self.curve_number] & (self.curve.times < self.maturity[:, None])
+        return Lists(wanted.sum(axis=1), np.broadcast_to(self.curve.times, wanted.shape)[wanted])

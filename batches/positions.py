@@ -7,20 +7,19 @@ import pyarrow as pa
 
 from batches import cells
 from batches.arrays import Floats, Mask, or_else
-from batches.columns import COLUMNS, Column, Exercise, OptionType, Side, UnderlyingType
+from batches.columns import COLUMNS, Column, Exercise, OptionType, Side, UnderlyingType, VolatilityModel
 
 # Books had columns under these names before they meant anything here, so each counts only if its cells fit.
-IF_THEY_FIT = ("side", "underlying_type")
+IF_THEY_FIT = ("side", "underlying_type", "volatility_model")
 
 
 def fits(column: Column, given: pa.Array | pa.ChunkedArray) -> bool:
-    """Whether all its words are the column's, or some plainly are. A letter proves nothing, nor does `equity`."""
+    """Whether all its words are the column's, or some plainly are. A letter proves nothing, nor does a 0 such as
+    `equity`."""
     assert column.choices is not None
     words = sorted({word.strip().lower() for word in cells.distinct(given)[0] if word} - {""})
     values, unknown = cells.read_choices(pa.array(words, pa.string()), column.choices)
-    return not unknown.any() or any(
-        abs(value) == 1 and len(word) > 1 for word, value in zip(words, values, strict=True)
-    )
+    return not unknown.any() or any(abs(value) > 0 and len(word) > 1 for word, value in zip(words, values, strict=True))
 
 
 def signed(quantity: Floats, side: Floats) -> Floats:
@@ -58,6 +57,7 @@ def complete(columns: dict[str, Any]) -> None:
     if (linear := are_linear(columns["type"])).any():
         put("exercise", linear, Exercise.EUROPEAN)
         put("volatility", linear, 0)
+        put("volatility_model", linear & ("volatility_model" in columns), VolatilityModel.CONSTANT)
         put("strike", linear, 0, if_empty=True)
         for name in ("maturity", "strike", "rate", "dividend_yield"):
             put(name, columns["type"] == OptionType.STOCK, 0)

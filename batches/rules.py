@@ -1,11 +1,12 @@
 """What the cells of one row must say together."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from batches.arrays import Lists, Mask
-from batches.columns import COLUMNS, Exercise, Knock, OptionType, Payoff, StrikeType
+from batches.columns import COLUMNS, Exercise, Knock, OptionType, Payoff, StrikeType, VolatilityModel
 from batches.contracts import Contracts
 from batches.dividends import Schedules
 from batches.status import Status, Statuses
@@ -13,7 +14,7 @@ from batches.status import Status, Statuses
 
 def check(contracts: Contracts, statuses: Statuses) -> Contracts:
     """Marks the rows that break a rule. Returns the contracts with one spelling for whatever has two."""
-    for rule in (_process, _required, _payoff, _path, _exercise, _dividends, _barriers, _quotes):
+    for rule in (_process, _required, _payoff, _path, _exercise, _dividends, _barriers, _quotes, _smiles):
         contracts = rule(contracts, statuses)
     return contracts
 
@@ -165,6 +166,17 @@ def _dividends(c: Contracts, statuses: Statuses) -> Contracts:
     times = _within_life(c.replace(dividend_times=times.keep(paid)), "dividend_times", statuses, today_too=False)
     schedules = Schedules.of(times, amounts.keep(paid)).where(own, from_table)
     return c.replace(dividends=schedules, dividend_times=None, dividend_amounts=None)
+
+
+def _smiles(c: Contracts, statuses: Statuses) -> Contracts:
+    if not c.has("volatility_model"):
+        return c
+    _invalid(
+        statuses,
+        (c.volatility_model != VolatilityModel.CONSTANT) & (np.isnan(c.smiles.volatility) if c.has("smiles") else True),
+        "volatility_model term or local needs a surface that has this row's underlying. Give one, or use constant.",
+    )
+    return c.replace(smiles=replace(c.smiles, dividends=c.dividends)) if c.has("smiles") else c
 
 
 def _barriers(c: Contracts, statuses: Statuses) -> Contracts:

@@ -7,6 +7,8 @@ An edge of a region is FAR where there is none, and -FAR where the region has no
 from typing import NamedTuple
 
 from batches.arrays import Floats
+from batches.launches.local_variance import Warp
+from batches.launches.process import Coordinate
 
 ARRAYS = 8  # in the scratch
 SPARE_NODES = 17  # at the end of each, for SIMD loads
@@ -38,10 +40,20 @@ class Terms(NamedTuple):
     watched_upper: Floats
     drops: Floats  # whether a dividend moves the grid's price, as in the spot model
     smooth: Floats  # 0 for a textbook tree
+    table: Floats  # where its local variance starts in the shared array; -1 for none
+    warp_scale: Floats  # of the coordinate
+    warp_lean: Floats
+
+    @property
+    def coordinate(self) -> Coordinate:
+        return Coordinate(self.spot, self.volatility, self.normal_volatility, Warp(self.warp_scale, self.warp_lean))
 
 
 class Stretch(NamedTuple):
-    """The time between two dates, and what happens at its end. One of no steps is padding."""
+    """The time between two dates, and what happens at its end. One of no steps is padding.
+
+    Years are those of a clock that runs with the variance, except in `date` and `period`, which are the table's.
+    """
 
     steps: Floats
     dt: Floats
@@ -53,4 +65,6 @@ class Stretch(NamedTuple):
     velocity: Floats  # of the grid, per year
     dividend: Floats
     escrow: Floats  # dividends still to come, this one included
+    date: Floats
+    period: Floats  # of a step
     events: Floats

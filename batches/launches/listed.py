@@ -1,6 +1,6 @@
 """The launches of the listed lattice, in the order of the enums in gpu_lattice/kernels/listed.
 
-The shared table holds `Settings`, `Knots`, the dividends' times and amounts, and `Ladders`, one after another.
+The shared table holds `Settings`, `Knots`, `Ticks`, the dividends' times and amounts, and `Ladders`, in turn.
 The launch's margin is the length of each of three arrays of nodes.
 """
 
@@ -29,6 +29,7 @@ IMPLIED_RESULTS = ("outcome", "price", "error_estimate", "steps", "implied_volat
 INTERVALS = 16  # between a boundary's even times
 TOO_WIDE = -1  # in place of the count of a boundary's entries
 SCRATCH_A_RUNG = 20
+BUMP = 4e-6  # deviations: too small to change a decision, so that the difference is a tangent
 
 
 class Outcome(IntEnum):
@@ -50,7 +51,7 @@ class Fields(NamedTuple):
     rate: Floats
     dividend_yield: Floats
     american: Floats
-    curve: Floats  # its number; 0 for a flat rate
+    curve: Floats  # its number, and 0 for a flat rate; or the first of its `Ticks`
     escrowed: Floats
     first_dividend: Floats  # in the shared table
     dividends: Floats
@@ -64,6 +65,7 @@ class Settings(NamedTuple):
     curves: float
     payments: float
     rungs: float
+    ticks: float
 
 
 class Knots(NamedTuple):
@@ -81,6 +83,26 @@ class Knots(NamedTuple):
             return Knots(*np.zeros((5, 1, 1)))
         least, most = (extreme.accumulate(curves.forwards, axis=1) for extreme in (np.minimum, np.maximum))
         return Knots(np.broadcast_to(curves.times, least.shape), curves.accruals, curves.forwards, least, most)
+
+
+class Ticks(NamedTuple):
+    """In place of `Knots`, where volatility or yield depends on time. Each contract has a run of its own.
+
+    Its times, those of its dividends too, are then on a clock that runs with the variance and agrees with the calendar
+    at expiry. On that clock the volatility is constant. Entry 0 is unused, and a run ends with a time of FAR.
+    If vega is wanted, this table and the dividends come again for a volatility that is higher by its `BUMP`.
+    """
+
+    time: Floats
+    accrual: Floats
+    forward: Floats  # for a year of the calendar
+    date: Floats
+    pace: Floats  # years of the calendar in one of the clock
+    carried: Floats  # beyond the contract's own yield
+    more_yield: Floats
+
+
+NO_TICKS = Ticks(*np.empty((7, 0)))
 
 
 class Ladders(NamedTuple):
@@ -102,26 +124,21 @@ UNMOVED = Ladders(*np.array([[-1.0], [0], [0], [0], [0], [1], [1], [0]]))
 class Tables(NamedTuple):
     settings: Settings
     knots: Knots
+    ticks: Ticks
     dividend_times: Floats
     dividend_amounts: Floats
     ladders: Ladders
 
     def packed(self) -> Floats:
         return np.concatenate(
-            [self.settings, *self.knots, self.dividend_times, self.dividend_amounts, *self.ladders], None
+            [self.settings, *self.knots, *self.ticks, self.dividend_times, self.dividend_amounts, *self.ladders], None
         )
 
     @staticmethod
     def of(launch: Launch) -> "Tables":
         settings = Settings(*launch.shared[: len(Settings._fields)])
-        lengths = (
-            [settings.knots * settings.curves] * 5 + [settings.payments] * 2 + [launch.variants] * 6 + [settings.rungs]
-        )
+        lengths = [settings.knots * settings.curves] * 5 + [settings.ticks] * 7 + [settings.payments] * 2
+        lengths += [launch.variants] * 6 + [settings.rungs]
         parts = np.split(launch.shared[len(settings) :], np.cumsum(lengths, dtype=int))
-        return Tables(
-            settings,
-            Knots(*np.reshape(parts[:5], (5, int(settings.curves), -1))),
-            parts[5],
-            parts[6],
-            Ladders(*parts[7:]),
-        )
+        knots = Knots(*np.reshape(parts[:5], (5, int(settings.curves), -1)))
+        return Tables(settings, knots, Ticks(*parts[5:12]), parts[12], parts[13], Ladders(*parts[14:]))

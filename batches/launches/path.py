@@ -1,7 +1,8 @@
 """The fields of the path lattice, in the order of gpu_lattice/kernels/path/lattice.h.
 
 A launch holds `PathTerms`, then a `Slice` for today and for each step. Its margin is the most states of any contract.
-Prices are in units of the spot, and positions are their logs.
+Prices are in units of the spot without any escrow. Averages lie even in their logs, and nodes and extremes even in
+*positions*: the logs, after any warp. With local variance, each layer has room for an array of `nodes` at its end.
 """
 
 from typing import NamedTuple
@@ -28,14 +29,26 @@ class PathTerms(NamedTuple):
     past: Floats  # the state before today's fixing
     least: Floats  # an extreme pays as if it were at least this
     today: Floats  # the share of today's spot in the state
+    nodes: Floats
+    table: Floats  # where its local variance starts in the shared array; -1 for none
+    log_unit: Floats  # of prices
+    warp_scale: Floats
+    warp_lean: Floats
 
 
 class Slice(NamedTuple):
-    """One time: the step that follows it, its nodes, its states once fixed, and what happens then."""
+    """One time: the step that follows it, its nodes, its states once fixed, and what happens then.
+
+    An ex-date has two, with a step of no time from before the dividend to after it.
+    """
 
     p_up: Floats
     p_down: Floats
     discount: Floats
+    gain: Floats  # of the forward, as a share of it; this and the next are for local variance
+    date: Floats
+    drop: Floats
+    escrow: Floats
     origin: Floats  # the position of node 0
     low: Floats  # the first and last node of the band
     high: Floats

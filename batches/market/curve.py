@@ -74,6 +74,10 @@ class Curves:
         return Curves(times, accruals, np.column_stack([np.diff(accruals) / np.diff(times), last]), own)
 
     def accrual(self, numbers: Ints, times: Floats) -> Floats:
-        point = np.maximum(np.searchsorted(self.times, times) - 1, 0)
-        entry = point + numbers * np.intp(len(self.times))
-        return (self.accruals - self.forwards * self.times).take(entry) + self.forwards.take(entry) * times
+        return self.from_on(numbers, times)[0]
+
+    def from_on(self, numbers: Ints, times: Floats) -> tuple[Floats, Floats]:
+        """The accrual at each time, and the forward rate that follows it."""
+        entry = np.searchsorted(self.times[1:], times, "right") + numbers * np.intp(len(self.times))
+        forwards = self.forwards.take(entry)
+        return (self.accruals - self.forwards * self.times).take(entry) + forwards * times, forwards

@@ -9,9 +9,13 @@ import pyarrow as pa
 from batches import positions
 from batches.arrays import Floats, Ints, Mask, or_else
 from batches.clock import Clock
+from batches.columns import VolatilityModel
+from batches.dividends import Schedules
 from batches.market.curve import Curve, Curves
 from batches.market.market import Day, Market
 from batches.market.names import Names
+from batches.market.surface import Carry, Surface
+from batches.smiles import Smiles
 from batches.status import Status, Statuses
 
 _MOST_MONEYNESS = 5
@@ -53,12 +57,7 @@ def fill(market: Market, columns: dict[str, Any], book: pa.Table, clock: Clock, 
     }
     if "surface" in found:
         spot = or_else(columns.get("spot"), levels.get("spot", np.full(book.num_rows, np.nan)))
-        wanted = np.isnan(columns["volatility"]) if "volatility" in columns else np.ones(book.num_rows, bool)
-        read = _volatilities(market, days, found["surface"], columns, spot, wanted, statuses)
-        columns["volatility"] = or_else(columns.get("volatility"), read)
-        if "dividend_yield" in market.tables["surface"].values:
-            carried = _carry(days, found["surface"], np.nan_to_num(columns["maturity"], posinf=0, neginf=0))
-            columns["dividend_yield"] = or_else(columns.get("dividend_yield"), carried)
+        _read_surface(market, days, found["surface"], columns, spot, statuses)
     for name, values in levels.items():
         columns[name] = or_else(columns.get(name), values)
     if "curve" in found:
@@ -125,28 +124,46 @@ def _curves(days: _Days, found: Ints) -> tuple[Curves, Ints]:
     return Curves.of(curves), _joined(parts)
 
 
-def _carry(days: _Days, found: Ints, maturities: Floats) -> Floats:
-    yields = np.full(len(found), np.nan)
-    for rows, day in days:
-        if day.carry is not None:
-            yields[rows] = day.carry.at(found[rows], maturities[rows])
-    return yields
-
-
-def _volatilities(
-    market: Market, days: _Days, found: Ints, columns: dict[str, Any], spot: Floats, wanted: Mask, statuses: Statuses
-) -> Floats:
-    relative, strikes = "moneyness" in market.tables["surface"].values, or_else(columns.get("strike"), spot)
-    points = np.nan_to_num([columns["maturity"], strikes / spot if relative else strikes], posinf=0, neginf=0)
-    volatilities, highest = np.full((2, len(spot)), np.nan)
-    for rows, day in days:
-        if day.surface is not None:
-            volatilities[rows], highest[rows] = day.surface.at(found[rows], *points[:, rows])
-    statuses.mark(
-        wanted & (not relative) & (highest > 0) & (highest < np.minimum(0.1 * spot, _MOST_MONEYNESS)),
-        Status.INVALID,
-        "The surface's strikes end at {}, and the spot is {}. For moneyness, add --unit surface.strike=relative.",
-        highest,
-        spot,
+def _read_surface(
+    market: Market, days: _Days, found: Ints, columns: dict[str, Any], spot: Floats, statuses: Statuses
+) -> None:
+    """Fills `volatility` and `dividend_yield`, and keeps the `smiles` if any row is priced on all of them."""
+    table, nothing = market.tables["surface"], np.full(len(spot), np.nan)
+    given, own_yield = columns.get("volatility", nothing), columns.get("dividend_yield", nothing)
+    columns["volatility"] = given
+    if all(day.surface is None for _, day in days):
+        return
+    surface = Surface.joined([day.surface for _, day in days], len(table.names))
+    carry = Carry.joined([day.carry for _, day in days], len(table.names))
+    on_day = _joined([(rows, 0 * found[rows] + place) for place, (rows, _) in enumerate(days)])
+    number = np.where(found < 0, -1, found + on_day * len(table.names))
+    unit = spot if (relative := "moneyness" in table.values) else np.ones(len(spot))
+    years, strike = np.nan_to_num(
+        [columns["maturity"], or_else(columns.get("strike"), spot) / unit], posinf=0, neginf=0
     )
-    return volatilities
+    read, carried = surface.at(number, years, strike), nothing if carry is None else carry.at(number, years)
+    columns["volatility"] = or_else(given, read)
+    if "dividend_yield" in table.values:
+        columns["dividend_yield"] = or_else(own_yield, carried)
+
+    whole = columns.get("volatility_model", nothing) > VolatilityModel.CONSTANT
+    if not relative:
+        highest = surface.highest_strike(number, years)
+        statuses.mark(
+            (whole | np.isnan(given)) & (highest > 0) & (highest < np.minimum(0.1 * spot, _MOST_MONEYNESS)),
+            Status.INVALID,
+            "The surface's strikes end at {}, and the spot is {}. For moneyness, add --unit surface.strike=relative.",
+            highest,
+            spot,
+        )
+    if not whole.any():
+        return
+    if (whole & (np.abs(given - read) > 0)).any():
+        market.findings.note(
+            "Some rows with volatility_model term or local have a volatility of their own. For each, the surface is "
+            "shifted to pass through that. Leave it empty to take the surface as it is."
+        )
+    followed, now = np.where(np.isnan(own_yield), carried, np.nan), np.zeros(len(spot))
+    columns["smiles"] = Smiles(
+        surface, carry, number, unit, spot, strike, read, followed, now, Schedules.none(len(spot))
+    )

@@ -7,7 +7,6 @@ import numpy as np
 from batches.arrays import Floats, Ints, Mask
 from batches.launches.dated import EXERCISE_THROUGHOUT, Stretch
 from batches.launches.launch import FAR
-from batches.launches.process import Coordinate
 from cpu_fallback.dated.grid import Grid, Layer, origin_at_start
 from cpu_fallback.dated.rule import HELD, PAID_AFTER, SOURCES, Rule
 from cpu_fallback.interpolate import interpolate_layer, share_above
@@ -38,7 +37,7 @@ class Date:
         places = (coordinates - origin_at_start(self.later)) / self.later.spacing
         within = np.clip(places, low - 3 * layer.on_barrier[0], high + 3 * layer.on_barrier[1])
         values = interpolate_layer(layer.values, within, low, high)[0]
-        edges = grid.coordinate.moved(self.terms.spot, origin_at_start(self.later) + layer.ends * self.later.spacing)
+        edges = grid.coordinate.price_at(origin_at_start(self.later) + layer.ends * self.later.spacing)
         for beyond, edge, slope, on_barrier in zip(
             (places < low, places > high), edges, layer.end_slopes, layer.on_barrier, strict=True
         ):
@@ -80,7 +79,7 @@ class Date:
                     np.where(same, now, found),
                 )
 
-            coordinate = Coordinate(*np.array(grid.coordinate)[:, row]).of(end)
+            coordinate = rule.terms.coordinate.of(end)
             place, beside = (coordinate - rule.stretch.origin) / rule.stretch.spacing, node + side * offsets
             at = np.clip(beside, 0, last), row
             after, before = (rule.value_of(each % SOURCES, prices[at], held[at], waited[at]) for each in (now, was))

@@ -7,7 +7,6 @@ import numpy as np
 from batches.arrays import Floats, Ints, Mask
 from batches.launches.dated import Stretch, Terms
 from batches.launches.launch import FAR
-from batches.launches.process import Coordinate
 
 SIDES = np.array([[-1], [1]])
 
@@ -29,11 +28,11 @@ def origin_at_start(stretch: Stretch) -> Floats:
 class Grid:
     def __init__(self, terms: Terms, stretch: Stretch) -> None:
         self.terms, self.stretch = terms, stretch
-        self.coordinate = Coordinate(terms.spot, terms.volatility, terms.normal_volatility)
+        self.coordinate = terms.coordinate
         self.last = stretch.nodes.astype(int) - 1
         self.nodes = np.arange(self.last.max() + 1)[:, None]
         self.coordinates = stretch.origin + np.minimum(self.nodes, self.last) * stretch.spacing
-        self.prices = self.coordinate.moved(terms.spot, self.coordinates)  # at the end, without the escrow
+        self.prices = self.coordinate.price_at(self.coordinates)  # at the end, without the escrow
 
     def happens(self, event: int) -> Mask:
         return self.stretch.events.astype(int) & event > 0

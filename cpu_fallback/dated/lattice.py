@@ -5,6 +5,7 @@ import numpy as np
 from batches.arrays import Floats, Ints
 from batches.launches.dated import RESULTS, Stretch, Terms
 from batches.launches.launch import FAR, Launch
+from batches.launches.local_variance import LocalVariance
 from cpu_fallback.dated.dates import Date
 from cpu_fallback.dated.grid import Grid, Layer, origin_at_start
 from cpu_fallback.dated.pasting import distance_to_boundary, read_time_value
@@ -19,7 +20,7 @@ def value(launch: Launch, fields: Floats) -> Floats:
     table = fields[len(Terms._fields) :].reshape(-1, len(Stretch._fields), fields.shape[1])
     results = np.full((launch.results, fields.shape[1]), FAR)
     layers: list[Layer] = []
-    later = None
+    later, local = None, LocalVariance(launch.shared, terms.table) if terms.table[0] >= 0 else None
     for index in reversed(range(len(table))):
         if not (running := table[index, 0] > 0).any():
             continue
@@ -27,7 +28,7 @@ def value(launch: Launch, fields: Floats) -> Floats:
         stretch = Stretch(*np.where(running, table[index], table[0]))._replace(steps=table[index, 0])
         grid = Grid(terms, stretch)
         live, waiting, region = Date(grid, later or stretch._replace(steps=0 * stretch.steps)).apply(layers)
-        steps = Steps(grid)
+        steps = Steps(grid, local)
         layers, later = steps.roll_back(live, waiting), stretch
         if launch.margin:
             edges = np.vstack([np.where(terms.american, _american_region(steps, layers[0]), FAR), region])
@@ -63,13 +64,13 @@ def _american_region(steps: Steps, live: Layer) -> Floats:
 
     def beside(node: Ints, away: Ints) -> Floats:
         second, third = node + 2 * away, node + 3 * away
-        rise = gather(cost, node + away) - gather(cost, second)
+        nearer, further = (gather(cost, at) * gather(steps.steepness, node + away) / 3 for at in (node + away, second))
         fitted = 2 - distance_to_boundary(
-            gather(time_value, second), gather(time_value, third), gather(cost, second), rise
+            gather(time_value, second), gather(time_value, third), further, nearer - further
         )
         nodes_on = np.where((third >= live.ends[0]) & (third <= live.ends[1]), fitted, 0.5)
-        base = gather(grid.prices, node) * steps.frame
-        return grid.coordinate.moved(base, away * nodes_on * steps.stretch.spacing) + steps.escrow
+        coordinate = steps.stretch.origin + (node + away * nodes_on) * steps.stretch.spacing
+        return grid.coordinate.price_at(coordinate) * steps.frame + steps.escrow
 
     found = exercised.any(axis=0)
     at_barrier = np.where(side > 0, *live.on_barrier[::-1]) & (grid.payoff(steps.price(end)) > steps.terms.rebate)
@@ -95,7 +96,7 @@ def _read_out(steps: Steps, layer: Layer) -> Floats:
         [
             value + over_payoff * grid.payoff(terms.spot + steps.escrow),
             slope / noise + over_payoff * terms.shares,
-            (curvature - terms.volatility * slope) / noise**2,
+            (curvature - (terms.volatility + grid.coordinate.warp.curvature) * slope) / noise**2,
             exercised & (held != held[0]).any(axis=0),
         ]
     )

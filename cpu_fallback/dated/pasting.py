@@ -1,6 +1,7 @@
-"""Smooth pasting: beside the exercise boundary the time value is 3 h y^2.
+"""Smooth pasting: beside the exercise boundary the time value is r h y^2.
 
-Here h is what waiting one step costs, and y the distance to the boundary in nodes.
+Here h is what waiting one step costs, y the distance to the boundary in nodes, and the steepness r is 1 over the
+chance to leave a node: 3, but for local volatility.
 """
 
 import numpy as np
@@ -9,12 +10,13 @@ from batches.arrays import Floats, Ints, Mask
 from cpu_fallback.interpolate import gather, interpolate, interpolate_layer
 
 
-def pasted(mean: Floats, cost: Floats) -> Floats:
+def pasted(mean: Floats, cost: Floats, steepness: Floats) -> Floats:
     """A layer's time values, from the discounted mean of their children's and the cost of waiting."""
     time_value = np.maximum(mean - cost, 0)
-    beside = (2 * mean > cost) & (mean < 4 * cost)
-    distance = (np.sqrt(10 * mean[beside] / cost[beside] - 4) - 1) / 5
-    time_value[beside] = 3 * cost[beside] * distance**2
+    beside = (2 * mean > cost) & (mean - cost < steepness * cost)
+    r, h = steepness[beside], cost[beside]
+    distance = (np.sqrt(1 + (2 * r - 1) * (2 * mean[beside] / h - 1)) - 1) / (2 * r - 1)
+    time_value[beside] = r * h * distance**2
     return time_value
 
 

@@ -6,7 +6,8 @@ from scipy.linalg import expm
 from batches.arrays import Floats, Ints, Mask
 from batches.interrupts import checkpoint
 from batches.launches.dated import EXERCISE_THROUGHOUT
-from batches.launches.process import accumulated
+from batches.launches.local_variance import LocalVariance, uneven_branching
+from batches.launches.process import accumulated, branching
 from cpu_fallback.dated.grid import SIDES, Grid, Layer
 from cpu_fallback.dated.pasting import pasted
 from cpu_fallback.interpolate import gather
@@ -15,7 +16,7 @@ from cpu_fallback.interpolate import gather
 class Steps:
     """A node's price is `grid.prices * frame + escrow`, where both change with each step."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, local: LocalVariance | None) -> None:
         self.grid, self.terms, self.stretch = grid, terms, stretch = grid, grid.terms, grid.stretch
         self.frame, self.escrow = np.ones_like(stretch.dt), stretch.escrow
         self.discount = np.exp(-stretch.rate * stretch.dt)
@@ -23,15 +24,10 @@ class Steps:
         self.income = terms.intercept * accumulated(stretch.slope, stretch.dt)
         self.exercised = grid.happens(EXERCISE_THROUGHOUT)
 
-        # The exact forward, and the second moment of the log price.
-        carry, gap = (
-            (stretch.slope - terms.volatility * stretch.velocity) * stretch.dt,
-            terms.volatility * stretch.spacing,
-        )
-        variance = terms.volatility**2 * stretch.dt
-        outer = (variance + (carry - variance / 2) ** 2) / gap**2
-        self.p_up = (np.expm1(carry) - outer * np.expm1(-gap)) / (2 * np.sinh(gap))
-        self.p_down = outer - self.p_up
+        carry, self._local = (stretch.slope - terms.volatility * stretch.velocity) * stretch.dt, local
+        self.p_down, self.p_up = branching(terms.volatility**2 * stretch.dt, carry, terms.volatility * stretch.spacing)
+        self.steepness = np.full(grid.prices.shape, 3.0)
+        self._intervals = np.array([[-1], [-1]])
         self.middle: Ints | None = None
         if (linear := (terms.normal_volatility != 0) | (terms.intercept != 0)).any():
             self._match_moments(linear)
@@ -65,6 +61,18 @@ class Steps:
         self.p_up = np.where(rows, (second + offset * down) / (up * (up + down)), self.p_up)
         self.p_down = np.where(rows, (second - offset * up) / (down * (up + down)), self.p_down)
         self.middle = np.where(rows, middle, grid.nodes)
+
+    def _follow(self, local: LocalVariance, step: int) -> None:
+        """Gives each node the probabilities of its own variance. The grid stands still."""
+        stretch = self.stretch
+        end = stretch.date - (np.clip(stretch.steps, 1, step) - 1) * stretch.period
+        before, self._intervals = self._intervals, local.intervals(end - stretch.period, end)
+        if not (before[1] == self._intervals[0]).all():
+            prices = self.grid.prices
+            fall, rise = np.abs([np.roll(prices, side, axis=0) / prices - 1 for side in (1, -1)])
+            variance = local.over(end - stretch.period, end, np.log(prices))
+            self.p_down, self.p_up = uneven_branching(variance, self.growth - 1, fall, rise)
+            self.steepness = 1 / (self.p_down + self.p_up)
 
     def price(self, nodes: Ints | None = None) -> Floats:
         return (self.grid.prices if nodes is None else gather(self.grid.prices, nodes)) * self.frame + self.escrow
@@ -112,7 +120,8 @@ class Steps:
         # Before a dividend the time value can be small everywhere: paste only beside an exercised child.
         least = np.minimum(np.roll(later_time_value, 1, axis=0), np.roll(later_time_value, -1, axis=0))
         pastes = (2 * least < cost) & (mean > 0) & (self.terms.smooth > 0)
-        return np.where(self.exercised & (mean < 4 * cost), payoff + np.where(pastes, pasted(mean, cost), plain), held)
+        near = self.exercised & (mean - cost < self.steepness * cost)
+        return np.where(near, payoff + np.where(pastes, pasted(mean, cost, self.steepness), plain), held)
 
     def roll_back(self, live_values: Floats, waiting_values: Floats) -> list[Layer]:
         terms, stretch, contracts = self.terms, self.stretch, np.arange(live_values.shape[1])
@@ -120,6 +129,8 @@ class Steps:
         layers = [live, self._begin(waiting_values, [terms.waiting_lower, terms.waiting_upper], live)]
         for step in range(1, int(stretch.steps.max()) + 1):
             checkpoint()
+            if self._local:
+                self._follow(self._local, step)
             later_frame, later_payoff = self.frame, self.grid.payoff(self.price())
             elapsed = np.minimum(step, stretch.steps) * stretch.dt
             self.frame = np.exp(-terms.volatility * stretch.velocity * elapsed)

@@ -38,8 +38,8 @@ def boundary(launch: Launch) -> Floats:
 
 def _depths_at_expiry(o: Option) -> Floats:
     """Of the near and the far edge. Exercise pays where what it earns outweighs what it forgoes."""
-    rate = o.forward_rate(o.knot_before(o.maturity))
-    earned, forgone = np.where(o.call, [o.dividend_yield, rate], [rate, o.dividend_yield])
+    rate, dividend_yield, _ = o.forwards(o.knot_before(o.maturity))
+    earned, forgone = np.where(o.call, [dividend_yield, rate], [rate, dividend_yield])
     even, pays = -logarithm(earned / forgone), earned > np.minimum(forgone, 0)
     return np.where([pays, pays & (earned < 0)], [np.where(forgone > earned, even, 0), even], FAR)
 
@@ -109,7 +109,7 @@ class _Survey(NamedTuple):
     def of(o: Option) -> "_Survey":
         (least, most), pays, continuous = o.rates, o.dividends > 0, o.continuous
         one = break_even(o.earned, o.forgone)
-        other = break_even(*np.where(o.call, [o.dividend_yield, most], [least, o.dividend_yield]))
+        other = break_even(*np.where(o.call, [o.yield_range[0], most], [least, o.yield_range[1]]))
         deepest, shallowest = (
             np.maximum(one, other) * continuous,
             np.minimum(one, other) * (continuous & ~pays & (o.forgone > 0)),
@@ -136,9 +136,9 @@ class _Survey(NamedTuple):
         """The band for the piece that ends now."""
         o, ahead, nothing = lattice.o, lattice.ahead, np.zeros(len(start))
         deviation = o.volatility * np.sqrt(life := o.maturity - start)
-        moved = self.drift * life / o.maturity + deviation**2 / 2
+        moved = self.drift * o.longest(life) / o.maturity + deviation**2 / 2
         # As a put's dividend draws near, a yield takes its boundary through every price.
-        sweep = _DEEPEST_SWEEP * ((ahead > 0) & ~o.call & (o.dividend_yield > 0))
+        sweep = _DEEPEST_SWEEP * ((ahead > 0) & ~o.call & (o.yield_range[1] > 0))
         deep = np.maximum(self.deepest + self.deviations * deviation + moved, sweep)
         shallow = np.maximum(self.shallowest - 4.5 * o.deviation, -2.5 * deviation) - moved
         strike = np.where(o.strike > 0, o.strike, np.maximum(ahead, o.spot))
@@ -149,8 +149,8 @@ class _Survey(NamedTuple):
 
 def _held_for(o: Option, dividend: Floats) -> Floats:
     """How long before a dividend a put is sure to be held: until the interest on the strike has outgrown it."""
-    wait = 0.99 * dividend / ((o.strike + dividend) * np.maximum(o.rates[1], 1e-30))
-    return np.where(~o.call & (o.dividend_yield >= 0), wait, 0)
+    wait = 0.99 * dividend / ((o.strike + dividend) * np.maximum(o.rates[1], 1e-30) * o.most_pace)
+    return np.where(~o.call & (o.yield_range[0] >= 0), wait, 0)
 
 
 def _earliest_exercise(o: Option) -> Floats:
@@ -204,12 +204,12 @@ def _trace(given: Option, launch: Launch) -> Floats:
     rows.arrive(o.american, o.maturity, _price_at(o, np.where(lattice.dividend > 0, cum_dividend, known)))
     earliest, escrow, held_from = _earliest_exercise(o) + SAME_DATE * o.maturity, np.zeros(len(o)), np.full(len(o), FAR)
     while (going := lattice.time > earliest).any():
-        lattice.time, accrual, ahead = lattice.time * going, lattice.accrual, lattice.ahead
+        lattice.time, accrual, ahead = lattice.time * going, lattice.accrued.interest, lattice.ahead
         escrow = escrow + o.escrowed * lattice.dividend
         held_from = np.where(lattice.dividend > 0, lattice.time - _held_for(o, lattice.dividend), held_from)
         start, steps = _next_piece(lattice, survey, rows.even_time, held_from)
         lattice.go_back(start, steps, survey.reach(lattice, start))
-        escrow, edges = escrow * np.exp(lattice.accrual - accrual), _edges(lattice)
+        escrow, edges = escrow * np.exp(lattice.accrued.interest - accrual), _edges(lattice)
         # A put is also exercised on a share that its dividends will wipe out, which is no boundary of use.
         edges = np.where(o.call | (edges[0] > (1 - o.escrowed) * ahead), edges + escrow, np.nan)
 

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from batches.arrays import Floats, Ints, Mask
 from batches.launches.launch import FAR
-from cpu_fallback.listed.option import Option, logarithm
+from cpu_fallback.listed.option import Accrued, Option, logarithm
 
 NO_DEVIATION = 1e-6  # less moves no price by 4e-7 of its scale, and drowns a lattice in rounding
 OUT_OF_SIGHT = 7  # deviations
@@ -35,16 +35,16 @@ class Reading(NamedTuple):
 
 def theta(o: Option, spot: Floats, price: Floats, delta: Floats, gamma: Floats) -> Floats:
     """From the pricing equation, which holds wherever the option is not exercised."""
-    rate, risky = o.forward_rate(0), spot - o.escrow
+    (rate, dividend_yield, pace), risky = o.forwards(0), spot - o.escrow
     noise = o.volatility * risky
-    return rate * price - (rate * spot - o.dividend_yield * risky) * delta - noise * gamma * noise / 2
+    return rate * price - (rate * spot - dividend_yield * risky) * delta - noise * gamma * noise / (2 * pace)
 
 
 def european(o: Option, spot: Floats) -> Floats:
     """Black, Scholes and Merton: the price, delta, gamma, theta, vega, rho and dividend rho."""
     deviation, dividends = o.deviation, o.all_dividends()
-    risky, cash = spot - dividends.value, o.strike * np.exp(-o.accrual(o.maturity))
-    share = risky * np.exp(-o.dividend_yield * o.maturity)
+    risky, accrued = spot - dividends.value, o.accrued(o.maturity)
+    share, cash = risky * np.exp(-accrued.dividend_yield), o.strike * np.exp(-accrued.interest)
     # With no deviation the outcome is certain, except at the strike itself.
     distance = logarithm(share / np.maximum(cash, 1e-300)) / np.maximum(deviation, 1e-300)
     d2 = np.where(cash > 0, np.clip(distance, -1e3 - deviation, 1e3 + deviation) - deviation / 2, 1e3)
@@ -58,7 +58,7 @@ def european(o: Option, spot: Floats) -> Floats:
 
 def certain(o: Option, spot: Floats) -> Reading:
     """With no uncertainty, the best date is an ex-date, a knot of the curve, or where interest and yield balance."""
-    best, escrow, knots = np.zeros((5, *spot.shape)), o.escrow, np.append(o.tables.knots.time[0], FAR)
+    best, escrow = np.zeros((5, *spot.shape)), o.escrow
     best[3] = 1
     (time, accrual), (knot, paid), risky = np.zeros((2, len(o))), np.zeros((2, len(o)), int), spot - escrow
 
@@ -71,8 +71,8 @@ def certain(o: Option, spot: Floats) -> Reading:
 
     consider(time, accrual, o.american)
     while ((time < o.maturity) | (paid < o.dividends)).any():
-        next_knot, (ex_date, amount) = np.where(o.curve > 0, knots[knot + 1], FAR), o.dividend(paid)
-        ex_date, rate = np.where(paid < o.dividends, ex_date, FAR), o.forward_rate(knot)
+        next_knot, (ex_date, amount) = o.at_knot(knot + 1).time, o.dividend(paid)
+        ex_date, rate = np.where(paid < o.dividends, ex_date, FAR), o.forwards(knot)[0]
         end = np.maximum(np.minimum.reduce([next_knot, ex_date, o.maturity]), time)
         ratio, gap = rate * o.strike / (o.dividend_yield * risky), rate - o.dividend_yield
         wait = (logarithm(ratio) - accrual + o.dividend_yield * time) / gap
@@ -80,7 +80,7 @@ def certain(o: Option, spot: Floats) -> Reading:
         consider(time + wait, accrual + rate * wait, balanced, o.dividend_yield / (risky * gap))
         accrual, time, knot = accrual + rate * (end - time), end, knot + (next_knot <= end)
         consider(time, accrual, o.american)
-        value = np.where(due := ex_date <= end, o.present_value(amount, time, accrual), 0)
+        value = np.where(due := ex_date <= end, o.present_value(amount, Accrued(accrual, o.dividend_yield * time)), 0)
         risky, escrow, paid = risky - (1 - o.escrowed) * value, escrow - o.escrowed * value, paid + due
         consider(time, accrual, o.american | ((time >= o.maturity) & (paid >= o.dividends)))
     return Reading(*best)

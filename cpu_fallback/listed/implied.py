@@ -20,7 +20,7 @@ _ROUGH_LEVELS = 4
 def implied(launch: Launch) -> Floats:
     o, results = Option.of(launch), np.full((launch.results, launch.contracts), np.nan)
     quotes, scale, lower = o.volatility, accuracy.scale_of(o, o.spot), certain(o, o.spots).price[0]
-    carry, cash = np.exp(-o.dividend_yield * o.maturity), o.strike * np.exp(-o.accrual(o.maturity))
+    carry, cash = np.exp(-o.dividend_yield * o.maturity), o.strike * np.exp(-o.accrued(o.maturity).interest)
     # No option is worth more than what it delivers, at the best time.
     upper = np.maximum(np.where(o.call, o.spot * carry, cash), np.where(o.call, o.spot, o.strike) * o.american)
     refused = {

@@ -67,9 +67,10 @@ class Lattice:
         return np.maximum(np.where(graded, self.time - 8 * self.smoothed_for, self.ex_date), self._last_turn())
 
     def _last_turn(self) -> Floats:
-        """Where the forward rate makes waiting dearer at a stroke, exercise gathers: no step may span that moment."""
-        o, knots, margin = self.o, self.o.tables.knots, _TURN_MARGIN * self.o.maturity
-        when, dearer = knots.time[0, 1:, None], -o.sign * np.diff(knots.forward)[o.curve].T
+        """Where a rate or the clock makes waiting dearer at a stroke, exercise gathers: no step may span that."""
+        o, knots, margin = self.o, self.o.knots, _TURN_MARGIN * self.o.maturity
+        when, dearer = knots.time[1:], o.sign * np.diff(knots.more_yield - knots.forward, axis=0) * knots.pace[1:]
+        dearer += np.maximum(o.earned, 0) * np.diff(knots.pace, axis=0)
         turns = o.continuous & (dearer > _SHARP_TURN * np.sqrt(o.tolerance) / o.maturity)
         return np.max(when * (turns & (when > self.ex_date + margin) & (when < self.time - margin)), axis=0, initial=0)
 
@@ -97,7 +98,7 @@ class Lattice:
 
     def _pass_dividends(self) -> None:
         o = self.o
-        self.accrual, self.dividend = o.accrual(self.time), np.zeros(len(o))
+        self.accrued, self.dividend = o.accrued(self.time), np.zeros(len(o))
         while True:
             self.ex_date, amount = o.dividend(self.left - 1)  # the one before `time`, or 0
             if not (due := (self.left > 0) & (self.ex_date >= self.time - SAME_DATE * o.maturity)).any():
@@ -175,6 +176,7 @@ class Lattice:
     def _start_up(self, layer: Layer, dt: Floats) -> Floats:
         """In its first step the boundary races away from the strike, faster than pasting can follow."""
         o = self.o
-        cost = o.sign * (o.dividend_yield - o.forward_rate(o.knot_before(self.time))) * o.strike * dt
+        rate, dividend_yield, pace = o.forwards(o.knot_before(self.time))
+        cost = o.sign * (dividend_yield - rate) * o.strike * dt * pace
         more = 0.2 * cost * (within(logarithm(o.strike * np.abs(layer.spacing) / cost), 2.2, 10) - 2.2)
         return np.where(o.continuous & (cost > 0) & (self.dividend == 0), more, 0)

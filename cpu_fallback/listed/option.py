@@ -9,8 +9,8 @@ import numpy as np
 
 from batches.arrays import Floats, Ints, Mask
 from batches.columns import SAME_TIME
-from batches.launches.launch import Launch
-from batches.launches.listed import Fields, Tables
+from batches.launches.launch import FAR, Launch
+from batches.launches.listed import Fields, Tables, Ticks
 
 _ROWS_AT_ONCE = 256  # enough to hide the cost of a NumPy call, few enough for a band of nodes to stay in cache
 _MOST_VALUES = 2**19
@@ -24,6 +24,13 @@ def logarithm(x: Floats) -> Floats:
 def within(x: Floats, low: Floats | float, high: Floats | float) -> Floats:
     """Like `np.clip`, but NaN becomes `low`."""
     return np.fmin(np.fmax(x, low), high)
+
+
+class Accrued(NamedTuple):
+    """In the log, since today."""
+
+    interest: Floats
+    dividend_yield: Floats
 
 
 class Dividends(NamedTuple):
@@ -82,7 +89,8 @@ class Option:
         )
         while (passed := (elapsed > 0) & (o.dividends > 0) & (o.dividend(0)[0] < SAME_TIME)).any():
             o = replace(o, first_dividend=o.first_dividend + passed, dividends=o.dividends - passed)
-        return replace(o, continuous=o.american & (o.earned > np.minimum(o.forgone, 0)))
+        continuous = o.american & (o.earned > np.minimum(o.forgone, 0))
+        return replace(o, continuous=continuous, yields=np.abs(o.yield_range).max(axis=0) > 0)
 
     def __len__(self) -> int:
         return len(self.row)
@@ -103,39 +111,89 @@ class Option:
     def deviation(self) -> Floats:
         return self.volatility * np.sqrt(self.maturity)
 
-    def knot_before(self, time: Floats) -> Ints:
-        return np.maximum(np.searchsorted(self.tables.knots.time[0], np.nan_to_num(time)) - 1, 0)
-
-    def forward_rate(self, knot: Ints | int) -> Floats:
-        return self.rate + self.tables.knots.forward[self.curve, knot]
-
-    def accrual(self, time: Floats) -> Floats:
-        """Minus the log of the discount factor."""
-        knots, at = self.tables.knots, (self.curve, self.knot_before(time))
-        return self.rate * time + (knots.accrual[at] + knots.forward[at] * (time - knots.time[at]))
+    @property
+    def clocked(self) -> bool:
+        return self.tables.settings.ticks > 0
 
     @cached_property
-    def rates(self) -> tuple[Floats, Floats]:
+    def knots(self) -> Ticks:
+        """Those of each one's life, with shape (knots, options), and then a time of FAR."""
+        if self.clocked:
+            ticks, ends = self.tables.ticks, np.flatnonzero(self.tables.ticks.time == FAR)
+            counts = ends[np.searchsorted(ends, self.curve)] - self.curve
+            knot = np.arange(counts.max(initial=1) + 1)[:, None]
+            found = Ticks(*(column[self.curve + np.minimum(knot, counts - 1)] for column in ticks))
+        else:
+            curves = self.tables.knots
+            counts = np.searchsorted(curves.time[0, 1:], np.nan_to_num(self.maturity)) * (self.curve > 0) + 1
+            knot = np.arange(counts.max(initial=1) + 1)[:, None]
+            time, accrual, forward = (column[self.curve, np.minimum(knot, counts - 1)] for column in curves[:3])
+            found = Ticks(time, accrual, forward, time, 0 * time + 1, 0 * time, 0 * time)
+        return found._replace(time=np.where(knot < counts, found.time, FAR))
+
+    def at_knot(self, knot: Ints | int) -> Ticks:
+        return Ticks(*(column[knot, np.arange(len(self))] for column in self.knots))
+
+    def knot_before(self, time: Floats) -> Ints:
+        return (self.knots.time[1:] < time).sum(axis=0)
+
+    def forwards(self, knot: Ints | int) -> tuple[Floats, Floats, Floats]:
+        """The rate, the yield and the clock's pace, from that knot to the next."""
+        at = self.at_knot(knot)
+        return self.rate + at.forward, self.dividend_yield + at.more_yield, at.pace
+
+    def accrued(self, time: Floats) -> Accrued:
+        if not (self.clocked or self.curve.any()):
+            return Accrued(self.rate * time, self.dividend_yield * time)
+        at = self.at_knot(self.knot_before(time))
+        since = (time - at.time) * at.pace
+        date = at.date + since if self.clocked else time
+        return Accrued(
+            self.rate * date + (at.accrual + at.forward * since),
+            self.dividend_yield * date + (at.carried + at.more_yield * since),
+        )
+
+    @cached_property
+    def rates(self) -> Floats:
         """The least and the greatest over the life."""
-        knots, at = self.tables.knots, (self.curve, self.knot_before(self.maturity))
-        return self.rate + knots.least_forward[at], self.rate + knots.most_forward[at]
+        return self.rate + np.array([self.knots.forward.min(axis=0), self.knots.forward.max(axis=0)])
+
+    @cached_property
+    def yield_range(self) -> Floats:
+        return self.dividend_yield + np.array([self.knots.more_yield.min(axis=0), self.knots.more_yield.max(axis=0)])
+
+    @cached_property
+    def most_pace(self) -> Floats:
+        return np.maximum(self.knots.pace.max(axis=0), 1)
+
+    def longest(self, time: Floats) -> Floats:
+        """The most years of the calendar that may pass in that long."""
+        return np.minimum(time * self.most_pace, self.maturity)
+
+    def moved(self, name: str, bump: Floats) -> Self:
+        """A clock has a second copy for the higher volatility."""
+        changes = {name: getattr(self, name) + bump}
+        if self.clocked and name == "volatility":
+            changes["curve"] = self.curve + int(self.tables.settings.ticks) // 2
+            changes["first_dividend"] = self.first_dividend + int(self.tables.settings.payments) // 2
+        return replace(self, **changes)
 
     @property
     def fastest_growth(self) -> Floats:
-        return np.abs(np.array(self.rates) - self.dividend_yield).max(axis=0)
+        return np.abs(self.rates - self.yield_range[::-1]).max(axis=0)
 
     @cached_property
     def earned(self) -> Floats:
         """A call is a put that earns the yield by exercise and forgoes the rate. Each at its most favourable."""
-        return np.where(self.call, self.dividend_yield, self.rates[1])
+        return np.where(self.call, self.yield_range[1], self.rates[1])
 
     @cached_property
     def forgone(self) -> Floats:
-        return np.where(self.call, self.rates[0], self.dividend_yield)
+        return np.where(self.call, self.rates[0], self.yield_range[0])
 
     @property
     def plain(self) -> Mask:
-        return (self.dividends == 0) & np.equal(*self.rates)
+        return (self.dividends == 0) & np.equal(*self.rates) & (not self.clocked)
 
     @property
     def lognormal(self) -> Mask:
@@ -155,15 +213,15 @@ class Option:
         time = np.minimum(self.tables.dividend_times[entry] - self.elapsed, self.maturity)
         return np.where(real, time, 0), np.where(real, self.tables.dividend_amounts[entry], 0)
 
-    def present_value(self, amount: Floats, time: Floats, accrual: Floats) -> Floats:
+    def present_value(self, amount: Floats, by_then: Accrued) -> Floats:
         """What a dividend takes from today's spot. Out of an escrow, no yield is earned on it meanwhile."""
-        return amount * np.exp((1 - self.escrowed) * self.dividend_yield * time - accrual)
+        return amount * np.exp((1 - self.escrowed) * by_then.dividend_yield - by_then.interest)
 
     def all_dividends(self) -> Dividends:
         value, timed = np.zeros((2, len(self)))
         for index in range(self.dividends.max(initial=0)):
             time, amount = self.dividend(index)
-            present = self.present_value(amount, time, self.accrual(time))
+            present = self.present_value(amount, self.accrued(time))
             value, timed = value + present, timed + present * time
         return Dividends(value, timed)
 

@@ -92,14 +92,15 @@ def _reach(lattice: Lattice, start: Floats, dt: Floats, lowest: Floats, highest:
     swing, least_left = cone * np.sqrt(when), tolerance * lowest
     lowest = np.maximum(lowest - paid.value * np.exp(swing + half_variance * when), least_left)
     highest = np.maximum(highest - paid.value * np.exp(-swing), least_left)
-    moved = lattice.accrual - (o.dividend_yield + half_variance) * lattice.time
+    moved = np.subtract(*lattice.accrued) - half_variance * lattice.time
     lowest, highest = logarithm(lowest) + moved, logarithm(highest) + moved
 
     # Far from the strike the value is linear too, unless a yield draws the boundary there or the share is wiped out.
     life, bends = o.maturity - start, o.continuous & o.yields
     # The slope there is carried far, so it takes more deviations, of which the spare nodes give some.
     for_slope = np.sqrt(-2 * np.log(tolerance) * life) - 3 * np.sqrt(3 * dt)
-    width = np.maximum(cone * np.sqrt(life), for_slope * o.volatility) + (o.fastest_growth + half_variance) * life
+    width = np.maximum(cone * np.sqrt(life), for_slope * o.volatility) + half_variance * life
+    width += o.fastest_growth * o.longest(life)
     floor = logarithm(o.strike - o.escrowed * lattice.ahead) - width
     ceiling = logarithm(o.strike + lattice.ahead) + width
     wiped_out = lowest - cone * np.sqrt(lattice.time) - width < logarithm((1 - o.escrowed) * lattice.ahead)
@@ -111,7 +112,7 @@ def _roll_back(o: Option, density: Floats, zooms: Floats, multiple: int, band: i
     lattice, spots, escrow, continuous = Lattice(o, band), o.spots, o.escrow, o.continuous
     paid, readings = Dividends(*(1 - o.escrowed) * np.array(o.all_dividends())), np.zeros((5, *spots.shape))
     while ((end := lattice.time) > 0).any():
-        value = o.present_value(lattice.drop, end, lattice.accrual)
+        value = o.present_value(lattice.drop, lattice.accrued)
         paid = Dividends(np.where(lattice.left > 0, paid.value - value, 0), paid.timed - value * end)
         # What happens soon is seen through little blur, so a boundary needs short steps there.
         start = lattice.piece_start

@@ -56,9 +56,9 @@ def _extend(layer: Layer, floor: Floats) -> None:
 def step_through(o: Option, layer: Layer, band: Band, end: Floats, dt: Floats, steps: Floats) -> None:
     """The probabilities are 1/6, 2/3, 1/6 and the grid moves with the drift. Options out of steps stand still."""
     continuous, growth = o.continuous, np.exp(layer.nodes * layer.spacing)
-    floor, lost_yield = np.where(continuous, 0, -FAR), -o.sign * np.expm1(-o.dividend_yield * dt)
+    floor, later = np.where(continuous, 0, -FAR), np.array(o.accrued(end))
     convexity, price = 1 + np.sinh(layer.spacing / 2) ** 2 * 2 / 3, np.exp(layer.origin)
-    layer.flat_cost, w = np.zeros(len(o)), layer.w
+    (layer.flat_cost, lost_yield), w = np.zeros((2, len(o))), layer.w
     for done in range(int(steps.max())):
         checkpoint()
         if done % STRIDE == 0:
@@ -69,9 +69,10 @@ def step_through(o: Option, layer: Layer, band: Band, end: Floats, dt: Floats, s
             first, last = first - STRIDE + 1, last + STRIDE
             below, middle, above = (w[first + shift : last + shift] for shift in (-1, 0, 1))
             growths = growth[first:last]
-        active, time = steps > done, end - done * dt
-        accrual = o.accrual(time) - o.accrual(time - dt)
-        price = np.where(active, price * convexity * np.exp(o.dividend_yield * dt - accrual), price)
+        active, now = steps > done, np.array(o.accrued(end - (done + 1) * dt))
+        (accrual, carried), later = later - now, now
+        price = np.where(active, price * convexity * np.exp(carried - accrual), price)
+        lost_yield = np.where(active, -o.sign * np.expm1(-carried), lost_yield)
         layer.flat_cost = np.where(active, o.sign * o.strike * np.expm1(-accrual), layer.flat_cost)
         cost = layer.flat_cost + lost_yield * price * growths
         plain = np.exp(-accrual) / 6 * (below + above + 4 * middle) - cost

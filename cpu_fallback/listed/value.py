@@ -1,6 +1,5 @@
 """The kernel listed_value: prices and Greeks, for every scenario of every contract."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +7,7 @@ import numpy as np
 from batches.arrays import Floats, Ints, Mask
 from batches.columns import SAME_TIME
 from batches.launches.launch import Launch
-from batches.launches.listed import VALUE_RESULTS, Outcome
+from batches.launches.listed import BUMP, VALUE_RESULTS, Outcome
 from cpu_fallback.listed import accuracy
 from cpu_fallback.listed.formulas import MOST_DEVIATION, Kind, european, kind_of, theta
 from cpu_fallback.listed.option import Option, within
@@ -16,7 +15,6 @@ from cpu_fallback.listed.runs import Runs, run
 
 _OUTCOME, _PRICE, _ERROR, _STEPS, _DELTA, _GAMMA, _THETA, _VEGA, _RHO, _DIVIDEND_RHO = range(len(VALUE_RESULTS))
 _INPUTS = {_VEGA: "volatility", _RHO: "rate", _DIVIDEND_RHO: "dividend_yield"}
-_BUMP = 4e-6  # deviations: too small to change a decision, so that the difference is a tangent
 _GREEK_SHARE = 0.5  # of the two runs' difference, as a Greek's error
 _LEVEL_BESIDE, _GREEK_LEVELS = 6, 8
 
@@ -128,8 +126,8 @@ class _Valuing:
 
     def _sensitivity(self, rows: Ints, runs: Runs) -> _Verdict:
         o, greek = self.o[rows], int(self.next[rows[0]])
-        bump = _BUMP * (np.fmax(o.volatility, 1e-2) if greek == _VEGA else within(o.deviation, 1e-2, 1) / o.maturity)
-        again = self._run(replace(o, **{_INPUTS[greek]: getattr(o, _INPUTS[greek]) + bump}), rows)
+        bump = BUMP * (np.fmax(o.volatility, 1e-2) if greek == _VEGA else within(o.deviation, 1e-2, 1) / o.maturity)
+        again = self._run(o.moved(_INPUTS[greek], bump), rows)
         rough, close = (again.coarse.price - runs.coarse.price) / bump, (again.fine.price - runs.fine.price) / bump
         # Only where it converges unevenly does it need the coarse run. Elsewhere the price's steps are ample.
         rough = np.where(

@@ -23,7 +23,7 @@ def found_in(table: Surface, families: list[list[int]], groups: Groups, forwards
 
     def calls(maturity: Floats, forward: Floats) -> Floats:
         family, times = (np.repeat(each, _POINTS) for each in (groups.families[members], maturity))
-        volatility = table.at(family, times, (forward[:, None] * np.exp(k)).ravel())[0].reshape(k.shape)
+        volatility = table.at(family, times, (forward[:, None] * np.exp(k)).ravel()).reshape(k.shape)
         return black(k, np.maximum(volatility * np.sqrt(maturity[:, None]), 1e-9)) + np.maximum(-np.expm1(k), 0)
 
     halfway = calls((then + years) / 2, np.sqrt(forwards[before] * forward))

@@ -5,7 +5,9 @@ from typing import Any, Unpack
 import numpy as np
 import pyarrow as pa
 
+from batches import cells
 from batches.arrays import Floats
+from batches.columns import VolatilityModel
 from batches.contracts import Contracts
 from batches.results import NUMBER_OUTPUTS, numbers_to_arrow, result_columns
 from batches.status import Status, Statuses
@@ -51,7 +53,12 @@ def _solve_with_sides(c: Contracts, job: Job, statuses: Statuses) -> tuple[Valua
 
 class Implying(Pricing):
     def columns(self, table: pa.Table) -> pa.Table:
-        return pricing_columns(table, self.run.market, unused=["volatility"])
+        read = pricing_columns(table, self.run.market, unused=["volatility"])
+        if "volatility_model" not in read.column_names:
+            return read
+        if (cells.read_choices(read["volatility_model"], VolatilityModel)[0] > VolatilityModel.CONSTANT).any():
+            self.run.market.findings.note("A quote implies one constant volatility, so volatility_model is not read.")
+        return read.drop_columns("volatility_model")
 
     def work(self, rows: pa.Table) -> dict[str, pa.Array]:
         job, (contracts, statuses) = self.run.job, read_contracts(rows, self.run.market, volatility=0.0)

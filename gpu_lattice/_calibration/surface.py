@@ -57,7 +57,7 @@ def fit(run: Run, c: Contracts, statuses: Statuses, groups: Groups) -> Fit:
             groups.families[owners], groups.maturities[owners], strikes.values, volatilities.values, forward[owners]
         )
         judged = (has_spread | used) & fitted[group]
-        read[judged] = table.at(groups.families[group[judged]], c.maturity[judged], c.strike[judged])[0]
+        read[judged] = table.at(groups.families[group[judged]], c.maturity[judged], c.strike[judged])
         arbitrages = arbitrage.found_in(table, families, groups, forward, points)
     repriced = valued_at(run, c, read, "price")["price"]
     miss = repriced - np.clip(repriced, *np.where(has_spread, [c.bid, c.ask], c.market_price))

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from batches.arrays import Mask
-from batches.columns import DividendModel, Exercise, Knock, Payoff
+from batches.columns import DividendModel, Exercise, Knock, Payoff, VolatilityModel
 from batches.contracts import Contracts
 
 
@@ -74,6 +74,21 @@ class Features:
     def curve(self) -> Mask:
         return self._none if self._contracts.curve is None else self._contracts.on_curve
 
+    def _model(self, model: VolatilityModel) -> Mask:
+        return self._contracts.volatility_model == model if self._contracts.has("smiles") else self._none
+
+    @cached_property
+    def term(self) -> Mask:
+        return self._model(VolatilityModel.TERM)
+
+    @cached_property
+    def local(self) -> Mask:
+        return self._model(VolatilityModel.LOCAL)
+
+    @cached_property
+    def whole_surface(self) -> Mask:
+        return self.term | self.local
+
     @cached_property
     def own_slope(self) -> Mask:
         return ~np.isnan(self._contracts.drift_slope) if self._contracts.has("drift_slope") else self._none
@@ -87,11 +102,14 @@ class Features:
 
     @cached_property
     def black_scholes(self) -> Mask:
-        """A lognormal price, with the risk-neutral drift and no jumps."""
-        return ~(self.not_lognormal | self.own_slope | self.drops)
+        """A lognormal price, with one volatility, the risk-neutral drift and no jumps."""
+        return ~(self.not_lognormal | self.own_slope | self.drops | self.whole_surface)
 
     @cached_property
     def listed(self) -> Mask:
         """European and American calls and puts on a lognormal price."""
         beyond = self._contracts.linear | self.digital | self.forward | self.path | self.bermudan | self.barrier
-        return ~(beyond | self.not_lognormal | self.own_slope)
+        if self.term.any():  # the kernel's formulas take no clock
+            c = self._contracts
+            beyond |= self.term & ((c.european & ~self.drops) | (c.strike == 0))
+        return ~(beyond | self.not_lognormal | self.own_slope | self.local)

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from batches.arrays import Mask
+from batches.columns import Payoff
 from batches.contracts import Contracts
 from batches.status import Status, Statuses
-from gpu_lattice._engine import dynamics, today
+from gpu_lattice._engine import diffusion, dynamics, today
 from gpu_lattice._engine.dated import boundary as dated_boundary
 from gpu_lattice._engine.dated import price as dated
 from gpu_lattice._engine.dated import process_tree
@@ -50,27 +51,46 @@ def refusal(message: str) -> Pricer:
 
 
 def prices(contracts: Contracts, job: Job) -> Valuation:
-    contracts = today.knocked_in(contracts)
-    return dispatch(contracts, job, _price_routes(contracts, job))
+    return _by_model(today.knocked_in(contracts), job, _price_routes)
 
 
 def boundaries(contracts: Contracts, job: Job) -> Valuation:
     """The boundary belongs to the contract, so it comes from method auto whatever the method."""
-    features = Features(contracts := today.knocked_in(contracts))
+    return _by_model(today.knocked_in(contracts), job, _boundary_routes)
+
+
+def _by_model(contracts: Contracts, job: Job, routes: Callable[[Contracts, Job], Routes]) -> Valuation:
+    """A pricer gets rows of one `volatility_model` at a time."""
+    if not contracts.has("smiles"):
+        return dispatch(contracts, job, routes(contracts, job))
+    valuation = Valuation(contracts.size)
+    for rows in diffusion.alike(contracts):
+        valuation.put(rows, dispatch(some := contracts[rows], job, routes(some, job)))
+    return valuation
+
+
+def _boundary_routes(contracts: Contracts, job: Job) -> Routes:
+    features = Features(contracts)
     early = ~contracts.european & ~features.path & ~today.knocked_out(contracts, features)
-    routes = [
-        (early & features.listed, listed_boundary.boundary),
-        (early & (contracts.maturity > 0), dated_boundary.boundary),
-    ]
-    return dispatch(contracts, job, routes)
+    yield early & features.listed, listed_boundary.boundary
+    yield early & (contracts.maturity > 0), dated_boundary.boundary
 
 
 def _price_routes(c: Contracts, job: Job) -> Routes:
     has = Features(c)
     yield c.linear, linear.price
-    yield has.path, lambda rows, job: dispatch(rows, job, _path_routes(rows, job))
-    yield today.settles(c, has), today.settle
+    yield has.path & ~has.barrier & (c.maturity == 0), path.settle
+    yield ~has.path & today.settles(c, has), today.settle
     yield has.escrowed.any() and has.escrowed & (dynamics.escrow(c) >= c.spot), _refuse_escrow
+    yield (
+        has.whole_surface & has.not_lognormal,
+        refusal("With drift_intercept or normal_volatility, volatility_model must be constant."),
+    )
+    yield (
+        has.whole_surface & (job.method != "auto"),
+        refusal(f"Method {job.method} has one volatility. Method auto prices volatility_model term and local."),
+    )
+    yield has.path, lambda rows, job: dispatch(rows, job, _path_routes(rows, job))
     yield (
         has.dividends & has.not_lognormal,
         refusal("No method prices cash dividends with drift_intercept or normal_volatility."),
@@ -80,7 +100,8 @@ def _price_routes(c: Contracts, job: Job) -> Routes:
 
 def _automatic_routes(c: Contracts, has: Features, job: Job) -> Routes:
     yield has.listed, listed.price
-    yield c.european & ~(has.not_lognormal | has.drops | has.barrier | (has.own_slope & has.dividends)), european
+    needs_path = has.not_lognormal | has.local | has.drops | has.barrier | (has.own_slope & has.dividends)
+    yield c.european & ~needs_path, european
     yield barriers.has_closed_form(c, has), barriers.price
     moving_level = "An escrow moves a continuous barrier or a touch. Method auto prices it with dividend_model spot."
     yield has.escrowed & (has.continuous | has.touch), refusal(moving_level)
@@ -108,21 +129,18 @@ def _named_routes(c: Contracts, has: Features, job: Job) -> Routes:
 
 def _path_routes(c: Contracts, job: Job) -> Routes:
     has = Features(c)
-    beyond = {
-        "cash dividends; give a dividend_yield": has.dividends,
-        "a barrier": has.barrier,
-        "another process": has.not_lognormal,
-    }
-    for what, rows in beyond.items():
+    for what, rows in {"a barrier": has.barrier, "another process": has.not_lognormal}.items():
         yield rows, refusal(f"No method prices an Asian or a lookback with {what}.")
-    yield c.maturity == 0, path.settle
     if job.method == "auto":
+        moving_extreme = "An escrow moves a continuous lookback's extreme. Give fixing_times, or dividend_model spot."
+        yield has.escrowed & (c.payoff == Payoff.LOOKBACK) & (c.fixing_times.lengths == 0), refusal(moving_extreme)
         yield path_formulas.has_closed_form(c, has), path_formulas.price
         yield True, path.price
         return
     if FAMILIES[job.method].branches == 2:
         yield True, refusal(f"Method {job.method} carries no path state. Use method auto or trinomial.")
-    yield has.curve, refusal(f"Method {job.method} does not price a rate curve. Method auto does.")
+    for what, rows in {"a rate curve": has.curve, "an Asian or a lookback with cash dividends": has.dividends}.items():
+        yield rows, refusal(f"Method {job.method} does not price {what}. Method auto does.")
     yield named.admits_arbitrage(c, job), named.refuse_arbitrage
     yield True, _judged(path.price_on_tree)
 

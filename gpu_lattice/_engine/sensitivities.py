@@ -7,6 +7,7 @@ import numpy as np
 from batches.arrays import Floats
 from batches.contracts import Contracts
 from gpu_lattice._engine import dynamics
+from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.formulas.black_scholes import exact
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.valuation import Valuation
@@ -41,10 +42,15 @@ def bumps(contracts: Contracts, job: Job, size: float) -> Iterator[tuple[str, Co
     years = contracts.maturity
     deviation = contracts.volatility * np.sqrt(years)
     vega = {"volatility": size * contracts.volatility}
+    if (local := Features(contracts).local).any():  # rows that move alike share their tables
+        vega["volatility"] = np.where(
+            local, size * 4 ** np.floor(np.log2(contracts.volatility / 0.15) / 2) * 0.25, vega["volatility"]
+        )
     if contracts.has("normal_volatility"):
         deviation = deviation + (contracts.normal_volatility > 0) * 0.1
         vega["normal_volatility"] = size * contracts.normal_volatility * (contracts.volatility == 0)
     rate_step = size * np.clip(deviation, 1e-4, 1) / years
+    rate_step = np.where(local, size * 0.25, rate_step)
     inputs = {"vega": vega, "rho": {"rate": rate_step}, "dividend_rho": {"dividend_yield": rate_step}}
     for greek in filter(job.wants, inputs):
         up, down = (

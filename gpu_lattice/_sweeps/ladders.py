@@ -23,7 +23,7 @@ def under_scenarios(contracts: Contracts, statuses: Statuses, scenarios: Scenari
     """A row for each contract and scenario, contract by contract."""
     valuation, done = Valuation(contracts.size * scenarios.size), np.zeros((contracts.size, scenarios.size), bool)
     in_kernel = job.method == "auto" and not job.wants(*SECOND_ORDER, "exercise_now")
-    listed = np.flatnonzero(Features(contracts).listed & statuses.ok & in_kernel)
+    listed = np.flatnonzero((has := Features(contracts)).listed & ~has.term & statuses.ok & in_kernel)
     with np.errstate(all="ignore"):
         if len(listed) == contracts.size > 0:
             valuation, done = _on_ladders(contracts, scenarios, job)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from decimal import Decimal, InvalidOperation
 from typing import Any, NamedTuple
 
@@ -148,6 +149,8 @@ def _aged(c: Contracts, years: Floats) -> Contracts:
     if c.has("dividends"):
         times = earlier(c.dividend_times)
         changes["dividends"] = Schedules.of(times.keep(times.values > 0), c.dividend_amounts.keep(times.values > 0))
+    if c.has("smiles"):
+        changes["smiles"] = replace(c.smiles, elapsed=c.smiles.elapsed + years)
     if c.has("exercise_times"):
         times = earlier(c.exercise_times)
         changes["exercise_times"] = times.keep(times.values >= 0)

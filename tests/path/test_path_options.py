@@ -189,7 +189,6 @@ def test_compiled_kernels_match_numpy(compiled):
         ({"past_weight": 2.0}, "invalid", "past_average is empty"),
         ({"past_average": 99.0}, "invalid", "past_weight is empty"),
         ({"payoff": "vanilla", "fixing_times": [1.0]}, "invalid", "payoff asian"),
-        ({"dividend_times": [0.5], "dividend_amounts": [1.0]}, "unsupported", "cash dividends"),
     ],
 )
 def test_rows_that_are_refused(change, status, words):

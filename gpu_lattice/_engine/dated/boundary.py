@@ -74,7 +74,7 @@ def _edges(contracts: Contracts, line: Timeline, times: Lists, job: Job) -> Floa
     regions = np.full((len(stretches.ends), 4, contracts.size), FAR)
     if len(rows := np.flatnonzero(level > 0)):
         plan = plan.take(rows)
-        regions[..., rows] = roll_back(job, plan.terms, plan.lay_out(level[rows]), regions=True)[RESULTS:].reshape(
+        regions[..., rows] = roll_back(job, plan, plan.lay_out(level[rows]), regions=True)[RESULTS:].reshape(
             -1, 4, len(rows)
         )
 
@@ -84,7 +84,7 @@ def _edges(contracts: Contracts, line: Timeline, times: Lists, job: Job) -> Floa
         owners + (times.values / contracts.maturity[owners] + _SAME_DATE) / 2,
     )
     # An American's region is known at the start of a stretch. On a date it is known at the end of the one before.
-    ex_date = _exercises_before_dividends(contracts)[owners] & (line.amounts[after - 1] > 0)
+    ex_date = _exercises_before_dividends(contracts)[owners] & (line.dividends[after - 1] > 0)
     ex_date &= after > dates.starts[owners]
     ex_date &= times.values - dates.values[after - 1] <= _SAME_DATE * contracts.maturity[owners]
     on_date = ex_date | ~contracts.american[owners]
@@ -119,20 +119,18 @@ def _plan(s: Stretches) -> Plan:
             s.features.not_lognormal, c.strike + np.array([[-30], [30]]) * c.scale, np.outer([1e-3, 1e3], c.scale)
         ),
     )
-    starts = s.coordinate.of(np.where(matters, even, c.strike))
+    starts = s.coordinate.plain(np.where(matters, even, c.strike))
     starts = np.vstack([np.where(np.abs(starts) < FAR / 2, starts, 0), np.zeros(c.size)])
     drift = np.where(s.features.not_lognormal, 0, (s.slope / volatility - volatility / 2) * s.lengths)
     paid = s.dividends.sum(axis=0) / c.scale
-    depth = (
-        _DEPTH * np.sqrt(c.maturity)
-        + np.abs(drift).sum(axis=0)
-        + np.where(paid > 0, np.log1p(2 * paid) / volatility, 0)
-    )
+    moved = np.abs(drift).sum(axis=0) + np.where(paid > 0, np.log1p(2 * paid) / volatility, 0)
+    below, above = (_DEPTH * np.sqrt(side[-1]) + moved for side in s.diffusion.side_clocks(s.dates))
 
-    per_year = _STEPS * np.clip(np.round(4 * volatility * np.sqrt(c.maturity)), 1, 8) / c.maturity
-    steps = per_year * s.lengths * np.where(s.ends > 0.85 * c.maturity, 3, 1)
+    life = s.ends[-1]
+    per_year = _STEPS * np.clip(np.round(4 * volatility * np.sqrt(life)), 1, 8) / life
+    steps = per_year * s.lengths * np.where(s.dates > 0.85 * c.maturity, 3, 1)
     low, high = (
-        np.broadcast_to(bound, drift.shape) for bound in (starts.min(axis=0) - depth, starts.max(axis=0) + depth)
+        np.broadcast_to(bound, drift.shape) for bound in (starts.min(axis=0) - below, starts.max(axis=0) + above)
     )
     return Plan.of(s, low, high, drift, steps)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from cpu_fallback.listed.accuracy import DEFAULT_TOLERANCE
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.dated.plan import Plan
 from gpu_lattice._engine.dated.runs import Convergence, run
+from gpu_lattice._engine.diffusion import diffusion_of
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.refinement import refine
 from gpu_lattice._engine.sensitivities import bumps
@@ -47,10 +49,14 @@ class Greeks:
         for greek, up, down, width in bumps(c, self.job, _BUMP):
             self._settle(valuation, (greek,), self._differences(plan_of(up), plan_of(down), width))
 
+    @cached_property
+    def _today(self) -> Contracts:
+        return diffusion_of(self.contracts).today
+
     def _in_spot(self, rows: Ints, results: Floats) -> Floats:
         c, (value, delta, gamma, beside, steps) = self.contracts[rows], results
         found = Valuation(len(rows), price=value, delta=delta, gamma=gamma)
-        found["theta"] = dynamics.theta(c, found)
+        found["theta"] = dynamics.theta(self._today[rows], found)
         payoffs.exercise_today(found, c, value)
         return np.array([*(found[greek] for greek in _SPOT_GREEKS), beside, steps])
 

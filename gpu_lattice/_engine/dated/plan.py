@@ -14,9 +14,11 @@ from batches.contracts import Contracts
 from batches.launches import dated
 from batches.launches.dated import Stretch, Terms
 from batches.launches.launch import FAR, Launch, team_for
-from batches.launches.process import Coordinate, accumulated
+from batches.launches.process import accumulated
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.dated.timeline import SHORTEST_STEP, Timeline
+from gpu_lattice._engine.diffusion import diffusion_of
+from gpu_lattice._engine.diffusion.constant import Constant
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job, groups
 
@@ -31,22 +33,28 @@ def batches_of(line: Timeline) -> Iterator[Ints]:
 
 
 class Stretches:
-    """What does not depend on how fine the lattice is."""
+    """What does not depend on how fine the lattice is. But for `dates`, years are on the diffusion's clock."""
 
     def __init__(self, contracts: Contracts, line: Timeline) -> None:
         self.contracts, self.features = contracts, Features(contracts)
-        self.ends = np.minimum(line.times.padded(np.inf), contracts.maturity)
-        self.lengths = np.diff(self.ends, axis=0, prepend=0)
-        self.dividends = line.times.holding(line.amounts).padded(0)
-        accrual = contracts.accrual(self.ends)
-        forward = np.diff(accrual, axis=0, prepend=0) / self.lengths
-        self.rate = np.where(self.features.curve & (self.lengths > 0), forward, contracts.rate)
+        self.diffusion = diffusion = diffusion_of(contracts)
+        self.dates = dates = np.minimum(line.times.padded(np.inf), contracts.maturity)
+        self.periods = np.diff(dates, axis=0, prepend=0)
+        self.ends, self.lengths = diffusion.clock(dates), diffusion.room(dates)
+        self.dividends = line.times.holding(line.dividends).padded(0)
+        accrual, real = contracts.accrual(dates), self.periods > 0
+        forward = np.diff(accrual, axis=0, prepend=0) / self.periods
+        self.rate = np.where(self.features.curve & real, forward, contracts.rate)
         self.slope = dynamics.slope(contracts, self.rate)
+        if self.features.whole_surface.any():
+            carry = np.diff(diffusion.carried(dates), axis=0, prepend=0) * ~self.features.own_slope
+            self.rate = np.where(real, self.rate * self.periods / self.lengths, 0)
+            self.slope = np.where(real, (self.slope * self.periods - carry) / self.lengths, 0)
 
         present = self.features.escrowed * self.dividends * np.exp(-accrual)
         self.escrow = np.cumsum(present[::-1], axis=0)[::-1] * np.exp(accrual)
-        self.terms = _terms(contracts, self.features, contracts.spot - dynamics.escrow(contracts))
-        self.coordinate = Coordinate(self.terms.spot, self.terms.volatility, self.terms.normal_volatility)
+        self.terms = _terms(contracts, self.features, contracts.spot - dynamics.escrow(contracts), diffusion)
+        self.coordinate = self.terms.coordinate
         self.events = line.times.holding(line.events).padded(0) + dated.EXERCISE_THROUGHOUT * self._exercise_may_pay()
 
     def _exercise_may_pay(self) -> Mask:
@@ -64,7 +72,7 @@ class Stretches:
         return growth, growth * np.cumsum(accumulated(self.slope, self.lengths) / growth, axis=0)
 
 
-def _terms(c: Contracts, features: Features, spot: Floats) -> Terms:
+def _terms(c: Contracts, features: Features, spot: Floats, diffusion: Constant) -> Terms:
     call, knock_in = c.type > 0, features.knock_in
     lower, upper = np.nan_to_num(c.lower_barrier, nan=-FAR), np.nan_to_num(c.upper_barrier, nan=FAR)
 
@@ -99,6 +107,9 @@ def _terms(c: Contracts, features: Features, spot: Floats) -> Terms:
         watched_upper,
         1.0 * features.drops,
         np.ones(c.size),
+        diffusion.table,
+        diffusion.warp.scale / np.where(diffusion.varies_by_node, c.volatility, 1),
+        diffusion.warp.lean,
     )
 
 
@@ -112,7 +123,7 @@ def _levels_in_reach(s: Stretches, lowest: Floats, highest: Floats) -> tuple[Ter
     # A knock-in's touch may be passed by all paths. It is then as well passed at the band's edge.
     passed = np.where(side > 0, levels < bottom, levels > top)
     levels = np.where(passed, np.where(side > 0, bottom, top), levels)
-    prices = np.where(passed, s.coordinate.moved(s.terms.spot, levels), prices)
+    prices = np.where(passed, s.coordinate.price_at(levels), prices)
     on_node = (levels >= bottom) & (levels <= top)
     # No band holds the prices that a dividend at expiry leaves.
     dropped_over = (side < 0) & (s.coordinate.of(prices[:, None] + s.dividends) > lowest).any(axis=1)
@@ -124,7 +135,7 @@ class Plan(NamedTuple):
     """All that is needed to lay out a lattice at any level. Its positions are coordinates."""
 
     terms: Floats  # `Terms`, stacked
-    held: Floats  # rate, slope, velocity, dividend, escrow and events, stacked
+    held: Floats  # rate, slope, velocity, dividend, escrow, date, period and events, stacked
     lengths: Floats
     ends: Floats
     steps: Floats  # at level 1
@@ -134,14 +145,18 @@ class Plan(NamedTuple):
     width: Floats  # from the anchor to a second level that must; NaN if none
     lower: Floats  # the nearest continuous levels, FAR if none
     upper: Floats
+    tables: Floats  # of local variance, for all contracts
 
     @staticmethod
     def of(stretches: Stretches, low: Floats, high: Floats, drift: Floats, steps: Floats) -> "Plan":
-        """`low` and `high` bound the prices that matter at each end, and they move by `drift` over the stretch."""
+        """`low` and `high` bound the prices that matter at each end, and they move by `drift` over the stretch.
+
+        These three are plain coordinates, before any warp.
+        """
         s, terms = stretches, stretches.terms
-        # The grid moves with the drift, unless a barrier must stay on a node or the drift differs between nodes.
-        lowest, highest = low - np.maximum(drift, 0), high - np.minimum(drift, 0)
-        levels, fixed = np.full((4, len(terms.spot)), np.nan), s.features.not_lognormal
+        # The grid moves with the drift, unless a barrier must stay on a node or the nodes differ in how they branch.
+        lowest, highest = map(s.coordinate.warp.of, (low - np.maximum(drift, 0), high - np.minimum(drift, 0)))
+        levels, fixed = np.full((4, len(terms.spot)), np.nan), s.features.not_lognormal | s.features.local
         if (s.features.continuous | s.features.touch).any():
             terms, levels = _levels_in_reach(s, *(np.where(s.lengths > 0, edge, np.nan) for edge in (lowest, highest)))
             fixed = fixed | np.isfinite(levels).any(axis=0)
@@ -156,7 +171,9 @@ class Plan(NamedTuple):
         for_reversion = s.features.not_lognormal * 3 * np.abs(s.slope) * s.lengths
         return Plan(
             np.array(terms),
-            np.array([s.rate, s.slope, velocity, s.dividends, s.escrow, s.events]),
+            np.array(
+                [s.rate, s.slope, velocity, s.dividends, s.escrow, s.dates + s.diffusion.elapsed, s.periods, s.events]
+            ),
             s.lengths,
             s.ends,
             np.where(s.lengths > 0, np.ceil(np.maximum(steps, for_drift + for_reversion) - 1e-6).clip(1), 0),
@@ -166,10 +183,11 @@ class Plan(NamedTuple):
             np.where(last > first, last - first, np.nan),
             np.nan_to_num(np.fmax(*levels[:2]), nan=-FAR),
             np.nan_to_num(np.fmin(*levels[2:]), nan=FAR),
+            s.diffusion.tables,
         )
 
     def take(self, rows: Ints) -> "Plan":
-        return Plan(*(some_of(field, rows) for field in self))
+        return Plan._make([*(some_of(field, rows) for field in self[:-1]), self.tables])
 
     def lay_out(self, level: Ints, like: "Plan | None" = None) -> Stretch:
         """The grids with `level` times the steps. The spacing sqrt(3 dt) also matches the fourth moment.
@@ -194,13 +212,14 @@ class Plan(NamedTuple):
                 np.where(ends_there, np.maximum(first, lower), first),
                 np.where(ends_there, np.minimum(last, upper), last),
             )
-        rate, slope, velocity, dividend, escrow, events = self.held
-        dt, origin = self.lengths / np.maximum(steps, 1), self.anchor + first * spacing
-        return Stretch(steps, dt, rate, slope, origin, spacing, last - first + 1, velocity, dividend, escrow, events)
+        rate, slope, velocity, dividend, escrow, date, period, events = self.held
+        dt, period = self.lengths / np.maximum(steps, 1), period / np.maximum(steps, 1)
+        origin, nodes = self.anchor + first * spacing, last - first + 1
+        return Stretch(steps, dt, rate, slope, origin, spacing, nodes, velocity, dividend, escrow, date, period, events)
 
 
-def roll_back(job: Job, terms: Floats, stretch: Stretch, *, regions: bool = False) -> Floats:
-    count, contracts = stretch.steps.shape
+def roll_back(job: Job, plan: Plan, stretch: Stretch, *, regions: bool = False) -> Floats:
+    terms, (count, contracts) = plan.terms, stretch.steps.shape
     fields = np.empty((len(terms) + count * len(stretch), contracts))
     fields[: len(terms)] = terms
     np.stack(stretch, axis=1, out=fields[len(terms) :].reshape(count, len(stretch), contracts))
@@ -215,6 +234,7 @@ def roll_back(job: Job, terms: Floats, stretch: Stretch, *, regions: bool = Fals
             int(stretch.steps.max()),
             room,
             regions,
+            shared=plan.tables,
             work=(stretch.steps * stretch.nodes)[:, rows].sum(axis=0).mean(),
             team=team_for(4**size / 2),
         )

@@ -61,13 +61,13 @@ def refuse_what_cannot_run(valuation: Valuation, stretches: Stretches, room: Flo
 
 def _plan(stretches: Stretches, job: Job) -> Plan:
     s = stretches
-    maturity, deviation = s.contracts.maturity, s.terms.volatility * np.sqrt(s.contracts.maturity)
+    maturity, deviation = s.ends[-1], s.terms.volatility * np.sqrt(s.ends[-1])
     over_life = np.where((s.events >= EXERCISE_THROUGHOUT).any(axis=0), _STEPS_WITH_EXERCISE, _STEPS)
     over_life = np.maximum(over_life, 8 * np.round(deviation) ** 2)
     # What happens soon is seen through less blur, and its band is narrow: it gets shorter steps.
     steps = over_life * s.lengths / (s.ends**0.3 * maturity**0.7)
     steps = np.maximum(steps, 2)
-    steps[0] = np.maximum(steps[0], _STEPS / 2)
+    steps[0] = np.maximum(steps[0], _STEPS / 2 * s.lengths[0] / s.ends[0])
     # A level that the price hardly feels can still show in gamma, if little noise comes before it.
     quiet = np.log10(np.clip(0.1 / (s.terms.volatility * np.sqrt(s.ends[0])), 1, 100)) * s.features.barrier
     low, high, drift = band(s, reach=2.5 - 0.4 * np.log10(min(job.accuracy, DEFAULT_TOLERANCE)) + 0.6 * quiet)
@@ -79,7 +79,7 @@ def _plan(stretches: Stretches, job: Job) -> Plan:
 def _put_waits_for_dividend(s: Stretches, low: Floats) -> Mask:
     """Stretches whose dividend outweighs all the interest that exercising a put could earn in them."""
     interest = s.contracts.strike * np.expm1(s.rate * s.lengths)
-    paid_in_full = s.features.escrowed | (s.coordinate.moved(s.terms.spot, low) > s.dividends)
+    paid_in_full = s.features.escrowed | (s.terms.spot * np.exp(s.terms.volatility * low) > s.dividends)
     return (
         (s.terms.sign < 0) & ~s.features.barrier & (s.slope <= s.rate) & (s.dividends > np.abs(interest)) & paid_in_full
     )
@@ -110,6 +110,7 @@ def _price_batch(contracts: Contracts, line: Timeline, job: Job) -> Valuation:
         valuation.put(
             rows, _refined(contracts[rows], line.take(rows), plan.take(rows), first_level[rows], last_level, job)
         )
+    stretches.diffusion.report(valuation.statuses)
     return valuation
 
 

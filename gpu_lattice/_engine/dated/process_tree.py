@@ -53,7 +53,7 @@ def _price_batch(contracts: Contracts, line: Timeline, job: Job) -> Valuation:
 
     def run(moved: Contracts) -> Floats:
         plan = _plan(Stretches(moved, line), job.fixed_steps)
-        return roll_back(job, plan.terms, plan.lay_out(level[rows]))
+        return roll_back(job, plan, plan.lay_out(level[rows]))
 
     value, delta, gamma, _ = run(contracts)
     part = Valuation(len(rows), price=value, delta=delta, gamma=gamma, steps=np.full(len(rows), float(job.fixed_steps)))

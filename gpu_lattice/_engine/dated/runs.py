@@ -15,7 +15,7 @@ ORDER = 1.35  # with exercise at every step, as measured; the terms of order 3/2
 def run(job: Job, plan: Plan, level: Ints, like: Plan | None = None) -> Floats:
     """The kernel's results, and then the steps."""
     stretch = plan.lay_out(level, like)
-    return np.vstack([roll_back(job, plan.terms, stretch), stretch.steps.sum(axis=0)])
+    return np.vstack([roll_back(job, plan, stretch), stretch.steps.sum(axis=0)])
 
 
 class Convergence(NamedTuple):

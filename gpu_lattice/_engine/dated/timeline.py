@@ -1,6 +1,5 @@
 """Every date of each contract, in order, with what happens on it."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from batches.arrays import Floats, Ints, Lists
 from batches.contracts import Contracts
 from batches.launches.dated import EXERCISE_DATE, WATCH_DATE
+from gpu_lattice._engine.diffusion import diffusion_of
 
 _TICKS = 2**32  # in a contract's life; dates within one tick are the same date
 _GRADING = 6  # how much longer a stretch may be than the one after it
@@ -15,10 +15,11 @@ SHORTEST_STEP = 1e-5  # of the time from today; a grid gets no finer than such a
 
 
 class Timeline(NamedTuple):
-    """`amounts` (dividends, or weights of fixings) and `events` go with the values of `times`. Maturity is last."""
+    """The other arrays go with the values of `times`. Maturity is last."""
 
     times: Lists
-    amounts: Floats
+    dividends: Floats
+    weights: Floats  # of fixings
     events: Ints
 
     @property
@@ -28,7 +29,7 @@ class Timeline(NamedTuple):
 
     def take(self, rows: Ints) -> "Timeline":
         entries = self.times.entries(rows)
-        return Timeline(self.times[rows], self.amounts[entries], self.events[entries])
+        return Timeline(self.times[rows], self.dividends[entries], self.weights[entries], self.events[entries])
 
 
 def timeline(contracts: Contracts, longest_step: float, *marks: Lists) -> Timeline:
@@ -37,11 +38,11 @@ def timeline(contracts: Contracts, longest_step: float, *marks: Lists) -> Timeli
     A kink that has had only a short stretch to spread would fall between the nodes of a long one,
     so stretches of graded lengths are put before it.
     """
-    paying = partial(merged, contracts, contracts.dividend_times, contracts.dividend_amounts)
-    plain = paying(marks)
+    marks = (*marks, diffusion_of(contracts).turns)
+    plain = merged(contracts, marks)
     times, maturity = plain.times, contracts.maturity[plain.times.owners]
     lengths = plain.lengths
-    sharp = ((plain.events > 0) | (plain.amounts > 0) | (times.values == maturity)) & (times.places > 0)
+    sharp = ((plain.events > 0) | (plain.dividends > 0) | (times.values == maturity)) & (times.places > 0)
     short = np.flatnonzero(sharp & (lengths < longest_step * maturity / 2))
     grades = _GRADING ** np.arange(1, 7)[:, None] * np.maximum(lengths[short], SHORTEST_STEP * times.values[short])
     back = np.cumsum(grades, axis=0)
@@ -49,21 +50,24 @@ def timeline(contracts: Contracts, longest_step: float, *marks: Lists) -> Timeli
     if not wanted.any():
         return plain
     owners = np.broadcast_to(times.owners[short], wanted.shape)[wanted]
-    return paying((*marks, Lists.of_pairs(contracts.size, owners, (times.values[short - 1] - back)[wanted])))
+    return merged(contracts, (*marks, Lists.of_pairs(contracts.size, owners, (times.values[short - 1] - back)[wanted])))
 
 
-def merged(contracts: Contracts, paid_on: Lists, paid: Lists, marks: tuple[Lists, ...]) -> Timeline:
+def merged(contracts: Contracts, marks: tuple[Lists, ...] = (), weights: Lists | None = None) -> Timeline:
     maturity = contracts.maturity
     kinds = [
-        (paid_on, 0),
+        (contracts.dividend_times, 0),
+        (contracts.fixing_times, 0),
         (contracts.exercise_times, EXERCISE_DATE),
         (contracts.monitoring_times, WATCH_DATE),
-        *((dates, 0) for dates in (*marks, _curve_points(contracts), Lists.of_matrix(maturity[:, None]))),
+        *((dates, 0) for dates in (*marks, contracts.curve_points, Lists.of_matrix(maturity[:, None]))),
     ]
     owners = np.concatenate([dates.owners for dates, _ in kinds])
     times = np.concatenate([dates.values for dates, _ in kinds])
     events = np.concatenate([np.full(len(dates.values), event) for dates, event in kinds])
-    amounts = np.pad(paid.values, (0, len(times) - len(paid.values)))
+    paid, fixed = contracts.dividend_amounts.values, weights.values if weights else np.empty(0)
+    amounts = np.zeros((2, len(times)))
+    amounts[0, : len(paid)], amounts[1, len(paid) : len(paid) + len(fixed)] = paid, fixed
 
     # What happens today is settled before any lattice runs.
     coming = np.flatnonzero(times > 0)
@@ -74,12 +78,5 @@ def merged(contracts: Contracts, paid_on: Lists, paid: Lists, marks: tuple[Lists
     distinct = Lists(
         np.bincount(owners[order[firsts]], minlength=contracts.size), np.maximum.reduceat(times[order], firsts)
     )
-    return Timeline(distinct, np.add.reduceat(amounts[order], firsts), np.bitwise_or.reduceat(events[order], firsts))
-
-
-def _curve_points(contracts: Contracts) -> Lists:
-    if contracts.curve is None:
-        return Lists.empty(contracts.size)
-    points = np.broadcast_to(contracts.curve.times, (contracts.size, len(contracts.curve.times)))
-    wanted = contracts.curve.own[contracts.curve_number] & (points < contracts.maturity[:, None])
-    return Lists(wanted.sum(axis=1), points[wanted])
+    paid, fixed = (np.add.reduceat(each[order], firsts) for each in amounts)
+    return Timeline(distinct, paid, fixed, np.bitwise_or.reduceat(events[order], firsts))

@@ -7,6 +7,7 @@ from batches.arrays import Floats
 from batches.columns import Payoff
 from batches.contracts import Contracts
 from gpu_lattice._engine import dynamics, payoffs
+from gpu_lattice._engine.diffusion import diffusion_of
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.valuation import Valuation
@@ -15,7 +16,12 @@ _CERTAIN = 1e3  # deviations
 
 
 def european(contracts: Contracts, job: Job) -> Valuation:
-    return black_scholes(contracts, greeks=job.outputs != {"price"})
+    diffusion = diffusion_of(contracts)
+    valuation = black_scholes(diffusion.steady, greeks=job.outputs != {"price"})
+    if job.wants("theta"):
+        valuation["theta"] = dynamics.theta(diffusion.today, valuation)
+    diffusion.report(valuation.statuses)
+    return valuation
 
 
 def black_scholes(contracts: Contracts, *, greeks: bool) -> Valuation:

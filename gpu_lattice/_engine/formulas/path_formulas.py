@@ -16,7 +16,8 @@ from gpu_lattice._engine.valuation import Valuation
 
 def has_closed_form(contracts: Contracts, features: Features) -> Mask:
     state = PathState.of(contracts)
-    return contracts.european & ~features.curve & np.where(state.lookback, state.continuous, state.power == 0)
+    plain = ~(features.curve | features.dividends | features.whole_surface)
+    return contracts.european & plain & np.where(state.lookback, state.continuous, state.power == 0)
 
 
 def price(contracts: Contracts, job: Job) -> Valuation:

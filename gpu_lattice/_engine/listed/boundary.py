@@ -6,8 +6,11 @@ from batches.arrays import Floats, Ints, Lists, Mask
 from batches.contracts import Contracts
 from batches.launches.listed import INTERVALS, TOO_WIDE, Knots
 from batches.results import BOUNDARY_COLUMNS
+from gpu_lattice._engine.diffusion.term import Term
+from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job, groups
 from gpu_lattice._engine.listed import launch
+from gpu_lattice._engine.listed.clock import dates_of
 from gpu_lattice._engine.valuation import Valuation
 
 _USUAL_EX_DATES = 16
@@ -26,13 +29,16 @@ def boundary(contracts: Contracts, job: Job) -> Valuation:
 
 def _traced(c: Contracts, job: Job, ex_dates: int) -> Valuation:
     least_rate = c.rate.min() + Knots.of(c.curve).least_forward.min()
-    names = BOUNDARY_COLUMNS[: 3 if min(least_rate, c.dividend_yield.min()) < 0 else 2]
+    term = Term(c) if Features(c).term.any() else None
+    names = BOUNDARY_COLUMNS[: 3 if term or min(least_rate, c.dividend_yield.min()) < 0 else 2]
     width = 1 + INTERVALS + 1 + ex_dates
-    results = launch.run(launch.packed("listed_boundary", c, job, len(names), width=width), job, too_wide)
+    results = launch.run(launch.packed("listed_boundary", c, job, len(names), width=width, term=term), job, too_wide)
     lengths = np.maximum(results[0, :, 0], 0).astype(np.intp)
     used = (np.arange(width) >= width - np.arange(width)[:, None]).take(lengths, axis=0)
     valuation = Valuation(c.size)
     valuation.lists = {name: Lists(lengths, values[used]) for name, values in zip(names, results, strict=True)}
+    if term:
+        valuation.lists["boundary_times"] = dates_of(term, valuation.lists["boundary_times"])
     if far := valuation.lists.get("boundary_far"):
         valuation.lists["boundary_far"] = far.keep(_has_any(far)[far.owners])
     return valuation

@@ -10,6 +10,7 @@ from batches.columns import DividendModel
 from batches.contracts import Contracts
 from batches.launches.launch import WARP, Launch
 from batches.launches.listed import (
+    NO_TICKS,
     SCRATCH_A_RUNG,
     UNMOVED,
     VALUE_RESULTS,
@@ -21,7 +22,9 @@ from batches.launches.listed import (
     Tables,
 )
 from cpu_fallback.listed.accuracy import DEFAULT_TOLERANCE
+from gpu_lattice._engine.diffusion.term import Term
 from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.listed.clock import Clocks
 
 # Nodes in a band. Nearly every row fits the first; none is a power of two, at which arrays evict each other from cache.
 _BANDS = (1_100, 16_500, 264_000)
@@ -33,21 +36,30 @@ def _crowded(results: Floats) -> Ints:
     return np.unique(np.flatnonzero(results[0] == Outcome.CROWDED.value) // results.shape[2])
 
 
-def packed(kernel: str, c: Contracts, job: Job, results: int, ladders: Ladders = UNMOVED, width: int = 1) -> Launch:
-    paid = c.dividends if c.has("dividends") else None
+def packed(
+    kernel: str,
+    c: Contracts,
+    job: Job,
+    results: int,
+    ladders: Ladders = UNMOVED,
+    width: int = 1,
+    term: Term | None = None,
+) -> Launch:
+    volatility, curve, paid = c.volatility, c.curve_number, c.dividends if c.has("dividends") else None
+    knots, ticks = Knots.of(None if term else c.curve), NO_TICKS
+    if term:
+        volatility, curve, ticks, paid = Clocks.of(term, for_vega=_sensitivities(kernel, results) > 0)
     escrowed = c.has("dividend_model") and c.dividend_model == DividendModel.ESCROWED
-    terms = c.type, c.spot, c.strike, c.maturity, c.volatility, c.rate, c.dividend_yield
-    columns = Fields._make(
-        [*terms, c.american, c.curve_number, escrowed, *((paid.first, paid.counts) if paid else (0, 0))]
-    )
+    terms = c.type, c.spot, c.strike, c.maturity, volatility, c.rate, c.dividend_yield
+    columns = Fields._make([*terms, c.american, curve, escrowed, *((paid.first, paid.counts) if paid else (0, 0))])
     fields = np.empty((len(columns), c.size))
     for field, column in zip(fields, columns, strict=True):
         field[:] = column
-    knots, (times, amounts) = Knots.of(c.curve), (paid.times, paid.amounts) if paid else np.empty((2, 0))
-    settings = Settings(
-        job.accuracy, job.float32, results, knots.time.shape[1], len(knots.time), len(times), len(ladders.factors)
-    )
-    shared = Tables(settings, knots, times, amounts, ladders).packed()
+    times, amounts = (paid.times, paid.amounts) if paid else np.empty((2, 0))
+    sizes = knots.time.shape[1], len(knots.time), len(times), len(ladders.factors), len(ticks.time)
+    shared = Tables(
+        Settings(job.accuracy, job.float32, results, *sizes), knots, ticks, times, amounts, ladders
+    ).packed()
     kept = SCRATCH_A_RUNG * int(ladders.rung_count.max())
     return Launch(
         kernel,

@@ -6,6 +6,9 @@ from batches.arrays import Floats
 from batches.contracts import Contracts
 from batches.launches.listed import UNMOVED, VALUE_RESULTS, Ladders, Outcome
 from batches.status import Status, Statuses
+from gpu_lattice._engine.diffusion.term import Term
+from gpu_lattice._engine.features import Features
+from gpu_lattice._engine.formulas.black_scholes import black_scholes
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.listed import launch
 from gpu_lattice._engine.valuation import Valuation
@@ -17,15 +20,17 @@ def results_wanted(job: Job) -> int:
     return 1 + max(place for place, name in enumerate(VALUE_RESULTS) if name in wanted)
 
 
-def under(ladders: Ladders, contracts: Contracts, job: Job) -> dict[str, Floats]:
+def under(ladders: Ladders, contracts: Contracts, job: Job, term: Term | None = None) -> dict[str, Floats]:
     """The kernel's columns, with a row for each contract and scenario."""
     count = results_wanted(job)
-    results = launch.run(launch.packed("listed_value", contracts, job, count, ladders, len(ladders.factors)), job)
+    packed = launch.packed("listed_value", contracts, job, count, ladders, len(ladders.factors), term)
+    results = launch.run(packed, job)
     return dict(zip(VALUE_RESULTS, results.reshape(count, -1), strict=False))
 
 
 def price(contracts: Contracts, job: Job) -> Valuation:
-    columns = under(UNMOVED, contracts, job)
+    term = Term(contracts) if Features(contracts).term.any() else None
+    columns = under(UNMOVED, contracts, job, term)
     outcome = columns.pop("outcome")
     valuation = Valuation(contracts.size, None, **columns)
     valuation.judged = outcome.max() == Outcome.DONE
@@ -33,6 +38,11 @@ def price(contracts: Contracts, job: Job) -> Valuation:
         refuse_crowded(valuation.statuses, outcome, contracts.volatility)
         # The caller judges the numbers, and explains any that are missing.
         valuation["price"][(outcome != Outcome.DONE) & (valuation["steps"] == 0)] = np.nan
+    if term:
+        # The kernel held it to its European, but a closed form reads the smiles in its own way.
+        least = np.where(Features(contracts).drops, 0, black_scholes(term.steady, greeks=False)["price"])
+        valuation["price"] = np.maximum(valuation["price"], least)
+        term.report(valuation.statuses)
     return valuation
 
 

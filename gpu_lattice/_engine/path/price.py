@@ -12,11 +12,13 @@ from batches.status import Status
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.dated.price import LEAST_DEVIATION
 from gpu_lattice._engine.dated.timeline import Timeline, merged
+from gpu_lattice._engine.diffusion import diffusion_of
 from gpu_lattice._engine.formulas.black_scholes import exact
 from gpu_lattice._engine.job import PATH_TOLERANCE, Job, groups
 from gpu_lattice._engine.path import state as path_state
-from gpu_lattice._engine.path.plan import Clock, Layout, lay_out, roll_back
+from gpu_lattice._engine.path.plan import Layout, lay_out, roll_back
 from gpu_lattice._engine.path.state import PathState
+from gpu_lattice._engine.path.timetable import Timetable, on_step_clock
 from gpu_lattice._engine.refinement import extrapolate, refine
 from gpu_lattice._engine.sensitivities import add_sensitivities
 from gpu_lattice._engine.trees import dates as tree_dates
@@ -41,19 +43,21 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     c = dynamics.with_least_deviation(contracts, LEAST_DEVIATION)
     tolerance = job.tolerance or PATH_TOLERANCE
     line, reach = _timeline(c), 2.4 - 0.45 * np.log10(min(tolerance, PATH_TOLERANCE))
-    deviation, state = c.volatility * np.sqrt(c.maturity), PathState.of(c)
-    # A continuous lookback's grid stands still, and keeps its probabilities positive only with enough steps.
+    diffusion, state = diffusion_of(c), PathState.of(c)
+    deviation, clocked = c.volatility * np.sqrt(life := diffusion.clock(c.maturity)), on_step_clock(line, diffusion)
+    # A grid that stands still keeps its probabilities positive only with enough steps.
+    still = (state.lookback & state.continuous) | diffusion.varies_by_node
     drift = (
         np.abs(dynamics.slope(c, c.short_rate)) + np.abs(c.accrual(c.maturity) / c.maturity - c.short_rate)
     ) * c.maturity
     over_life = np.maximum(
         _STEPS * np.maximum(np.round(deviation), 1),
-        (state.lookback & state.continuous) * 4 * (drift / deviation + deviation / 2) ** 2,
+        still * 4 * (drift / deviation + deviation / 2) ** 2,
     )
     # A discrete extreme converges evenly only if the steps are alike, over weekends too.
-    step = np.where(state.lookback, np.fmax(_median(line), c.maturity / _MOST_EVEN_STEPS), np.inf)
-    step = np.minimum(step, c.maturity / over_life)
-    counts = np.clip(np.rint(line.lengths / step[line.times.owners]), 1, 1e7).astype(int)
+    step = np.where(state.lookback, np.fmax(_median(clocked), life / _MOST_EVEN_STEPS), np.inf)
+    step = np.minimum(step, life / over_life)
+    counts = np.clip(np.rint(clocked.lengths / step[line.times.owners]), 1, 1e7).astype(int)
     steps = line.times.total(counts)
     last_level = _most_level(c, state, steps, reach) / 2
     valuation = Valuation(c.size)
@@ -66,12 +70,15 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     c, counts, line, steps = c[rows], counts[line.times.entries(rows)], line.take(rows), steps[rows]
 
     order, near_weight, far_weight, states, states_power = _convergence(c)
+    # Averages must cover the heavier wing as closely.
+    states = states * (np.sqrt(diffusion.side_clocks(contracts.maturity)).mean(axis=0) / np.sqrt(life))[rows]
 
     def run(moved: Contracts, rows: Ints, level: Ints) -> Floats:
         def layout(part: Ints) -> Layout:
             some, dates = rows[part], line.take(rows[part])
-            clock = Clock.of(dates, counts[line.times.entries(some)] * level[part][dates.times.owners])
-            return lay_out(moved[some], clock, np.ceil(states[some] * level[part] ** states_power[some]), reach)
+            finer = counts[line.times.entries(some)] * level[part][dates.times.owners]
+            table = Timetable.of(dates, finer, diffusion_of(c[some]))
+            return lay_out(moved[some], table, np.ceil(states[some] * level[part] ** states_power[some]), reach)
 
         return _in_batches(job, moved[rows], steps[rows] * level, layout)
 
@@ -81,7 +88,7 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     def estimate(rows: Ints, level: Ints, fine: Floats, coarse: Floats, coarser: Floats) -> Floats:
         near, far = np.abs(fine[0] - coarse[0]), np.abs(coarse[0] - coarser[0])
         moved = np.abs(limit(rows, fine, coarse)[0] - limit(rows, coarse, coarser)[0])
-        return c.spot[rows] * np.maximum.reduce([near_weight[rows] * near, far_weight[rows] * far, 0.7 * moved])
+        return _unit(c)[rows] * np.maximum.reduce([near_weight[rows] * near, far_weight[rows] * far, 0.7 * moved])
 
     first = np.full(c.size, _FIRST_LEVEL)
     (fine, coarse, _), level, error = refine(
@@ -97,6 +104,7 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     part["error_estimate"] = error + 0.4 * (c.volatility - contracts.volatility[rows]) * np.sqrt(c.maturity) * c.scale
     part["steps"] = steps * level
     valuation.put(rows, part)
+    diffusion.report(valuation.statuses)
     return valuation
 
 
@@ -148,8 +156,8 @@ def price_on_tree(contracts: Contracts, job: Job) -> Valuation:
 
     def run(moved: Contracts) -> Floats:
         def layout(rows: Ints) -> Layout:
-            clock = Clock.of(line.take(rows), counts[line.times.entries(rows)])
-            return lay_out(moved[rows], clock, averages, 6.0, named.moves_of(moved[rows], job.method, steps))
+            table = Timetable.of(line.take(rows), counts[line.times.entries(rows)], diffusion_of(c[rows]))
+            return lay_out(moved[rows], table, averages, 6.0, named.moves_of(moved[rows], job.method, steps))
 
         return _in_batches(job, moved, np.full(c.size, steps), layout)
 
@@ -160,7 +168,7 @@ def price_on_tree(contracts: Contracts, job: Job) -> Valuation:
 
 
 def _timeline(c: Contracts) -> Timeline:
-    return merged(c, c.fixing_times, PathState.of(c).weights, ())
+    return merged(c, weights=PathState.of(c).weights)
 
 
 def _in_batches(job: Job, c: Contracts, steps: Floats | Ints, layout: Callable[[Ints], Layout]) -> Floats:
@@ -172,12 +180,16 @@ def _in_batches(job: Job, c: Contracts, steps: Floats | Ints, layout: Callable[[
     return results
 
 
+def _unit(c: Contracts) -> Floats:
+    """Of the lattice's prices."""
+    return c.spot - dynamics.escrow(c)
+
+
 def _valuation(c: Contracts, job: Job, results: Floats, rerun: Callable[[Contracts], Floats]) -> Valuation:
-    value, slope, curvature, held_slope, held_curvature = results
-    held = Valuation(c.size, price=value * c.spot, delta=held_slope, gamma=(held_curvature - held_slope) / c.spot)
-    valuation = Valuation(
-        c.size, price=held["price"], delta=slope, gamma=(curvature - slope) / c.spot, theta=dynamics.theta(c, held)
-    )
-    add_sensitivities(valuation, c, job, lambda moved: rerun(moved)[0] * c.spot, size=1e-2)
+    (value, slope, curvature, held_slope, held_curvature), unit = results, _unit(c)
+    held = Valuation(c.size, price=value * unit, delta=held_slope, gamma=(held_curvature - held_slope) / unit)
+    theta = dynamics.theta(diffusion_of(c).today, held)
+    valuation = Valuation(c.size, price=held["price"], delta=slope, gamma=(curvature - slope) / unit, theta=theta)
+    add_sensitivities(valuation, c, job, lambda moved: rerun(moved)[0] * _unit(moved), size=1e-2)
     payoffs.exercise_today(valuation, c, valuation["price"], path_state.exercised_now(c))
     return valuation

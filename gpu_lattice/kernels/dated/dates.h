@@ -62,6 +62,10 @@ struct Date {
     // Each node's place on the grid of the `later` stretch.
     INLINE void locate(Strip<double> places, const Stretch& later) const {
         const bool jumps = terms.is(DROPS) && stretch.dividend > 0;
+        if (jumps && terms.is(WARP_SCALE))
+            return share(0, stretch.nodes + L::count, 1, [&](int node) {
+                places[node] = later.node_at(terms.coordinate(prices[node] - stretch.dividend));
+            });
         const double density = 1 / later.spacing, per_log = density / terms[VOLATILITY];
         Nodes index{};
         for (int lane = 0; lane < L::count; ++lane) L::set(index, lane, lane);
@@ -109,7 +113,7 @@ struct Date {
         for (int side = 0; side < 2; ++side) {
             const int end = layer.end[side], inwards = 1 - 2 * side;
             if (layer.on_barrier[side]) continue;
-            const double edge = terms.move(later.origin + end * later.spacing)(terms[SPOT]);
+            const double edge = terms.price_at(later.coordinate_of(end));
             for (int node = side * (stretch.nodes - 1), left = stretch.nodes;
                  left-- && inwards * (end - places[node]) > 0; node += inwards)
                 layer.values[node] += layer.end_slope[side] * (rule.risky_after(prices[node]) - edge);

@@ -41,9 +41,10 @@ INLINE double boundary_beside(const Steps<Nodes>& steps, const Layer& live, int 
     double nodes_on = 0.5;
     if (third >= live.end[0] && third <= live.end[1]) {
         const double cost = steps.cost()(steps.prices[second]), rise = steps.cost()(steps.prices[node + away]) - cost;
-        nodes_on = 2 - distance_to_boundary(time_value[second], time_value[third], cost, rise);
+        const double steeper = steps.steepness(node + away) / 3;
+        nodes_on = 2 - distance_to_boundary(time_value[second], time_value[third], steeper * cost, steeper * rise);
     }
-    return steps.terms.move(away * nodes_on * steps.stretch.spacing)(steps.prices[node] * steps.frame) + steps.escrow;
+    return steps.terms.price_at(steps.stretch.coordinate_of(node + away * nodes_on)) * steps.frame + steps.escrow;
 }
 
 template <class Nodes>
@@ -80,7 +81,8 @@ INLINE void read_out(const Steps<Nodes>& steps, const Layer& layer, double posit
     const double spacing = steps.stretch.spacing, noise = terms.noise(terms[SPOT]), slope = jet.slope / spacing;
     result[VALUE] = jet.value + (over_payoff ? terms.payoff(terms[SPOT] + steps.escrow) : 0);
     result[SLOPE_TODAY] = slope / noise + (over_payoff ? terms[SHARES] : 0);
-    result[CURVATURE_TODAY] = (jet.curvature / (spacing * spacing) - terms[VOLATILITY] * slope) / (noise * noise);
+    const double bend = terms[VOLATILITY] + terms.warp().curvature();
+    result[CURVATURE_TODAY] = (jet.curvature / (spacing * spacing) - bend * slope) / (noise * noise);
     int held = 0;
     for (int offset = -1; exercised && offset <= 2; ++offset)
         held += time_value_of(steps, layer)[clamp(int(floor(position)) + offset, layer.end[0], layer.end[1])] > 0;
@@ -90,6 +92,9 @@ INLINE void read_out(const Steps<Nodes>& steps, const Layer& layer, double posit
 template <class Nodes>
 INLINE void set_prices(const Terms& terms, const Stretch& stretch, Strip<double> prices) {
     using L = Lanes<Nodes>;
+    if (terms.is(WARP_SCALE))
+        return share(0, stretch.nodes + L::count, 1,
+                     [&](int node) { prices[node] = terms.price_at(stretch.coordinate_of(node)); });
     const Line up = terms.move(stretch.spacing), stride = terms.move(members() * L::count * stretch.spacing);
     Nodes block{};
     double price = terms.move(stretch.origin + member() * L::count * stretch.spacing)(terms[SPOT]);
@@ -102,7 +107,7 @@ INLINE void set_prices(const Terms& terms, const Stretch& stretch, Strip<double>
 
 template <class Nodes>
 INLINE void value(const Pack& pack, Strip<double> scratch) {
-    const Terms terms{pack.fields(0)};
+    const Terms terms(pack);
     const Strip<double> result = pack.results(0);
     const int room = pack.shape.nodes / ARRAYS;
     const Strip<double> prices = scratch;

@@ -1,20 +1,21 @@
-// Smooth pasting. Beside the exercise boundary the time value is 3 h y^2, where h is what waiting
-// one step costs and y the distance in nodes. That places the boundary between nodes.
+// Smooth pasting. Beside the exercise boundary the time value is r h y^2, where h is what waiting one step costs, y the
+// distance in nodes, and the steepness r is 1 over the chance to leave a node: 3, but for local volatility.
+// That places the boundary between nodes.
 #pragma once
 #include "lanes/interpolate.h"
 
 // A node's time value, from the discounted mean of its children's and the cost of waiting.
 template <class Real>
-INLINE Real pasted(Real mean, Real cost) {
-    using Scalar = typename Lanes<Real>::Scalar;
-    const Real zero{};
-    const auto beside = (mean + mean > cost) & (mean < Scalar(4) * cost);
+INLINE Real pasted(Real mean, Real cost, Real steepness) {
+    const Real zero{}, r = steepness;
+    const auto beside = (mean + mean > cost) & (mean - cost < r * cost);
     const Real plain = larger(mean - cost, zero);
     if (ON_GPU && !Lanes<Real>::any(beside)) return plain;  // a branch costs a CPU more than the root
-    // 3 h y^2 with y = (sqrt(10 mean / h - 4) - 1) / 5, multiplied out so as not to divide. The constant keeps
-    // the root's argument from underflowing.
-    const Real square = (mean - Scalar(0.4) * cost) * (Scalar(0.576) * cost) + Scalar(1e-37);
-    return beside ? Scalar(1.2) * mean - Scalar(0.36) * cost - Lanes<Real>::quick_root(square) : plain;
+    // r h y^2 with y = (sqrt(1 + (2 r - 1) (2 mean / h - 1)) - 1) / (2 r - 1), multiplied out so as not to divide by
+    // h. The constant keeps the root's argument from underflowing.
+    const Real span = 2 * r - 1, raised = cost + span * (mean + mean - cost);
+    const Real root = Lanes<Real>::quick_root(raised * cost + 1e-37);
+    return beside ? r / (span * span) * (raised + cost - 2 * root) : plain;
 }
 
 // The time value at `position`, in a layer of nodes `low` to `high`. Its square root is the smooth

@@ -1,6 +1,7 @@
 // One contract of the dated lattice, and one stretch of time between two of its dates: batches/launches/dated.py.
 #pragma once
 #include "lanes/interpolate.h"
+#include "lanes/local_variance.h"
 #include "lanes/team.h"
 
 namespace dated {
@@ -26,6 +27,9 @@ enum Field {
     WATCHED_UPPER,
     DROPS,
     SMOOTH,
+    TABLE,
+    WARP_SCALE,
+    WARP_LEAN,
     STRETCHES
 };
 enum StretchField {
@@ -39,6 +43,8 @@ enum StretchField {
     VELOCITY,
     DIVIDEND,
     ESCROW,
+    DATE,
+    PERIOD,
     EVENTS,
     STRETCH_FIELDS
 };
@@ -60,9 +66,10 @@ struct Line {
 // unit volatility and is 0 at today's spot.
 struct Terms {
     Strip<const double> field;
+    LocalVariance local;
     double copy[STRETCHES];  // lets a CPU keep them across stores to the layers; a GPU has no registers to spare
 
-    INLINE Terms(Strip<const double> field) : field(field) {
+    INLINE Terms(const Pack& pack) : field(pack.fields(0)), local(pack.shared, field[TABLE]) {
         if (!ON_GPU)
             for (int name = 0; name < STRETCHES; ++name) copy[name] = field[name];
     }
@@ -76,13 +83,17 @@ struct Terms {
         return at(SHARES) * price + at(CASH);
     }
 
-    // Takes a price to the one `distance` further along the coordinate.
+    // Takes a price to the one `distance` further along the coordinate, if that has no warp.
     INLINE Line move(double distance) const {
         const double shift = is(NORMAL_VOLATILITY) ? at(NORMAL_VOLATILITY) * accumulated(at(VOLATILITY), distance) : 0;
         return {exp(at(VOLATILITY) * distance), shift};
     }
 
-    INLINE double coordinate(double price) const {
+    INLINE Warp warp() const { return {at(WARP_SCALE), at(WARP_LEAN)}; }
+    INLINE double price_at(double coordinate) const { return move(warp().plain(coordinate))(at(SPOT)); }
+    INLINE double coordinate(double price) const { return warp().of(plain_coordinate(price)); }
+
+    INLINE double plain_coordinate(double price) const {
         if (fabs(price) >= FAR / 2) return price;
         if (noise(price) <= 0) return -FAR;
         if (!is(NORMAL_VOLATILITY)) return log(price / at(SPOT)) / at(VOLATILITY);
@@ -107,7 +118,7 @@ struct Terms {
 
 struct Stretch {
     int steps, nodes, events;
-    double dt, rate, slope, origin, spacing, velocity, dividend, escrow;
+    double dt, rate, slope, origin, spacing, velocity, dividend, escrow, date, period;
 
     INLINE Stretch() {}
     INLINE Stretch(const Terms& terms, int index) {
@@ -115,8 +126,10 @@ struct Stretch {
         steps = int(field[STEPS]), nodes = int(field[NODES]), events = int(field[EVENTS]);
         dt = field[DT], rate = field[RATE], slope = field[SLOPE], origin = field[ORIGIN], spacing = field[SPACING];
         velocity = field[VELOCITY], dividend = field[DIVIDEND], escrow = field[ESCROW];
+        date = field[DATE], period = field[PERIOD];
     }
 
+    INLINE double coordinate_of(double node) const { return origin + node * spacing; }
     INLINE double node_at(double coordinate) const { return (coordinate - origin) / spacing; }
 };
 

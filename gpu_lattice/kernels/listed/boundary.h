@@ -15,8 +15,8 @@ struct Depths {
 };
 
 INLINE Depths at_expiry(const Option& o, const Tables& tables) {
-    const Real rate = o.forward_rate(tables, tables.knot_before(o.maturity));
-    const Real earned = o.sign > 0 ? o.yield : rate, forgone = o.sign > 0 ? rate : o.yield;
+    const Real rate = o.forward_rate(tables, o.last_knot), yield = o.forward_yield(tables, o.last_knot);
+    const Real earned = o.sign > 0 ? yield : rate, forgone = o.sign > 0 ? rate : yield;
     const Real even = -logarithm(earned / forgone);
     const Mask pays = (earned > 0) | (earned > forgone);
     return {!pays ? all(FAR) : forgone > earned ? even : all(0), pays & (earned < 0) ? even : all(FAR)};
@@ -34,7 +34,8 @@ struct Survey {
 
     OUT_OF_LINE Survey(const Option& o, const Tables& tables) {
         const Real one = break_even(o.earned(), o.forgone());
-        const Real other = break_even(o.sign > 0 ? o.yield : o.least_rate(), o.sign > 0 ? o.most_rate() : o.yield);
+        const Real other = break_even(o.sign > 0 ? o.least_yield() : o.least_rate(),
+                                      o.sign > 0 ? o.most_rate() : o.most_yield());
         const Mask continuous = o.continuous(), pays = o.dividends > 0;
         deepest = continuous ? larger(one, other) : all(0);
         shallowest = continuous & !pays & (o.forgone() > 0) ? smaller(one, other) : all(0);
@@ -72,8 +73,8 @@ INLINE void write_settled(BoundaryRows& rows, const Option& o, const Tables& tab
 
 // How long before a dividend a put is sure to be held: until the interest on the strike has outgrown it.
 INLINE Real held_for(const Option& o, Real dividend) {
-    const Real rate = at_least(o.most_rate(), 1e-30);
-    return (o.sign < 0) & (o.yield >= 0) ? 0.99 * dividend / ((o.strike + dividend) * rate) : all(0);
+    const Real rate = at_least(o.most_rate(), 1e-30) * at_least(o.most_pace, 1);
+    return (o.sign < 0) & (o.least_yield() >= 0) ? 0.99 * dividend / ((o.strike + dividend) * rate) : all(0);
 }
 
 // No boundary comes before this time.
@@ -94,10 +95,10 @@ INLINE Real earliest_exercise(const Option& o, const Tables& tables) {
 INLINE Reach reach_of_boundary(const Lattice& lattice, const Survey& survey, Real start) {
     const Option& o = lattice.o;
     const Real ahead = lattice.ahead;
-    const Real life = o.maturity - start, deviation = o.volatility * root(life), share = life / o.maturity;
+    const Real life = o.maturity - start, deviation = o.volatility * root(life), share = o.longest(life) / o.maturity;
     const Real moved = survey.drift * share + 0.5 * deviation * deviation;
     // As a put's dividend draws near, a yield takes its boundary through every price.
-    const Real sweep = (ahead > 0) & (o.sign < 0) & (o.yield > 0) ? all(DEEPEST_SWEEP) : all(0);
+    const Real sweep = (ahead > 0) & (o.sign < 0) & (o.most_yield() > 0) ? all(DEEPEST_SWEEP) : all(0);
     const Real deep = larger(survey.deepest + survey.deviations * deviation + moved, sweep);
     const Real shallow = larger(survey.shallowest - 4.5 * o.deviation(), -2.5 * deviation) - moved;
     const Real strike = logarithm(o.strike > 0 ? o.strike : larger(ahead, o.spot)), size = exponential(strike);
@@ -180,11 +181,11 @@ INLINE Real trace(BoundaryRows& rows, Option o, const Tables& tables, const Scra
     while (any(lattice.time > earliest)) {
         const Mask going = lattice.time > earliest;
         lattice.time = going ? lattice.time : all(0);
-        const Real accrual = lattice.accrual, ahead = lattice.ahead;
+        const Real accrual = lattice.accrued.interest, ahead = lattice.ahead;
         escrow += o.escrowed * lattice.dividend;
         const Leg leg(lattice, survey, rows.even_time(), held_from);
         lattice.go_back(leg.start, leg.steps, reach_of_boundary(lattice, survey, leg.start));
-        escrow *= exponential(lattice.accrual - accrual);
+        escrow *= exponential(lattice.accrued.interest - accrual);
 
         const Mask edged = (layer.near > layer.low) & (layer.near < layer.high), two_sided = edged & (layer.far > -FAR);
         Real near = layer.price(edged ? layer.near : all(0)) + escrow;
@@ -220,7 +221,7 @@ INLINE Real trace(BoundaryRows& rows, Option o, const Tables& tables, const Scra
 OUT_OF_LINE Real likeness_of_traces(const Option& o, const Tables& tables) {
     const Survey survey(o, tables);
     const Mask waits = (o.dividends > 0) & (o.sign < 0);
-    const Real deepest = larger(survey.deepest, waits & (o.yield > 0) ? all(DEEPEST_SWEEP) : all(0));
+    const Real deepest = larger(survey.deepest, waits & (o.most_yield() > 0) ? all(DEEPEST_SWEEP) : all(0));
     const Real width = (deepest - survey.shallowest) / (survey.volatility * root(o.maturity));
     const Real last = o.dividend_time(tables, o.dividends - 1), gap = last - o.dividend_time(tables, o.dividends - 2);
     const Real held = held_for(o, o.dividend_amount(tables, o.dividends - 1)) / gap;

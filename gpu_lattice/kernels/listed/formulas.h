@@ -20,8 +20,9 @@ struct Reading {
 
 // From the pricing equation, which holds wherever the option is not exercised.
 INLINE Real theta(const Option& o, const Tables& tables, Real spot, Real escrow, const Reading& value) {
-    const Real rate = o.short_rate(tables), risky = spot - escrow, noise = o.volatility * risky;
-    return rate * value.price - (rate * spot - o.yield * risky) * value.delta - 0.5 * noise * value.gamma * noise;
+    const Real rate = o.forward_rate(tables, all(0)), risky = spot - escrow, noise = o.volatility * risky;
+    const Real drift = rate * spot - o.forward_yield(tables, all(0)) * risky;
+    return rate * value.price - drift * value.delta - 0.5 * noise * value.gamma * noise / o.pace(tables, all(0));
 }
 
 // Black, Scholes and Merton, from the present values of the share and the strike.
@@ -49,10 +50,10 @@ struct European {
 struct AtExpiry {
     Real carry, cash, deviation;
 
-    INLINE AtExpiry(const Option& o, const Tables& tables)
-        : carry(exponential(-o.yield * o.maturity)),
-          cash(o.strike * exponential(-o.accrual(tables, o.maturity))),
-          deviation(o.deviation()) {}
+    INLINE AtExpiry(const Option& o, const Tables& tables) : deviation(o.deviation()) {
+        const Accrued accrued = o.accrued(tables, o.maturity, o.last_knot);
+        carry = exponential(-accrued.yield), cash = o.strike * exponential(-accrued.interest);
+    }
 
     INLINE European of(Real sign, Real risky_spot) const { return {sign, risky_spot * carry, cash, deviation}; }
 };
@@ -73,8 +74,8 @@ OUT_OF_LINE Reading certain(const Option& o, const Tables& tables, Real spot, Re
     const Mask american = o.american > 0;
     consider(time, accrual, american, all(0));
     while (any((time < o.maturity) | (paid < o.dividends))) {
-        const Mask knots_left = (knot + 1 < double(tables.knots)) & (o.curve > 0), pays = paid < o.dividends;
-        const Real next_knot = knots_left ? tables.at_knot(TIME, knot + one_if(knots_left)) : all(FAR);
+        const Mask knots_left = (knot < o.last_knot) & (o.first_knot > 0), pays = paid < o.dividends;
+        const Real next_knot = knots_left ? o.at_knot(tables, TIME, knot + one_if(knots_left)) : all(FAR);
         const Real ex_date = pays ? o.dividend_time(tables, paid) : all(FAR), rate = o.forward_rate(tables, knot);
         const Real end = larger(smaller(smaller(next_knot, ex_date), o.maturity), time);
         const Real ratio = rate * o.strike / (o.yield * risky);
@@ -86,7 +87,7 @@ OUT_OF_LINE Reading certain(const Option& o, const Tables& tables, Real spot, Re
         accrual += rate * (end - time), time = end, knot += one_if(next_knot <= end);
         consider(time, accrual, american, all(0));
         const Mask due = ex_date <= end;
-        const Real value = due ? o.present_value(o.dividend_amount(tables, paid), time, accrual) : all(0);
+        const Real value = due ? o.present_value(o.dividend_amount(tables, paid), {accrual, o.yield * time}) : all(0);
         risky -= (1 - o.escrowed) * value, escrow -= o.escrowed * value, paid += one_if(due);
         consider(time, accrual, american | ((time >= o.maturity) & (paid >= o.dividends)), all(0));
     }

@@ -64,7 +64,8 @@ struct Lattice {
     Layer layer;
     Nodes spare, growth;
 
-    Real time, accrual, knot;
+    Real time, knot;
+    Accrued accrued;
     Real left;              // dividends not yet passed
     Real dividend{};        // paid at `time`
     Real ahead{};           // the sum of that and all later ones
@@ -145,13 +146,19 @@ private:
         return time - ex_date > 12.013 * smoothed_for() ? time - 8 * smoothed_for() : all(0);
     }
 
-    // Where the forward rate makes waiting dearer at a stroke, exercise gathers at that moment: no step may span it.
+    // Where a rate or the clock makes waiting dearer at a stroke, exercise gathers: no step may span that moment.
     INLINE Real last_turn() const {
         const Real least = SHARP_TURN * sqrt(tables.tolerance) / o.maturity, margin = TURN_MARGIN * o.maturity;
-        Real found{}, at = continuous ? (o.most_forward - o.least_forward > least ? knot : all(0)) : all(0);
+        const Mask varies = (o.most_forward - o.least_forward > least) | (o.most_pace > 0);
+        Real found{}, at = continuous ? (varies ? knot : all(0)) : all(0);
         while (any(at > 0)) {
-            const Real when = tables.at_knot(TIME, at), before = at_least(at - 1, 0);
-            const Real dearer = o.sign * (o.forward_rate(tables, before) - o.forward_rate(tables, at));
+            const Real when = o.at_knot(tables, TIME, at), before = at_least(at - 1, 0);
+            Real dearer = o.sign * (o.forward_rate(tables, before) - o.forward_rate(tables, at));
+            if (tables.clocked) {
+                const Real pace = o.pace(tables, at), slower = pace - o.pace(tables, before);
+                dearer += o.sign * (o.forward_yield(tables, at) - o.forward_yield(tables, before));
+                dearer = dearer * pace + at_least(o.earned(), 0) * slower;
+            }
             const Mask within_piece = when > ex_date + margin, turns = (dearer > least) & (when < time - margin);
             found = within_piece & turns ? when : found, at = within_piece & !turns ? before : all(0);
         }
@@ -159,7 +166,7 @@ private:
     }
 
     OUT_OF_LINE void arrive() {
-        knot = tables.knot_before(time), accrual = o.accrual(tables, time, knot), dividend = all(0);
+        knot = o.knot_before(tables, time), accrued = o.accrued(tables, time, knot), dividend = all(0);
         if (at_expiry) ex_date = o.dividend_time(tables, left - 1);
         for (Mask due; any(due = (left > 0) & (ex_date >= time - SAME_DATE * o.maturity));) {
             dividend += due ? o.dividend_amount(tables, left - 1) : all(0), left -= one_if(due);
@@ -313,7 +320,8 @@ private:
 
     // In its first step the boundary races away from the strike, faster than pasting can follow.
     INLINE void start_up(Real node, Real dt) {
-        const Real cost = o.sign * (o.yield - o.forward_rate(tables, knot)) * o.strike * dt;
+        const Real yearly = o.sign * (o.forward_yield(tables, knot) - o.forward_rate(tables, knot));
+        const Real cost = yearly * o.strike * dt * o.pace(tables, knot);
         const Real more = 0.2 * cost * (within(logarithm(o.strike * size_of(layer.spacing) / cost), 2.2, 10) - 2.2);
         const Mask wanted = (cost > 0) & (dividend == 0) & (node >= layer.low) & (node <= layer.high);
         layer.w.add(wanted ? node : layer.low, wanted ? more : all(0), floor());

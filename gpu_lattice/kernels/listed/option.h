@@ -20,8 +20,9 @@ enum Field {
     FIRST_DIVIDEND,
     DIVIDENDS
 };
-enum Setting { TOLERANCE, FLOAT32, RESULTS, KNOTS, CURVES, PAYMENTS, RUNGS, SETTINGS };
+enum Setting { TOLERANCE, FLOAT32, RESULTS, KNOTS, CURVES, PAYMENTS, RUNGS, TICKS, SETTINGS };
 enum Knot { TIME, ACCRUAL, FORWARD, LEAST_FORWARD, MOST_FORWARD, KNOT_COLUMNS };
+enum Tick { DATE = FORWARD + 1, PACE, CARRIED, MORE_YIELD, TICK_COLUMNS };  // after the first three of a knot
 enum Ladder { LEVEL, VOLATILITY_SHIFT, RATE_SHIFT, ELAPSED, FIRST_RUNG, RUNG_COUNT, LADDER_COLUMNS };
 enum Outcome { DONE, DECLINED, CROWDED, BELOW_BOUND, AT_BOUND, ABOVE_BOUND, OUT_OF_REACH };
 
@@ -30,38 +31,25 @@ constexpr double SAME_TIME = 1e-9;  // years
 // What all contracts of a launch share.
 struct Tables {
     double tolerance;
-    bool float32;
-    int results, knots, curves, ladders;
+    bool float32, clocked;  // whether each contract has ticks of its own in place of a curve's knots
+    int results, knots, entries, payments, ladders;
     const double *curve, *dividend_times, *dividend_amounts, *ladder, *rung_factors, *rung_columns;
 
     INLINE Tables(const Pack& pack) {
         const double* const settings = pack.shared;
         tolerance = settings[TOLERANCE], float32 = settings[FLOAT32] > 0;
         results = int(settings[RESULTS]), knots = int(settings[KNOTS]), ladders = pack.shape.variants;
-        curve = settings + SETTINGS, curves = int(settings[CURVES]);
-        dividend_times = curve + KNOT_COLUMNS * curves * knots;
-        dividend_amounts = dividend_times + int(settings[PAYMENTS]);
-        ladder = dividend_amounts + int(settings[PAYMENTS]);
+        const int on_curves = knots * int(settings[CURVES]), ticks = int(settings[TICKS]);
+        clocked = ticks > 0, entries = clocked ? ticks : on_curves, payments = int(settings[PAYMENTS]);
+        curve = settings + SETTINGS + (clocked ? KNOT_COLUMNS * on_curves : 0);
+        dividend_times = settings + SETTINGS + KNOT_COLUMNS * on_curves + (long long)TICK_COLUMNS * ticks;
+        dividend_amounts = dividend_times + payments, ladder = dividend_amounts + payments;
         rung_factors = ladder + LADDER_COLUMNS * ladders;
         rung_columns = rung_factors + int(settings[RUNGS]);
     }
 
-    // All curves have the same times. Curve 0 is all zeros.
-    INLINE Real at_knot(Knot column, Real knot, Real number = Real{}) const {
-        return knots > 1 ? gather(curve + column * curves * knots, knot + number * double(knots)) : all(0);
-    }
     INLINE Real of_ladder(Ladder column, Real which) const {
         return ladders > 1 ? gather(ladder + column * ladders, which) : all(ladder[column]);
-    }
-
-    // The last knot before `time`, or the first.
-    INLINE Real knot_before(Real time) const {
-        Real knot{};
-        for (int span = knots; span > 1; span -= span / 2) {
-            const Real middle = knot + double(span / 2);
-            knot = gather(curve, middle) < time ? middle : knot;
-        }
-        return knot;
     }
 };
 
@@ -70,42 +58,76 @@ struct Dividends {
     Real value, timed;  // present values, and the same each times its date
 };
 
+// In the log, since today.
+struct Accrued {
+    Real interest, yield;
+};
+
 struct Option {
     Real row, ladder;
-    Real sign, spot, strike, maturity, volatility, rate, yield, american, curve, escrowed;
+    Real sign, spot, strike, maturity, volatility, rate, yield, american, escrowed;
+    Real first_knot, last_knot;  // the first is an entry, and 0 for a flat rate; the last is counted from it
     Real first_dividend, dividends, elapsed;
-    Real least_forward, most_forward;  // of the curve, over the life
+    // Over the life, and for a year of the calendar. The yields are beyond `yield`, and the pace is 0 without a clock.
+    Real least_forward, most_forward, least_more, most_more, most_pace;
     Real any_time, yields;  // decided once, so that the move for a sensitivity cannot change the kind of lattice
 
     INLINE Real deviation() const { return volatility * root(maturity); }
     INLINE Real least_rate() const { return rate + least_forward; }
     INLINE Real most_rate() const { return rate + most_forward; }
-    INLINE Real fastest_growth() const { return larger(size_of(least_rate() - yield), size_of(most_rate() - yield)); }
-    INLINE Real short_rate(const Tables& tables) const {
-        return forward_rate(tables, all(0));
+    INLINE Real least_yield() const { return yield + least_more; }
+    INLINE Real most_yield() const { return yield + most_more; }
+    INLINE Real fastest_growth() const {
+        return larger(size_of(least_rate() - most_yield()), size_of(most_rate() - least_yield()));
     }
+    // The most years of the calendar that may pass in that long.
+    INLINE Real longest(Real time) const { return smaller(time * at_least(most_pace, 1), maturity); }
 
     // A call is a put that earns the yield by exercise and forgoes the rate. Each at its most favourable.
-    INLINE Real earned() const { return sign > 0 ? yield : most_rate(); }
-    INLINE Real forgone() const { return sign > 0 ? least_rate() : yield; }
+    INLINE Real earned() const { return sign > 0 ? most_yield() : most_rate(); }
+    INLINE Real forgone() const { return sign > 0 ? least_rate() : least_yield(); }
 
     // Whether exercise can pay between ex-dates too.
     INLINE Mask continuous() const { return any_time > 0; }
-    INLINE Mask plain() const { return (dividends == 0) & (least_forward == most_forward); }
+    INLINE Mask plain() const { return (dividends == 0) & (least_forward == most_forward) & (most_pace == 0); }
 
     // Of the log price until expiry, away from exercise, in deviations.
     INLINE Real drift() const { return (earned() - forgone()) * maturity / deviation() - 0.5 * deviation(); }
 
-    // Minus the log of the discount factor.
-    INLINE Real accrual(const Tables& tables, Real time) const {
-        return accrual(tables, time, tables.knot_before(time));
+    INLINE Real at_knot(const Tables& tables, int column, Real knot) const {
+        return tables.entries > 1 ? gather(tables.curve + (long long)column * tables.entries, first_knot + knot) : all(0);
     }
-    INLINE Real accrual(const Tables& tables, Real time, Real knot) const {
-        const Real since = time - tables.at_knot(TIME, knot);
-        return rate * time + (tables.at_knot(ACCRUAL, knot, curve) + tables.at_knot(FORWARD, knot, curve) * since);
+
+    // The last knot before `time`, or the first.
+    INLINE Real knot_before(const Tables& tables, Real time) const {
+        Real knot{};
+        for (int span = tables.entries > 1 ? most(last_knot) + 1 : 1; span > 1; span -= span / 2) {
+            const Real middle = smaller(knot + double(span / 2), last_knot);
+            knot = at_knot(tables, TIME, middle) < time ? middle : knot;
+        }
+        return knot;
     }
-    INLINE Real forward_rate(const Tables& tables, Real knot) const {
-        return rate + tables.at_knot(FORWARD, knot, curve);
+
+    // These three hold from a knot to the next.
+    INLINE Real pace(const Tables& tables, Real knot) const {
+        return tables.clocked ? at_knot(tables, PACE, knot) : all(1);
+    }
+    INLINE Real forward_rate(const Tables& tables, Real knot) const { return rate + at_knot(tables, FORWARD, knot); }
+    INLINE Real forward_yield(const Tables& tables, Real knot) const {
+        return tables.clocked ? yield + at_knot(tables, MORE_YIELD, knot) : yield;
+    }
+
+    INLINE Accrued accrued(const Tables& tables, Real time) const {
+        return accrued(tables, time, knot_before(tables, time));
+    }
+    INLINE Accrued accrued(const Tables& tables, Real time, Real knot) const {
+        Real since = time - at_knot(tables, TIME, knot), carried{};
+        if (tables.clocked) {
+            since *= at_knot(tables, PACE, knot), time = at_knot(tables, DATE, knot) + since;
+            carried = at_knot(tables, CARRIED, knot) + at_knot(tables, MORE_YIELD, knot) * since;
+        }
+        const Real on_curve = at_knot(tables, ACCRUAL, knot) + at_knot(tables, FORWARD, knot) * since;
+        return {rate * time + on_curve, yield * time + carried};
     }
 
     // Both are zero for an index that is out of range.
@@ -120,8 +142,8 @@ struct Option {
     }
 
     // What a dividend takes from today's spot. Out of an escrow, no yield is earned on it meanwhile.
-    INLINE Real present_value(Real amount, Real time, Real accrual) const {
-        return amount * exponential((1 - escrowed) * yield * time - accrual);
+    INLINE Real present_value(Real amount, Accrued by_then) const {
+        return amount * exponential((1 - escrowed) * by_then.yield - by_then.interest);
     }
 };
 
@@ -129,10 +151,23 @@ OUT_OF_LINE Dividends all_dividends(const Option& option, const Tables& tables) 
     Dividends sum{};
     for (int index = 0, count = most(option.dividends); index < count; ++index) {
         const Real time = option.dividend_time(tables, all(index)), amount = option.dividend_amount(tables, all(index));
-        const Real value = option.present_value(amount, time, option.accrual(tables, time));
+        const Real value = option.present_value(amount, option.accrued(tables, time));
         sum.value += value, sum.timed += value * time;
     }
     return sum;
+}
+
+// Finds the last tick, and the extremes up to it.
+OUT_OF_LINE void survey_ticks(Option& o, const Tables& tables) {
+    o.least_forward = o.least_more = all(FAR), o.most_forward = o.most_more = all(-FAR), o.most_pace = all(0);
+    o.last_knot = all(0);
+    for (Mask more = all(0) == 0; any(more); o.last_knot += one_if(more)) {
+        const Real forward = o.at_knot(tables, FORWARD, o.last_knot), yield = o.at_knot(tables, MORE_YIELD, o.last_knot);
+        o.least_forward = smaller(o.least_forward, forward), o.most_forward = larger(o.most_forward, forward);
+        o.least_more = smaller(o.least_more, yield), o.most_more = larger(o.most_more, yield);
+        o.most_pace = larger(o.most_pace, o.pace(tables, o.last_knot));
+        more = o.at_knot(tables, TIME, o.last_knot + 1) < FAR;
+    }
 }
 
 // The options from `first` on, counting each contract once for each ladder of scenarios.
@@ -149,7 +184,8 @@ INLINE Option load(const Pack& pack, const Tables& tables, int first) {
     };
     const Real level = tables.of_ladder(LEVEL, o.ladder);
     o.sign = field(SIGN), o.spot = field(SPOT), o.strike = field(STRIKE), o.yield = field(DIVIDEND_YIELD);
-    o.american = field(AMERICAN), o.curve = field(CURVE), o.escrowed = field(ESCROWED);
+    o.american = field(AMERICAN), o.first_knot = field(CURVE) * double(tables.knots);
+    o.escrowed = field(ESCROWED);
     o.volatility = (level < 0 ? field(VOLATILITY) : level) + tables.of_ladder(VOLATILITY_SHIFT, o.ladder);
     o.rate = field(RATE) + tables.of_ladder(RATE_SHIFT, o.ladder);
     o.elapsed = tables.of_ladder(ELAPSED, o.ladder), o.maturity = field(MATURITY) - o.elapsed;
@@ -159,10 +195,16 @@ INLINE Option load(const Pack& pack, const Tables& tables, int first) {
         if (!any(passed > 0)) break;
         o.first_dividend += passed, o.dividends -= passed;
     }
-    const Real knot = tables.knot_before(o.maturity);
-    o.least_forward = tables.at_knot(LEAST_FORWARD, knot, o.curve);
-    o.most_forward = tables.at_knot(MOST_FORWARD, knot, o.curve);
-    o.any_time = o.american * one_if((o.earned() > 0) | (o.earned() > o.forgone())), o.yields = one_if(o.yield != 0);
+    if (tables.clocked) {
+        survey_ticks(o, tables);
+    } else {
+        o.last_knot = all(tables.knots - 1), o.last_knot = o.knot_before(tables, o.maturity);
+        o.least_forward = o.at_knot(tables, LEAST_FORWARD, o.last_knot);
+        o.most_forward = o.at_knot(tables, MOST_FORWARD, o.last_knot);
+        o.least_more = o.most_more = o.most_pace = all(0);
+    }
+    o.any_time = o.american * one_if((o.earned() > 0) | (o.earned() > o.forgone()));
+    o.yields = one_if((o.least_yield() != 0) | (o.most_yield() != 0));
     return o;
 }
 

@@ -85,15 +85,15 @@ INLINE Reach reach_of_spots(const Lattice& lattice, Real start, Real dt, Real lo
         lowest = larger(lowest - paid.value * exponential(swing + half_variance * when), least_left);
         highest = larger(highest - paid.value * exponential(-swing), least_left);
     }
-    const Real moved = lattice.accrual - (o.yield + half_variance) * lattice.time;
+    const Real moved = lattice.accrued.interest - lattice.accrued.yield - half_variance * lattice.time;
     Reach reach{logarithm(lowest) + moved, logarithm(highest) + moved, cone, half_variance, all(-FAR), all(FAR)};
     if (!any(start > 0)) return reach;
 
     // Far from the strike the value is linear too, unless a yield draws the boundary there or the share is wiped out.
     // The slope there is carried far, so it takes more deviations, of which the spare nodes give some.
     const Real life = o.maturity - start, for_slope = sqrt(-2 * log(tolerance)) * root(life) - 3 * root(3 * dt);
-    const Real width =
-        larger(cone * root(life), for_slope * o.volatility) + (o.fastest_growth() + half_variance) * life;
+    const Real width = larger(cone * root(life), for_slope * o.volatility) + half_variance * life +
+                       o.fastest_growth() * o.longest(life);
     const Real floor = logarithm(o.strike - o.escrowed * lattice.ahead) - width;
     const Real ceiling = logarithm(o.strike + lattice.ahead) + width;
     const Mask bends = o.continuous() & (o.yields > 0);
@@ -114,7 +114,7 @@ INLINE void walk(const Lattice& lattice, const Dividends& dividends, Resolution 
     do {
         const Real end = lattice.time;
         if (any(lattice.dividend > 0)) {
-            const Real value = o.present_value(lattice.drop(), end, lattice.accrual);
+            const Real value = o.present_value(lattice.drop(), lattice.accrued);
             paid = {lattice.left > 0 ? paid.value - value : all(0), paid.timed - value * end};
         }
         // What happens soon is seen through little blur, so a boundary needs short steps there.

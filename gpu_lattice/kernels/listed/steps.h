@@ -109,7 +109,7 @@ template <class Cell, class Scalar>
 OUT_OF_LINE int step_through(const Option& o, const Tables& tables, const Piece& piece, bool continuous, Layer& layer,
                              Nodes& spare, Nodes growth) {
     const Cell floor = convert<Cell>(continuous ? all(0) : all(-FAR)), spacing = convert<Cell>(layer.spacing);
-    const bool anywhere = any(o.yield < 0);
+    const bool anywhere = any(o.least_yield() < 0);
     Strides strides(o, tables, piece, layer.up + layer.down);
     Real low = layer.low, high = layer.high, price = layer.first_price;
     Nodes w = layer.w, other = spare;

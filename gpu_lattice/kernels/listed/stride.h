@@ -56,14 +56,14 @@ struct Strides {
     const Option& o;
     const Tables& tables;
     const Piece& piece;
-    const Real lost_yield, up_and_down;
-    Real flat_cost{}, discount{}, shift{}, valid_from = all(FAR), knot;
+    const Real up_and_down;
+    Real lost_yield, flat_cost{}, discount{}, shift{}, valid_from = all(FAR), knot;
     Stride stride;
     int alike_until = 0;
 
     INLINE Strides(const Option& o, const Tables& tables, const Piece& piece, Real up_and_down)
-        : o(o), tables(tables), piece(piece), lost_yield(-o.sign * exponential_less_one(-o.yield * piece.dt)),
-          up_and_down(up_and_down), knot(piece.knot) {}
+        : o(o), tables(tables), piece(piece), up_and_down(up_and_down),
+          lost_yield(-o.sign * exponential_less_one(-o.yield * piece.dt)), knot(piece.knot) {}
 
     INLINE const Stride& after(int done) {
         if (done + STRIDE > alike_until) plan(done);
@@ -109,9 +109,9 @@ private:
     // Moves `knot` back to the last one before `time`, and returns its time.
     INLINE Real at_knot_before(Real time) {
         while (true) {
-            const Real from = tables.at_knot(TIME, knot);
+            const Real from = o.at_knot(tables, TIME, knot);
             const Mask passed = (from >= time) & (knot > 0);
-            if (!any(passed)) return o.curve > 0 ? from : all(0);
+            if (!any(passed)) return o.first_knot > 0 ? from : all(0);
             knot -= one_if(passed);
         }
     }
@@ -120,12 +120,16 @@ private:
     OUT_OF_LINE bool renew(Real end, Mask stale) {
         const Real from = at_knot_before(end);
         const Mask crosses = stale & (from > 0) & (end - piece.dt < from);
-        Real accrual = o.forward_rate(tables, knot) * piece.dt;
+        const Real period = o.pace(tables, knot) * piece.dt;
+        Real accrual = o.forward_rate(tables, knot) * period, carried = o.forward_yield(tables, knot) * period;
         if (any(crosses)) {
-            const Real start = end - piece.dt, at_end = o.accrual(tables, end, knot);
-            at_knot_before(start);
-            accrual = crosses ? at_end - o.accrual(tables, start, knot) : accrual;
+            const Accrued at_end = o.accrued(tables, end, knot);
+            at_knot_before(end - piece.dt);
+            const Accrued at_start = o.accrued(tables, end - piece.dt, knot);
+            accrual = crosses ? at_end.interest - at_start.interest : accrual;
+            carried = crosses ? at_end.yield - at_start.yield : carried;
         }
+        if (tables.clocked) lost_yield = stale ? -o.sign * exponential_less_one(-carried) : lost_yield;
         const Real less_discount = exponential_less_one(-accrual);
         flat_cost = stale ? o.sign * o.strike * less_discount : flat_cost;
         discount = stale ? 1 + less_discount : discount;

@@ -180,6 +180,8 @@ private:
         const Real bump =
             BUMP * (greek == VEGA ? at_least(o.volatility, 1e-2) : within(o.deviation(), 1e-2, 1) / o.maturity);
         (greek == VEGA ? moved.volatility : greek == RHO ? moved.rate : moved.yield) += bump;
+        if (greek == VEGA && tables.clocked)
+            moved.first_knot += double(tables.entries / 2), moved.first_dividend += double(tables.payments / 2);
         const Mask uneven = converges_unevenly(o, greek, task.resolution);
         const Readings again{scratch.rest, 1};
         const Dividends dividends = greek == VEGA ? task.dividends : all_dividends(moved, tables);

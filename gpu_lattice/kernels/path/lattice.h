@@ -1,18 +1,41 @@
 // A trinomial lattice whose every node carries a row of path states: averages, or extremes. See docs/method.md.
-// Prices are in units of the spot and positions are their logs. SIMD lanes, or a warp, hold neighbouring states.
+// SIMD lanes, or a warp, hold neighbouring states. batches/launches/path.py has the units.
 #pragma once
 #include "lanes/interpolate.h"
 #include "lanes/interrupts.h"
+#include "lanes/local_variance.h"
 #include "lanes/team.h"
 
 namespace path {
 
 // batches/launches/path.py
-enum Field { KIND, POWER, SIGN, STRIKE, FLOATING, SMOOTH, GAP, STATES, PAST, LEAST, TODAY, SLICES };
+enum Field {
+    KIND,
+    POWER,
+    SIGN,
+    STRIKE,
+    FLOATING,
+    SMOOTH,
+    GAP,
+    STATES,
+    PAST,
+    LEAST,
+    TODAY,
+    NODES,
+    TABLE,
+    LOG_UNIT,
+    WARP_SCALE,
+    WARP_LEAN,
+    SLICES
+};
 enum SliceField {
     P_UP,
     P_DOWN,
     DISCOUNT,
+    GAIN,
+    DATE,
+    DROP,
+    ESCROW,
     ORIGIN,
     LOW,
     HIGH,
@@ -34,12 +57,18 @@ struct Axis {
     INLINE double index_of(double position) const { return (position - origin) / gap; }
 };
 
+// Through four values at -1 to 2.
+template <class Real>
+INLINE Real cubic(Real a, Real b, Real c, Real d, double x) {
+    const double y = 1 - x;
+    return y * (b + (y * y - 1) * (1.0 / 6) * (a - 2 * b + c)) + x * (c + (x * x - 1) * (1.0 / 6) * (b - 2 * c + d));
+}
+
 // The cubic through the four states around `place`, which is held within the row.
 INLINE double cubic(Strip<double> row, int states, double place) {
     place = clamp(place, 0.0, states - 1.0);
     const int left = clamp(int(place), 1, states - 3);
-    const double x = place - left, y = 1 - x, a = row[left - 1], b = row[left], c = row[left + 1], d = row[left + 2];
-    return y * (b + (y * y - 1) * (1.0 / 6) * (a - 2 * b + c)) + x * (c + (x * x - 1) * (1.0 / 6) * (b - 2 * c + d));
+    return cubic(row[left - 1], row[left], row[left + 1], row[left + 2], place - left);
 }
 
 template <class States>
@@ -48,17 +77,31 @@ struct Lattice {
 
     Strip<const double> field, slice;
     Strip<double> terms, values, spare, gains;  // `terms` holds each state as it enters the mean
+    Strip<double> log_prices, p_down, p_up;     // of each node, under local volatility, whose grid stands still
+    LocalVariance local;
     double power, sign, strike;
     bool floating;
     int states, low = 0, high = 0;
     Axis nodes, before, after;  // states before and after this slice's fixing
 
-    INLINE Lattice(const Pack& pack, Strip<double> scratch) : field(pack.fields(0)), terms(scratch) {
+    INLINE Lattice(const Pack& pack, Strip<double> scratch)
+        : field(pack.fields(0)), terms(scratch), local(pack.shared, field[TABLE]) {
         power = field[POWER], sign = field[SIGN], strike = field[STRIKE], floating = field[FLOATING] != 0;
         states = int(field[STATES]);
         values = scratch.from(pack.shape.margin);
         const int room = (pack.shape.nodes - pack.shape.margin) / 3;
         spare = values.from(room), gains = values.from(2 * room);
+        log_prices = values.from(room - int(field[NODES])), p_down = log_prices.from(room), p_up = p_down.from(room);
+    }
+
+    INLINE Warp warp() const { return {field[WARP_SCALE], field[WARP_LEAN]}; }
+    INLINE double log_price(double position) const {
+        const double risky = warp().plain(position);
+        return slice[ESCROW] > 0 ? log(exp(risky) + slice[ESCROW]) : risky;
+    }
+    // Of the whole price, as an extreme sees it.
+    INLINE double with_escrow(double position) const {
+        return slice[ESCROW] > 0 ? warp().of(log_price(position)) : position;
     }
 
     INLINE Strip<double> row(Strip<double> layer, int node) const { return layer.from(node * states); }
@@ -84,7 +127,7 @@ struct Lattice {
     // What exercise gains over holding, on the states whose prices `terms` holds. At expiry nothing can be held.
     INLINE void offer(bool expiry) const {
         each_node([&](int node) {
-            const double price = exp(nodes(node));
+            const double price = exp(log_price(nodes(node)));
             const Strip<double> held = row(values, node);
             along(states, L::count, [&](int state) {
                 if (expiry) L::store(held[state], States{});
@@ -93,11 +136,45 @@ struct Lattice {
         });
     }
 
+    INLINE void place_nodes() const {
+        share(0, int(field[NODES]) - 1, 1, [&](int node) { log_prices[node] = warp().plain(nodes(node)); });
+    }
+
+    // Gives each node the probabilities of its own variance. The grid's two ends take their neighbours'.
+    INLINE void follow_local_variance() const {
+        const double start = slice[DATE], end = slice.from(SLICE_FIELDS)[DATE];
+        const int last = local.interval_before(end);
+        share(low, high, 1, [&](int node) {
+            const int inner = clamp(node, 1, int(field[NODES]) - 2);
+            const double here = log_prices[inner], variance = local.over(start, end, last, here + field[LOG_UNIT]);
+            const UnevenBranching<double> own(variance, slice[GAIN], exp(log_prices[inner - 1] - here), 1,
+                                              exp(log_prices[inner + 1] - here));
+            p_down[node] = own.p_down, p_up[node] = own.p_up;
+        });
+    }
+
+    // Each node takes the value at its price less the dividend, from the cubic through four nodes.
+    INLINE void pass_dividend(int later_low, int later_high) {
+        each_node([&](int node) {
+            const double left_over = larger(exp(warp().plain(nodes(node))) - slice[DROP], 1e-300);
+            const double place = clamp(nodes.index_of(warp().of(log(left_over))), 1.0 * later_low, 1.0 * later_high);
+            const int left = clamp(int(place), later_low + 1, later_high - 2);
+            along(states, L::count, [&](int state) {
+                const auto at = [&](int offset) { return L::load(row(values, left + offset)[state]); };
+                L::store(row(spare, node)[state], cubic(at(-1), at(0), at(1), at(2), place - left));
+            });
+        });
+        swap();
+    }
+
     // The discounted mean over each node's children, which beyond the band repeat its edge.
     INLINE void step_back(int later_low, int later_high) {
-        const double up = slice[DISCOUNT] * slice[P_UP], down = slice[DISCOUNT] * slice[P_DOWN];
-        const double middle = slice[DISCOUNT] - up - down;
+        if (slice[DROP] > 0) return pass_dividend(later_low, later_high);
+        if (local.table) follow_local_variance();
+        const double discount = slice[DISCOUNT], all_up = slice[P_UP], all_down = slice[P_DOWN];
         each_node([&](int node) {
+            const double up = discount * (local.table ? p_up[node] : all_up);
+            const double down = discount * (local.table ? p_down[node] : all_down), middle = discount - up - down;
             const Strip<double> below = row(values, clamp(node - 1, later_low, later_high)), to = row(spare, node);
             const Strip<double> same = row(values, clamp(node, later_low, later_high));
             const Strip<double> above = row(values, clamp(node + 1, later_low, later_high));
@@ -145,7 +222,7 @@ struct Lattice {
     INLINE void take_in_price(int events) {
         const double weight = slice[WEIGHT], paid_weight = slice[PAID_WEIGHT], density = 1 / after.gap;
         each_node([&](int node) {
-            const double price = exp(nodes(node)), term = term_of(nodes(node));
+            const double fixed = log_price(nodes(node)), price = exp(fixed), term = term_of(fixed);
             const Strip<double> from = row(values, node), to = row(spare, node), offered = row(gains, node);
             along(states, 1, [&](int state) {
                 const double old = terms[state];
@@ -167,7 +244,8 @@ struct Lattice {
         const bool throughout = field[KIND] == EXTREME_THROUGHOUT, fixes = slice[WEIGHT] > 0;
         if (events) {
             share(0, states - 1, 1, [&](int state) {
-                terms[state] = exp((after(state) - field[LEAST]) * after.gap > 0 ? after(state) : field[LEAST]);
+                const bool beyond = (after(state) - field[LEAST]) * after.gap > 0;
+                terms[state] = exp(warp().plain(beyond ? after(state) : field[LEAST]));
             });
             offer(events & EXPIRY);
             // Mostly the extreme keeps the last payoff above zero, and it then goes on smoothly beyond.
@@ -176,28 +254,30 @@ struct Lattice {
             else
                 choose(events);
         }
-        if (throughout) reflect(events & EXPIRY ? 0.5 : 1);
+        if (throughout) reflect((events & EXPIRY) || slice[DROP] > 0 ? 0.5 : 1);
         else if (fixes) renew();
     }
 
     // A price beyond the extreme becomes it.
     INLINE void renew() {
-        const double first = -nodes.index_of(after.origin), per_state = after.gap / nodes.gap;
+        const double per_state = after.gap / nodes.gap;
         const Strip<double> renewed = spare;
         const bool smooth = field[SMOOTH] != 0;
-        share(low, high, 1,
-              [&](int node) { renewed[node] = cubic(row(values, node), states, after.index_of(nodes(node))); });
+        share(low, high, 1, [&](int node) {
+            renewed[node] = cubic(row(values, node), states, after.index_of(with_escrow(nodes(node))));
+        });
         each_node([&](int node) {
             const Strip<double> at = row(values, node);
-            along(int(clamp((first + node + 2) / per_state + 1, 0.0, double(states))), 1, [&](int state) {
-                const double beyond = first + node - state * per_state;
+            const double first = (with_escrow(nodes(node)) - after.origin) / nodes.gap;
+            along(int(clamp((first + 2) / per_state + 1, 0.0, double(states))), 1, [&](int state) {
+                const double beyond = first - state * per_state;
                 at[state] += (smooth ? share_above(beyond) : beyond > 0) * (renewed[node] - at[state]);
             });
         });
     }
 
     // Where the price is at its extreme, the value does not depend on that extreme. States lie on nodes here.
-    // The payoff does depend on it; going half the `way` there keeps its integral, and the second order.
+    // The payoff does depend on it, as may a value before a drop: going half the `way` keeps its integral.
     INLINE void reflect(double way) {
         const int offset = int(floor(after.index_of(nodes.origin) + 0.5));
         const Strip<double> reflected = spare;
@@ -221,11 +301,14 @@ struct Lattice {
         double around[6];
         UNROLL
         for (int point = 0; point < 6; ++point) {
-            const double term = past + field[TODAY] * (term_of(follows ? nodes(first + point) : 0) - past);
+            const double spot = follows ? nodes(first + point) : 0;
+            const double fixed = field[KIND] == AVERAGE ? log_price(spot) : with_escrow(spot);
+            const double term = past + field[TODAY] * (term_of(fixed) - past);
             around[point] = cubic(row(values, first + point), states, before.index_of(position_of(term)));
         }
         const Jet jet = interpolate(around, position - first);
-        return {jet.value, jet.slope / nodes.gap, jet.curvature / (nodes.gap * nodes.gap)};
+        const double slope = jet.slope / nodes.gap;
+        return {jet.value, slope, jet.curvature / (nodes.gap * nodes.gap) - warp().curvature() * slope};
     }
 };
 
@@ -244,6 +327,7 @@ INLINE void value(const Pack& pack, Strip<double> scratch) {
         lattice.before = {earlier[STATE_ORIGIN], earlier[STATE_GAP]};
         lattice.after = {slice[STATE_ORIGIN], slice[STATE_GAP]};
         if (!(events & EXPIRY)) lattice.step_back(later_low, later_high);
+        else if (lattice.local.table) lattice.place_nodes();
         if (lattice.field[KIND] == AVERAGE)
             lattice.fix_average(events);
         else

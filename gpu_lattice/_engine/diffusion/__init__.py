@@ -1,0 +1,29 @@
+"""How a price's variance and yield build up through time, for each `volatility_model`: docs/smile.md."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from batches.arrays import Ints
+from batches.columns import VolatilityModel
+from batches.contracts import Contracts
+from gpu_lattice._engine.diffusion import local
+from gpu_lattice._engine.diffusion.constant import Constant
+from gpu_lattice._engine.diffusion.term import Term
+from gpu_lattice._engine.job import groups
+
+_TABLES_AT_ONCE = 48
+_MODELS = {VolatilityModel.CONSTANT: Constant, VolatilityModel.TERM: Term, VolatilityModel.LOCAL: local.Local}
+
+
+def diffusion_of(c: Contracts) -> Constant:
+    """For rows that are `alike`."""
+    return _MODELS[VolatilityModel(int(c.volatility_model[0]))](c) if c.has("smiles") and c.size else Constant(c)
+
+
+def alike(c: Contracts) -> Iterator[Ints]:
+    """Rows of one model, with few enough tables of local variance for a launch to hold."""
+    keys = c.volatility_model.astype(int)
+    if len(rows := np.flatnonzero(keys == VolatilityModel.LOCAL)):
+        keys[rows] += local.underlyings(c[rows])[1] // _TABLES_AT_ONCE
+    return (rows for _, rows in groups(keys))

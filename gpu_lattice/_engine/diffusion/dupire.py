@@ -1,0 +1,119 @@
+"""One underlying's table of local variance, from Dupire's formula in total variance: docs/smile.md.
+
+Arrays have the shape (intervals, points). The price is that without any escrow.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from batches.arrays import Floats, Mask
+from batches.launches import local_variance
+from gpu_lattice._engine.diffusion.underlying import Underlying, Windows
+
+_LEAST_BEND = 0.03  # Gatheral's g, the density over the lognormal's
+_LEAST_SHARE = 1e-3  # of the implied variance
+_LOST = 3e-4  # the share of the mean variance that the cap on each wing may take
+_FIRST_POWER, _CLOSER_FROM = -10, -5  # intervals end on powers of 2 years, two and then four to each
+
+
+class Fault(NamedTuple):
+    """By the end of each interval. Sizes are errors in a European's price, over the forward."""
+
+    size: Floats
+    strike: Floats
+    time: Floats
+
+
+class Table(NamedTuple):
+    """For each interval. Variances are for a year."""
+
+    ends: Floats
+    packed: Floats
+    log_prices: Floats
+    values: Floats
+    chances: Floats  # of each point; they add up to 1
+    highest: Floats  # below and above the forward
+    calendar: Fault
+    butterfly: Fault
+
+
+def tabulate(u: Underlying, windows: Windows, horizon: float) -> Table:
+    ladder = 2 ** np.append(np.arange(_FIRST_POWER, _CLOSER_FROM, 0.5), np.arange(_CLOSER_FROM, 10.1, 0.25))
+    ends = np.unique(np.concatenate([ladder, u.smile_times, u.ex_dates, *windows.edges]))
+    ends = ends[(ends > 0) & (ends <= horizon)]
+    ends = ends[np.diff(ends, append=np.inf) > 1e-7 * ends]
+    start, end = np.append(0, ends[:-1])[:, None], ends[:, None]
+    middle, length = (start + end) / 2, end - start
+    paid = u.ex_dates < middle
+    forward, displacement = u.lognormal_part(middle, paid)
+
+    def variance(prices: Floats, time: Floats) -> Floats:
+        """Implied, and in total, where the drift takes `prices` from the middle of each interval."""
+        strikes = prices * np.exp(u.growth(time) - u.growth(middle)) + u.escrow(time, paid) + windows.at(time, paid)
+        return u.volatility(time, strikes) ** 2 * time
+
+    centre = np.maximum(forward - displacement, 0.05 * forward)
+    deviation = np.sqrt(variance(centre, middle))
+    prices = centre * np.exp(np.clip(deviation * local_variance.DEVIATIONS, -300, 300))
+    before, after = variance(prices, start), variance(prices, end)
+    w, y = (before + after) / 2, np.log((prices + displacement) / forward)
+    slope, curvature, cell = _derivatives(w, y)
+    bend = (1 - y * slope / (2 * w)) ** 2 - slope**2 / 4 * (1 / w + 1 / 4) + curvature / 2
+    implied = w / middle
+    growth = implied + (1 + displacement / prices) ** 2 * ((after - before) / length - implied)
+
+    # The lognormal's chance of each cell. A call's payoff gives more weight above the forward.
+    density = np.exp(-((y + w / 2) ** 2) / (2 * w)) / np.sqrt(2 * np.pi * w)
+    chance = density * cell * np.maximum(np.exp(y), 1)
+    lacking, hollow = np.maximum(_LEAST_SHARE * implied - growth, 0), np.maximum(_LEAST_BEND - bend, 0)
+    values, weights = (growth + lacking) / (bend + hollow), chance * (bend + hollow)
+    typical = (weights * values).sum(axis=1) / weights.sum(axis=1)
+    highest = _cap_wings(values, weights, typical)
+
+    strikes = prices + u.escrow(middle, paid)
+    calendar = _worst(lacking * length * density * np.exp(y) / 2, strikes, middle, np.add)
+    butterfly = _worst(_dents(hollow * density * cell * np.exp(y), cell, hollow > 0), strikes, middle, np.maximum)
+    packed = local_variance.packed(ends, np.log(centre[:, 0]), deviation[:, 0], values)
+    chances = weights / weights.sum(axis=1, keepdims=True)
+    return Table(ends, packed, np.log(prices), values, chances, highest, calendar, butterfly)
+
+
+def _derivatives(values: Floats, places: Floats) -> tuple[Floats, Floats, Floats]:
+    """Of the parabola through each point and its neighbours; and the width of its cell."""
+    gaps = np.maximum(np.diff(places), 1e-9)
+    rises, cell = np.diff(values) / gaps, (gaps[:, 1:] + gaps[:, :-1]) / 2
+    curvature = np.diff(rises) / cell
+    slope, curvature, cell = np.pad(
+        [rises[:, :-1] + curvature * gaps[:, :-1] / 2, curvature, cell], ((0, 0), (0, 0), (1, 1)), "edge"
+    )
+    return slope, curvature, cell
+
+
+def _cap_wings(values: Floats, weights: Floats, typical: Floats) -> Floats:
+    """A lattice's spacing follows the highest variance, so `values` lose the peaks that hardly any path meets."""
+    half, allowed = values.shape[1] // 2, _LOST * typical * weights.sum(axis=1)
+    highest = []
+    for wing in (slice(half + 1), slice(half, None)):
+        order = np.argsort(-values[:, wing], axis=1)
+        ranked, chance = (np.take_along_axis(each[:, wing], order, axis=1) for each in (values, weights))
+        caps = (np.cumsum(chance * ranked, axis=1) - allowed[:, None]) / np.maximum(np.cumsum(chance, axis=1), 1e-200)
+        highest.append(np.minimum(1.05 * np.maximum(caps.max(axis=1), typical), ranked[:, 0]))
+        np.minimum(values[:, wing], highest[-1][:, None], out=values[:, wing])
+    return np.array(highest)
+
+
+def _dents(missing: Floats, cell: Floats, hollow: Mask) -> Floats:
+    """How far the prices over each run of hollow cells lie above their chord, given the chance that is `missing`."""
+    runs = np.cumsum(np.diff(hollow, prepend=~hollow[:, :1])).reshape(hollow.shape)
+    total, width = (np.bincount(runs.ravel(), each.ravel()) for each in (missing, cell * (missing > 1e-9)))
+    deepest = np.zeros(len(total))
+    np.maximum.at(deepest, runs, missing)
+    return (total * width / 8)[runs] * (missing == deepest[runs])
+
+
+def _worst(sizes: Floats, strikes: Floats, times: Floats, combine: np.ufunc) -> Fault:
+    intervals, point = np.arange(len(sizes)), sizes.argmax(axis=1)
+    largest = sizes[intervals, point]
+    so_far = np.maximum.accumulate(intervals * (largest == np.maximum.accumulate(largest)))
+    return Fault(combine.accumulate(largest), strikes[intervals, point][so_far], times[so_far, 0])

@@ -1,0 +1,62 @@
+"""How a grid's nodes and steps should be spaced for a table of local variance."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from batches.arrays import Floats
+from batches.launches.local_variance import POINTS
+from gpu_lattice._engine.diffusion.dupire import Table
+
+# A node's variance may be this many times that which gives it the probabilities 1/6, 2/3, 1/6.
+_MOST_OVER_EVEN = 2.4
+_UNEVEN = 2.5  # the most that the room changes by within a stretch
+# The warps to choose among, in deviations: where the nodes are closest, and how far from there they are 1.4x as wide.
+_CLOSEST, _SCALES = (each.ravel() for each in np.meshgrid(np.linspace(-1, 1.5, 6), 0.7 * 1.7 ** np.arange(7)))
+_SHARPNESS = 12
+
+
+class Spacing(NamedTuple):
+    """Variances are for each interval and a year, over the square of how much wider the nodes are than the closest."""
+
+    closest: float  # a log price
+    scale: float
+    typical: Floats
+    room: Floats
+    turns: Floats  # whether the room changes much after the interval
+
+    @staticmethod
+    def of(table: Table, life: float) -> "Spacing":
+        closest, scale = _warp(table, *np.searchsorted(table.ends, life * np.array([0.999, 0.2])))
+        variance = table.values / _widening(table.log_prices, closest, scale)
+        typical = (table.chances * variance).sum(axis=1)
+        room = np.maximum(typical, variance.max(axis=1) / _MOST_OVER_EVEN)
+        turns, least, most = np.zeros(len(room)), np.inf, 0.0
+        for interval, needed in enumerate(room.tolist()):
+            if max(most, needed) > _UNEVEN * min(least, needed):
+                turns[interval - 1], least, most = 1, np.inf, 0
+            least, most = min(least, needed), max(most, needed)
+        return Spacing(closest, scale, typical, room, turns)
+
+
+def _widening(log_prices: Floats, closest: Floats | float, scale: Floats | float) -> Floats:
+    """Squared."""
+    return 1 + ((log_prices - closest) / scale) ** 2
+
+
+def _warp(table: Table, late: int, early: int) -> tuple[float, float]:
+    """Steps grow with the highest variance over the squared gap, and errors with the usual gap over the variance.
+
+    The choice is a weighted mean, so that the move for a Greek cannot make it jump.
+    """
+    log_prices, chances = table.log_prices[late], table.chances[late]
+    centre = log_prices[POINTS // 2]
+    deviation = np.sqrt(
+        chances @ np.minimum((log_prices - centre) ** 2, 4 * (chances @ np.abs(log_prices - centre)) ** 2)
+    )
+    closest, scales = centre + deviation * _CLOSEST, deviation * _SCALES
+    widening = _widening(table.log_prices[[late, early], None], closest[:, None], scales[:, None])
+    steps = (table.values[[late, early], None] / widening).max(axis=2).sum(axis=0)
+    costs = steps * (widening[0] @ (chances / np.maximum(table.values[late], 0.1 * chances @ table.values[late])))
+    weights = (costs.min() / costs) ** _SHARPNESS
+    return np.average(closest, weights=weights), np.exp(np.average(np.log(scales), weights=weights))

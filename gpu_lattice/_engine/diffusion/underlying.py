@@ -1,0 +1,99 @@
+"""What a table of local variance is made from: an underlying's surface, forward and dividends.
+
+Times are columns, and `paid` says for each of them which dividends have gone ex.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from batches.arrays import Floats, Mask
+from batches.columns import DividendModel
+from batches.contracts import Contracts
+from gpu_lattice._engine.diffusion.smooth import SmoothSurface
+
+_LEAST_VOLATILITY = 1e-7
+_SHORTEST_WINDOW = 2e-3  # of the time to the ex-date
+
+
+class Windows(NamedTuple):
+    """A drop moves the model's whole smile at a stroke, and the surface is continuous in time. So around each ex-date
+    the surface is read at a moved strike: the move grows, is turned round by the drop, and fades."""
+
+    amounts: Floats
+    closes: Floats
+    lengths: Floats
+
+    @property
+    def edges(self) -> tuple[Floats, Floats]:
+        return self.closes - self.lengths, self.closes
+
+    def at(self, times: Floats, paid: Mask) -> Floats:
+        passed = np.clip(1 + (times - self.closes) / self.lengths, 0, 1)
+        return ((paid - passed) * self.amounts).sum(axis=1, keepdims=True)
+
+    def closed_by(self, time: float) -> "Windows":
+        return self._replace(closes=np.minimum(self.closes, time))
+
+
+class Underlying:
+    def __init__(self, row: Contracts, shift: float, yield_shift: float) -> None:
+        """`row` is one contract on it. The shifts are those of the surface and of its carry."""
+        self._row, self._shift, self._yield_shift, s = row, shift, yield_shift, row.smiles
+        self._spot, self._unit, self._number = s.spot[0], s.unit[0], int(s.number[0])
+        self._escrowed = row.dividend_model[0] == DividendModel.ESCROWED
+        self.ex_dates, self._amounts = (
+            s.dividends.lists(each).values for each in (s.dividends.times, s.dividends.amounts)
+        )
+        if (key := (self._number, self._spot / self._unit)) not in s.derived:
+            s.derived[key] = SmoothSurface.around(s.surface, *key)
+        self._surface: SmoothSurface = s.derived[key]
+        self.smile_times = self._surface.smiles.imag
+
+    def _read(self, times: Floats, strikes: Floats) -> Floats:
+        return self._surface.at(np.zeros(times.shape, int), times, strikes / self._unit)
+
+    def volatility(self, times: Floats, strikes: Floats) -> Floats:
+        return np.maximum(self._read(times, strikes) + self._shift, _LEAST_VOLATILITY)
+
+    def _accrual(self, times: Floats) -> Floats:
+        return self._row.accrual(times, np.zeros(times.shape, int))
+
+    def growth(self, times: Floats) -> Floats:
+        """The log of the forward over the spot, but for the cash dividends."""
+        row, s = self._row, self._row.smiles
+        if not np.isnan(row.drift_slope[0]):
+            return row.drift_slope[0] * times
+        if s.carry is None or np.isnan(s.dividend_yield[0]):
+            return self._accrual(times) - row.dividend_yield[0] * times
+        return (
+            self._accrual(times) - s.carry.earned(np.full(times.shape, self._number), times) - self._yield_shift * times
+        )
+
+    def escrow(self, times: Floats, paid: Mask) -> Floats:
+        present = self._escrowed * ~paid * self._amounts * np.exp(-self._accrual(self.ex_dates))
+        return present.sum(axis=1, keepdims=True) * np.exp(self._accrual(times))
+
+    def lognormal_part(self, times: Floats, paid: Mask) -> tuple[Floats, Floats]:
+        """After drops, the price plus a displacement is nearly lognormal (Bos and Vandermark, 2002). Returns that
+        sum's forward, and the displacement."""
+        spot = self._spot - self.escrow(np.zeros((1, 1)), np.zeros((1, 1), bool))
+        taken = (not self._escrowed) * paid * self._amounts * np.exp(-self.growth(self.ex_dates))
+        late, growth = (taken * self.ex_dates / times).sum(axis=1, keepdims=True), np.exp(self.growth(times))
+        return np.maximum(spot - taken.sum(axis=1, keepdims=True) + late, 0.05 * spot) * growth, late * growth
+
+    def windows(self) -> Windows:
+        """Each lies between two smiles, and is long enough for the move neither to double the variance nor halve it."""
+        if not len(self.ex_dates):
+            return Windows(*np.empty((3, 0)))
+        times, spot = self.ex_dates[:, None], np.full((len(self.ex_dates), 1), self._spot)
+        deviation = np.maximum(self._read(times, spot), 1e-3) * np.sqrt(times)
+        strikes = spot * np.exp(deviation * np.linspace(-2.5, 2, 10))
+        skew = 2 * np.diff(np.log(np.maximum(self._read(times, strikes), 1e-3))) / np.diff(strikes)
+        lengths = self.ex_dates * np.maximum(
+            self._amounts * np.maximum(2.5 * skew, -skew).max(axis=1), _SHORTEST_WINDOW
+        )
+        following = np.searchsorted(self.smile_times, self.ex_dates * (1 - 1e-7))
+        earliest, latest = np.append(0, self.smile_times)[following], np.append(self.smile_times, np.inf)[following]
+        lengths = np.minimum(lengths, latest - earliest)
+        return Windows(self._amounts, np.clip(self.ex_dates + lengths / 2, earliest + lengths, latest), lengths)

@@ -1,0 +1,131 @@
+"""What `term` and `local` share: variance and yield that grow evenly between some times."""
+
+from functools import cached_property
+
+import numpy as np
+
+from batches.arrays import Floats, Ints, Lists, Mask
+from batches.contracts import Contracts
+from batches.status import Status, Statuses
+from gpu_lattice._engine.diffusion.constant import Constant
+
+SAME_KNOT = 1e-4  # of the maturity
+NOTICED = 1e-3  # of volatility: a repair that is worth more makes a row inaccurate
+_SLOWEST_STEPS = 0.2  # of the mean variance: averages and interest go on while the price stands still
+
+
+class Polyline:
+    """For each row, straight lines between its `knots`, which rise from 0."""
+
+    def __init__(self, knots: Lists) -> None:
+        self._knots, self._spans = knots, 2 * knots.values[knots.ends]
+        self._keys = knots.owners + knots.values / self._spans[knots.owners]
+
+    def knot_before(self, places: Floats, rows: Ints | None = None) -> Ints:
+        """Without `rows`, they run along the last axis."""
+        rows = np.arange(len(self._knots)) if rows is None else rows
+        found = np.searchsorted(self._keys, rows + places / self._spans[rows], "right") - 1
+        return np.clip(found, self._knots.starts[rows], self._knots.ends[rows] - 1)
+
+    def at(self, values: Floats, places: Floats, rows: Ints | None = None) -> Floats:
+        """`values` go with the knots."""
+        knot, known = self.knot_before(places, rows), self._knots.values
+        share = (places - known[knot]) / (known[knot + 1] - known[knot])
+        return values[knot] + share * (values[knot + 1] - values[knot])
+
+
+class Varying(Constant):
+    knots: Lists  # from today to the maturity, both included
+    variance: Floats  # by each knot
+
+    @staticmethod
+    def knots_among(c: Contracts, times: Floats, after: Ints, before: Ints) -> tuple[Lists, Ints]:
+        """From a surface's `times`, those between the places `after` and `before`. Also returns each one's place."""
+        knots = Lists(counts := np.maximum(before - after, 1) + 1, np.empty(counts.sum()))
+        places = np.clip(np.arange(len(knots.values)) + (after - knots.starts).repeat(counts), 0, len(times) - 1)
+        values = times[places] - c.smiles.elapsed[knots.owners]
+        values[knots.starts], values[knots.ends] = 0, c.maturity
+        return knots.holding(values), places
+
+    @property
+    def elapsed(self) -> Floats:
+        return self.c.smiles.elapsed
+
+    @cached_property
+    def line(self) -> Polyline:
+        return Polyline(self.knots)
+
+    def summed(self, rates: Floats) -> Floats:
+        """By each knot, of the `rates` that lead up to each."""
+        knots = self.knots
+        gains = knots.holding(np.where(knots.values > 0, rates * np.diff(knots.values, prepend=0), 0))
+        return np.cumsum(gains.padded(0), axis=0)[knots.places, knots.owners]
+
+    def clock(self, times: Floats) -> Floats:
+        return self.line.at(self.variance, times) / self.c.volatility**2
+
+    @property
+    def needed(self) -> Floats:
+        """The variance a year that a grid must have room for, up to each knot."""
+        return np.diff(self.variance, prepend=0) / np.diff(self.knots.values, prepend=0)
+
+    @cached_property
+    def _stepped(self) -> Floats:
+        rows, mean = self.knots.owners, self.variance[self.knots.ends] / self.c.maturity
+        return self.summed(np.maximum(self.needed, _SLOWEST_STEPS * mean[rows])) / self.c.volatility[rows] ** 2
+
+    def step_clock(self, times: Floats, rows: Ints | None = None) -> Floats:
+        return self.line.at(self._stepped, times, rows)
+
+    def time_at(self, step_clock: Floats, rows: Ints) -> Floats:
+        return Polyline(self.knots.holding(self._stepped)).at(self.knots.values, step_clock, rows)
+
+    @cached_property
+    def follows_carry(self) -> Mask:
+        return ~np.isnan(self.c.smiles.dividend_yield)
+
+    @cached_property
+    def carry(self) -> Floats:
+        """What is `carried` by each knot."""
+        s, knots = self.c.smiles, self.knots
+        if s.carry is None or not self.follows_carry.any():
+            return np.zeros(len(knots.values))
+        earned = s.carry.earned(s.number[knots.owners], knots.values + s.elapsed[knots.owners])
+        return np.nan_to_num(
+            earned - earned[knots.starts][knots.owners] - s.dividend_yield[knots.owners] * knots.values
+        )
+
+    def carried(self, times: Floats) -> Floats:
+        return self.line.at(self.carry, times)
+
+    def first_rate(self, values: Floats) -> Floats:
+        """At which they grow from today."""
+        second = self.knots.starts + 1
+        return values[second] / self.knots.values[second]
+
+    def variance_today(self) -> Floats:
+        return self.first_rate(self.variance)
+
+    @property
+    def today(self) -> Contracts:
+        return self.c.replace(
+            volatility=np.sqrt(self.variance_today()),
+            dividend_yield=self.c.dividend_yield + self.first_rate(self.carry),
+        )
+
+    def read_smoothly(self, statuses: Statuses, volatility: Floats) -> None:
+        """Says where the `volatility` that the model has at the strike and maturity is not the table's."""
+        if (rows := np.abs(volatility - self.c.volatility) > NOTICED).any():
+            statuses.mark(
+                rows & (statuses.messages == ""),
+                Status.OK,
+                "This volatility_model needs smooth smiles. Here they give {}, and straight lines between strikes {}.",
+                *np.round([volatility, self.c.volatility], 4),
+            )
+
+    def repaired(self, statuses: Statuses, rows: Mask, worth: Floats, place: str, *values: Floats) -> None:
+        """`worth` is about how far the repair moves an implied volatility."""
+        message = f"{place} It is priced on a mended surface, whose volatility differs by up to about {{}}."
+        shown = [np.asarray(value, np.float32) for value in (*values, np.round(worth, 6))]
+        statuses.mark(rows & (worth > NOTICED), Status.INACCURATE, message, *shown)
+        statuses.mark(rows, Status.OK, message, *shown)
