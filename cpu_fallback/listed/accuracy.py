@@ -52,9 +52,10 @@ def least_error(o: Option, spot: Floats) -> Floats:
 
 
 def _carry(o: Option, spot: Floats) -> Floats:
-    """What waiting costs over the whole life, near the boundary."""
+    """What waiting costs over the whole life, near the boundary. Errors gather where a clock makes it dearest."""
     received, given = np.where(o.call, spot, o.strike), np.minimum(spot, o.strike)
-    return np.maximum(np.abs(o.earned) * received, np.abs(o.forgone) * given) * o.maturity * o.continuous
+    yearly = np.maximum(np.abs(o.earned) * received, np.abs(o.forgone) * given)
+    return yearly * o.maturity * np.minimum(o.most_pace, 4) * o.continuous
 
 
 def last_level(o: Option) -> Floats:

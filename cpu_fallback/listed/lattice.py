@@ -13,6 +13,7 @@ from cpu_fallback.listed.steps import STRIDE, Band, step_through
 SAME_DATE = 1e-6  # of the maturity: dividends this close together are paid as one
 _FAINT = 0.007  # a smaller jump in delta moves fast with the inputs, and a grid that followed it would ripple
 _SHARP_TURN = 0.6  # a jump in the forward rate, times the maturity, over the root of the tolerance
+_CLOCK_TURN = 0.05  # the weight of a jump in the pace, which moves the boundary little
 _TURN_MARGIN = 1e-4  # of the maturity: a turn this close to another end of a piece needs none
 
 
@@ -69,8 +70,8 @@ class Lattice:
     def _last_turn(self) -> Floats:
         """Where a rate or the clock makes waiting dearer at a stroke, exercise gathers: no step may span that."""
         o, knots, margin = self.o, self.o.knots, _TURN_MARGIN * self.o.maturity
-        when, dearer = knots.time[1:], o.sign * np.diff(knots.more_yield - knots.forward, axis=0) * knots.pace[1:]
-        dearer += np.maximum(o.earned, 0) * np.diff(knots.pace, axis=0)
+        dearer = o.sign * np.diff(knots.more_yield - knots.forward, axis=0) * knots.pace[1:]
+        when, dearer = knots.time[1:], dearer + _CLOCK_TURN * np.maximum(o.earned, 0) * np.diff(knots.pace, axis=0)
         turns = o.continuous & (dearer > _SHARP_TURN * np.sqrt(o.tolerance) / o.maturity)
         return np.max(when * (turns & (when > self.ex_date + margin) & (when < self.time - margin)), axis=0, initial=0)
 

@@ -9,6 +9,7 @@ import numpy as np
 from batches.arrays import Floats, Ints, Lists
 from batches.contracts import Contracts
 from batches.launches.local_variance import LocalVariance, Warp
+from batches.market.keys import Keys
 from batches.status import Statuses
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.diffusion.dupire import Table, tabulate
@@ -92,18 +93,17 @@ class Local(Varying):
         ].T
         self.warp = Warp(scale, (np.log(c.spot - dynamics.escrow(c)) - closest) / scale)
 
-        keys = np.concatenate([place + 1j * each.table.ends for place, each in enumerate(self._tabled)])
-        margin = SAME_KNOT * c.maturity
-        after, before = (
-            np.searchsorted(keys, self._which + 1j * (self.elapsed + end)) for end in (margin, c.maturity - margin)
-        )
-        self.knots, self._intervals = self.knots_among(c, keys.imag, after - 1, before)
+        ends = Lists(np.array([len(each.table.ends) for each in self._tabled]), self._of_all(lambda each: each.table.ends))
+        self.knots, self._intervals = self.knots_among(Keys(ends.owners, ends.values), self._which)
         self._widening = (1 + self.warp.lean**2)[self.knots.owners]  # at the spot, where the warp has a slope of 1
         self.variance = self.summed(self._widening * self._by_knot(lambda each: each.spacing.typical))
 
+    def _of_all(self, values: Callable[[_Tabled], Floats]) -> Floats:
+        return np.concatenate([values(each) for each in self._tabled], axis=-1)
+
     def _by_knot(self, values: Callable[[_Tabled], Floats]) -> Floats:
         """Those of the interval that ends on each."""
-        return np.concatenate([values(each) for each in self._tabled], axis=-1)[..., self._intervals]
+        return self._of_all(values)[..., self._intervals]
 
     @cached_property
     def needed(self) -> Floats:

@@ -8,6 +8,7 @@ from scipy.ndimage import gaussian_filter1d, map_coordinates, spline_filter1d
 
 from batches.arrays import Floats, Ints
 from batches.market.surface import Surface
+from batches.market.keys import Keys
 
 _POINTS, _REACH = 321, 4.0  # even in arsinh(log strike / (2 deviations)), to that far on each side
 _BLUR = 2.0  # points; about a tenth of a deviation at the money
@@ -23,21 +24,21 @@ class SmoothSurface(Surface):
     @staticmethod
     def around(surface: Surface, number: int, spot: float) -> "SmoothSurface":
         """`spot` is in the surface's units. The underlying becomes number 0."""
-        smiles = np.flatnonzero(surface.smiles.real == number)
-        years, money = surface.smiles.imag[smiles], np.nan_to_num(surface.forwards[smiles], nan=spot)
+        smiles = np.arange(*surface.smiles.bounds[number : number + 2])
+        years, money = surface.smiles.values[smiles], np.nan_to_num(surface.forwards[smiles], nan=spot)
         widths = 2 * np.maximum(surface.on_smile(smiles, money), _LEAST_VOLATILITY) * np.sqrt(years)
         grid = np.log(money)[:, None] + widths[:, None] * np.sinh(np.linspace(-_REACH, _REACH, _POINTS))
-        given = map(slice, *(np.searchsorted(surface.points.real, smiles, side) for side in ("left", "right")))
+        given = map(slice, surface.points.bounds[smiles], surface.points.bounds[smiles + 1])
         variances = [
-            _variances(surface.points.imag[some], surface.volatilities[some], time, logs)
+            _variances(surface.points.values[some], surface.volatilities[some], time, logs)
             for some, time, logs in zip(given, years, grid, strict=True)
         ]
         # Blurring what the first blur took away, and adding it back, leaves a cubic as it is.
         rough = np.sqrt(np.maximum(variances, 0) / years[:, None])
         blurred = gaussian_filter1d(rough, _BLUR, mode="nearest")
         blurred += gaussian_filter1d(rough - blurred, _BLUR, mode="nearest")
-        splines, no_points = spline_filter1d(blurred, mode="mirror").ravel(), np.empty(0)
-        return SmoothSurface(surface.smiles[smiles] - number, no_points, no_points, surface.forwards[smiles], np.log(money), widths, splines)
+        splines, keys = spline_filter1d(blurred, mode="mirror").ravel(), Keys(0 * smiles, years)
+        return SmoothSurface(keys, keys, np.empty(0), surface.forwards[smiles], np.log(money), widths, splines)
 
     def on_smile(self, smile: Ints, strikes: Floats) -> Floats:
         reach = np.arcsinh((np.log(np.maximum(strikes, 1e-300)) - self.centres[smile]) / self.widths[smile])

@@ -19,9 +19,8 @@ class Term(Varying):
 
     def __init__(self, c: Contracts) -> None:
         super().__init__(c)
-        s, margin = c.smiles, SAME_KNOT * c.maturity
-        after, before = (s.surface.smile_after(s.number, s.elapsed + end) for end in (margin, c.maturity - margin))
-        self.knots, smiles = knots, _ = self.knots_among(c, s.surface.smiles.imag, after - 1, before)
+        s = c.smiles
+        self.knots, smiles = knots, _ = self.knots_among(s.surface.smiles, s.number)
         rows, times = knots.owners, knots.values
         # Forward variance is a difference between smiles, in which straight lines between strikes would be noise.
         volatility = (surface := s.surface.curved).on_smile(smiles, s.strike[rows])

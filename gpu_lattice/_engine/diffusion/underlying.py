@@ -48,7 +48,7 @@ class Underlying:
         if (key := (self._number, self._spot / self._unit)) not in s.derived:
             s.derived[key] = SmoothSurface.around(s.surface, *key)
         self._surface: SmoothSurface = s.derived[key]
-        self.smile_times = self._surface.smiles.imag
+        self.smile_times = self._surface.smiles.values
 
     def _read(self, times: Floats, strikes: Floats) -> Floats:
         return self._surface.at(np.zeros(times.shape, int), times, strikes / self._unit)

@@ -6,6 +6,7 @@ import numpy as np
 
 from batches.arrays import Floats, Ints, Lists, Mask
 from batches.contracts import Contracts
+from batches.market.keys import Keys
 from batches.status import Status, Statuses
 from gpu_lattice._engine.diffusion.constant import Constant
 
@@ -38,14 +39,16 @@ class Varying(Constant):
     knots: Lists  # from today to the maturity, both included
     variance: Floats  # by each knot
 
-    @staticmethod
-    def knots_among(c: Contracts, times: Floats, after: Ints, before: Ints) -> tuple[Lists, Ints]:
-        """From a surface's `times`, those between the places `after` and `before`. Also returns each one's place."""
-        knots = Lists(counts := np.maximum(before - after, 1) + 1, np.empty(counts.sum()))
-        places = np.clip(np.arange(len(knots.values)) + (after - knots.starts).repeat(counts), 0, len(times) - 1)
-        values = times[places] - c.smiles.elapsed[knots.owners]
-        values[knots.starts], values[knots.ends] = 0, c.maturity
-        return knots.holding(values), places
+    def knots_among(self, times: Keys, groups: Ints) -> tuple[Lists, Ints]:
+        """Each row's group of the surface's `times`, as far as they fall in its life. Also returns each one's place."""
+        c, margin = self.c, SAME_KNOT * self.c.maturity
+        first, last = (times.after(groups, self.elapsed + end) for end in (margin, c.maturity - margin))
+        knots = Lists(counts := last - first + 2, np.empty(counts.sum()))
+        places = np.arange(len(knots.values)) + (first - 1 - knots.starts).repeat(counts)
+        places[knots.starts], places[knots.ends] = 0, np.minimum(last, times.bounds[groups + 1] - 1)
+        np.subtract(times.values.take(places), self.elapsed.repeat(counts), out=knots.values)
+        knots.values[knots.starts], knots.values[knots.ends] = 0, c.maturity
+        return knots, places
 
     @property
     def elapsed(self) -> Floats:

@@ -21,11 +21,11 @@ INLINE Real least_error(const Option& o, const Tables& tables, Real spot) {
     return smaller(ROUNDING, tables.tolerance) * scale_of(o, spot);
 }
 
-// What waiting costs over the whole life, near the boundary.
+// What waiting costs over the whole life, near the boundary. Errors gather where a clock makes it dearest.
 INLINE Real carry_of(const Option& o, Real spot) {
     const Real received = o.sign > 0 ? spot : o.strike, given = smaller(spot, o.strike);
     const Real yearly = larger(size_of(o.earned()) * received, size_of(o.forgone()) * given);
-    return o.continuous() ? yearly * o.maturity : all(0);
+    return o.continuous() ? yearly * o.maturity * within(o.most_pace, 1, 4) : all(0);
 }
 
 // Each dividend takes steps of its own.

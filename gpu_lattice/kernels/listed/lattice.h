@@ -8,6 +8,7 @@ constexpr double SAME_DATE = 1e-6;  // of the maturity: dividends this close tog
 // A smaller jump in delta moves fast with the inputs, and a grid that followed it would ripple.
 constexpr double FAINT = 0.007;
 constexpr double SHARP_TURN = 0.6;    // a jump in the forward rate, times the maturity, over the root of the tolerance
+constexpr double CLOCK_TURN = 0.05;   // the weight of a jump in the pace, which moves the boundary little
 constexpr double TURN_MARGIN = 1e-4;  // of the maturity: a turn this close to another end of a piece needs none
 
 // The launch's margin is the length of each of three arrays of nodes. What follows them is the kernel's own, and on a
@@ -156,8 +157,8 @@ private:
             Real dearer = o.sign * (o.forward_rate(tables, before) - o.forward_rate(tables, at));
             if (tables.clocked) {
                 const Real pace = o.pace(tables, at), slower = pace - o.pace(tables, before);
-                dearer += o.sign * (o.forward_yield(tables, at) - o.forward_yield(tables, before));
-                dearer = dearer * pace + at_least(o.earned(), 0) * slower;
+                const Real more_yield = o.sign * (o.forward_yield(tables, at) - o.forward_yield(tables, before));
+                dearer = (dearer + more_yield) * pace + CLOCK_TURN * at_least(o.earned(), 0) * slower;
             }
             const Mask within_piece = when > ex_date + margin, turns = (dearer > least) & (when < time - margin);
             found = within_piece & turns ? when : found, at = within_piece & !turns ? before : all(0);
