@@ -30,6 +30,7 @@ class Contracts:
     volatility: Floats
     volatility_model: Floats
     smiles: Smiles  # only if some row's model is not constant
+    unmoved: "Contracts"  # these before the small move for a Greek
     rate: Floats  # added to the curve's rates, where `on_curve`
     curve_number: Ints  # among `curve`'s, from 1; 0 for a flat rate
     maturity: Floats

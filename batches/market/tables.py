@@ -24,7 +24,7 @@ from batches.market.points import Points
 from batches.market.side_table import SideTable
 from batches.market.surface import BY_MONEYNESS
 from batches.reading.hints import Hints
-from batches.reading.vocabulary import plain_words
+from batches.reading.vocabulary import TABLES, plain_words
 from batches.tables import to_moment
 
 _LEVELS = ("spot", "rate", "dividend_yield", "volatility")
@@ -173,9 +173,12 @@ def _surface(table: SideTable) -> Points:
     table.refuse(strikes.lengths != volatilities.lengths, "volatility", f"It needs one value for each {across}.")
     if not len(strikes.values):
         raise BookError("The surface table has no points.")
+    # A list would be copied for every point.
+    unread = [field.name for field in table.table.schema if pa.types.is_nested(field.type)]
+    table.table = table.table.drop_columns(list({*smiles, *unread} - (TABLES["surface"].keys() - smiles)))
     table.keep(strikes.owners)
     table.refuse(table.maturities()[0] == 0, "maturity", "It must be above 0.")
-    table.table = table.table.drop_columns(across).append_column(across, pa.array(strikes.values))
+    table.table = table.table.append_column(across, pa.array(strikes.values))
     values = {across: strikes.values, "volatility": volatilities.values}
     key = "underlying" if table.has("underlying") else None
     points = _points(table, key, values | {"forward": _forwards(table, across)}, () if flat else (across,))

@@ -41,16 +41,13 @@ def bumps(contracts: Contracts, job: Job, size: float) -> Iterator[tuple[str, Co
         return
     years = contracts.maturity
     deviation = contracts.volatility * np.sqrt(years)
-    vega = {"volatility": size * contracts.volatility}
-    if (local := Features(contracts).local).any():  # rows that move alike share their tables
-        vega["volatility"] = np.where(
-            local, size * 4 ** np.floor(np.log2(contracts.volatility / 0.15) / 2) * 0.25, vega["volatility"]
-        )
+    local = Features(contracts).local  # rows that move by the same step share their tables
+    usual = 4 ** np.floor(np.log2(contracts.volatility / 0.15) / 2) / 4 if local.any() else 0
+    vega = {"volatility": size * np.where(local, usual, contracts.volatility)}
     if contracts.has("normal_volatility"):
         deviation = deviation + (contracts.normal_volatility > 0) * 0.1
         vega["normal_volatility"] = size * contracts.normal_volatility * (contracts.volatility == 0)
-    rate_step = size * np.clip(deviation, 1e-4, 1) / years
-    rate_step = np.where(local, size * 0.25, rate_step)
+    rate_step = size * np.where(local, usual, np.clip(deviation, 1e-4, 1) / years)
     inputs = {"vega": vega, "rho": {"rate": rate_step}, "dividend_rho": {"dividend_yield": rate_step}}
     for greek in filter(job.wants, inputs):
         up, down = (

@@ -19,6 +19,7 @@ from gpu_lattice._engine.valuation import Valuation
 _LEAST_DEVIATION = 2e-3  # the band reaches far from the strike, which at less would take too many nodes
 _DEPTH = 6  # deviations
 _STEPS, _LEVEL = 32, 8
+_LOCAL_LEVEL = 64  # a boundary lies in a wing, where the nodes are far apart
 _AT_ONCE = 1e-7  # of the maturity: stands for today among a Bermudan's dates
 _SAME_DATE = 1e-9  # of the maturity
 
@@ -70,7 +71,8 @@ def _edges(contracts: Contracts, line: Timeline, times: Lists, job: Job) -> Floa
     """The near and far edge at each of `times`; NaN where there is none."""
     stretches = Stretches(contracts.replace(spot=_any_spot(contracts)), line)
     plan = _plan(stretches)
-    level = np.clip(_LEVEL * work_allows(plan.lay_out(np.full(contracts.size, _LEVEL))) / 20, 0, _LEVEL).astype(int)
+    wanted = np.where(stretches.features.local, _LOCAL_LEVEL, _LEVEL)
+    level = np.clip(wanted * work_allows(plan.lay_out(wanted)) / 20, 0, wanted).astype(int)
     regions = np.full((len(stretches.ends), 4, contracts.size), FAR)
     if len(rows := np.flatnonzero(level > 0)):
         plan = plan.take(rows)

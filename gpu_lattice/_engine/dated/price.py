@@ -86,9 +86,12 @@ def _put_waits_for_dividend(s: Stretches, low: Floats) -> Mask:
 
 
 def _rough(has: Features) -> Mask:
-    """Rows where two kinks or jumps may lie within a node of each other, and convergence is then uneven."""
+    """Rows where two kinks or jumps may lie within a node of each other, or whose nodes sample a table.
+
+    Convergence is then uneven.
+    """
     level, dates = has.continuous | has.touch, has.watched | has.dividends
-    return (level & dates) | (has.barrier & has.not_lognormal) | (has.watched & has.american) | has.digital
+    return (level & dates) | (has.barrier & has.not_lognormal) | (has.watched & has.american) | has.digital | has.local
 
 
 def _first_level(stretches: Stretches, plan: Plan, job: Job) -> Ints:
@@ -129,6 +132,6 @@ def _refined(contracts: Contracts, line: Timeline, plan: Plan, first: Ints, last
     valuation = Valuation(contracts.size, price=value, error_estimate=error, steps=fine[-1])
     payoffs.exercise_today(valuation, contracts, fine[0])
     Greeks(contracts, job, plan, convergence, level, last).add_to(
-        valuation, runs, lambda moved: _plan(Stretches(moved, line), job)._replace(steps=plan.steps)
+        valuation, runs, lambda moved: _plan(Stretches(moved.replace(unmoved=contracts), line), job)._replace(steps=plan.steps)
     )
     return valuation

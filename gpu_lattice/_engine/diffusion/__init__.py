@@ -7,13 +7,14 @@ import numpy as np
 from batches.arrays import Ints
 from batches.columns import VolatilityModel
 from batches.contracts import Contracts
-from gpu_lattice._engine.diffusion import local
+from gpu_lattice._engine.diffusion.local import Local
+from gpu_lattice._engine.diffusion.tables import underlyings
 from gpu_lattice._engine.diffusion.constant import Constant
 from gpu_lattice._engine.diffusion.term import Term
 from gpu_lattice._engine.job import groups
 
 _TABLES_AT_ONCE = 48
-_MODELS = {VolatilityModel.CONSTANT: Constant, VolatilityModel.TERM: Term, VolatilityModel.LOCAL: local.Local}
+_MODELS = {VolatilityModel.CONSTANT: Constant, VolatilityModel.TERM: Term, VolatilityModel.LOCAL: Local}
 
 
 def diffusion_of(c: Contracts) -> Constant:
@@ -25,5 +26,5 @@ def alike(c: Contracts) -> Iterator[Ints]:
     """Rows of one model, with few enough tables of local variance for a launch to hold."""
     keys = c.volatility_model.astype(int)
     if len(rows := np.flatnonzero(keys == VolatilityModel.LOCAL)):
-        keys[rows] += local.underlyings(c[rows])[1] // _TABLES_AT_ONCE
+        keys[rows] += underlyings(c[rows])[1] // _TABLES_AT_ONCE
     return (rows for _, rows in groups(keys))

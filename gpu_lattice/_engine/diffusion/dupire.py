@@ -7,22 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Mask
+from batches.arrays import Floats
 from batches.launches import local_variance
 from gpu_lattice._engine.diffusion.underlying import Underlying, Windows
 
 _LEAST_BEND = 0.03  # Gatheral's g, the density over the lognormal's
 _LEAST_SHARE = 1e-3  # of the implied variance
 _LOST = 3e-4  # the share of the mean variance that the cap on each wing may take
+_RUINED = 0.25  # of the forward: below it, the move around an ex-date fades
+_MOST_LEVERAGE = 3  # what dividends may multiply a move in the log price by
 _FIRST_POWER, _CLOSER_FROM = -10, -5  # intervals end on powers of 2 years, two and then four to each
-
-
-class Fault(NamedTuple):
-    """By the end of each interval. Sizes are errors in a European's price, over the forward."""
-
-    size: Floats
-    strike: Floats
-    time: Floats
 
 
 class Table(NamedTuple):
@@ -33,9 +27,9 @@ class Table(NamedTuple):
     log_prices: Floats
     values: Floats
     chances: Floats  # of each point; they add up to 1
-    highest: Floats  # below and above the forward
-    calendar: Fault
-    butterfly: Fault
+    wings: Floats  # about what the paths meet that fall furthest, and those that rise furthest
+    at_smile: Floats  # 1 if it ends on a smile's maturity
+    faults: Floats  # calendar and butterfly arbitrage, each as `_worst` gives it
 
 
 def tabulate(u: Underlying, windows: Windows, horizon: float) -> Table:
@@ -46,22 +40,24 @@ def tabulate(u: Underlying, windows: Windows, horizon: float) -> Table:
     start, end = np.append(0, ends[:-1])[:, None], ends[:, None]
     middle, length = (start + end) / 2, end - start
     paid = u.ex_dates < middle
-    forward, displacement = u.lognormal_part(middle, paid)
+    forward = u.forward(middle, paid)
 
     def variance(prices: Floats, time: Floats) -> Floats:
         """Implied, and in total, where the drift takes `prices` from the middle of each interval."""
-        strikes = prices * np.exp(u.growth(time) - u.growth(middle)) + u.escrow(time, paid) + windows.at(time, paid)
-        return u.volatility(time, strikes) ** 2 * time
+        strikes = prices * np.exp(u.growth(time) - u.growth(middle)) + u.escrow(time, paid)
+        moved = windows.at(time, paid) * np.tanh(strikes / (_RUINED * forward)) if paid.size else 0
+        return u.volatility(time, strikes + moved) ** 2 * time
 
-    centre = np.maximum(forward - displacement, 0.05 * forward)
-    deviation = np.sqrt(variance(centre, middle))
-    prices = centre * np.exp(np.clip(deviation * local_variance.DEVIATIONS, -300, 300))
+    deviation = u.deviation(middle, forward)
+    prices = forward * np.exp(np.clip(deviation * local_variance.DEVIATIONS, -300, 300))
     before, after = variance(prices, start), variance(prices, end)
-    w, y = (before + after) / 2, np.log((prices + displacement) / forward)
+    w = (before + after) / 2
+    y = u.moneyness(prices, middle, paid, w)
     slope, curvature, cell = _derivatives(w, y)
     bend = (1 - y * slope / (2 * w)) ** 2 - slope**2 / 4 * (1 / w + 1 / 4) + curvature / 2
     implied = w / middle
-    growth = implied + (1 + displacement / prices) ** 2 * ((after - before) / length - implied)
+    leverage = np.clip(_derivatives(np.log(prices), y)[0], 0, _MOST_LEVERAGE)
+    growth = implied + leverage**2 * ((after - before) / length - implied)
 
     # The lognormal's chance of each cell. A call's payoff gives more weight above the forward.
     density = np.exp(-((y + w / 2) ** 2) / (2 * w)) / np.sqrt(2 * np.pi * w)
@@ -73,10 +69,11 @@ def tabulate(u: Underlying, windows: Windows, horizon: float) -> Table:
 
     strikes = prices + u.escrow(middle, paid)
     calendar = _worst(lacking * length * density * np.exp(y) / 2, strikes, middle, np.add)
-    butterfly = _worst(_dents(hollow * density * cell * np.exp(y), cell, hollow > 0), strikes, middle, np.maximum)
-    packed = local_variance.packed(ends, np.log(centre[:, 0]), deviation[:, 0], values)
+    butterfly = _worst(_dents(np.maximum(-bend, 0) * density * cell * np.exp(y), cell), strikes, middle, np.maximum)
+    packed = local_variance.packed(ends, np.log(forward[:, 0]), deviation[:, 0], values)
     chances = weights / weights.sum(axis=1, keepdims=True)
-    return Table(ends, packed, np.log(prices), values, chances, highest, calendar, butterfly)
+    wings, at_smile = (highest + typical) / 2, 1.0 * np.isin(ends, u.smile_times)
+    return Table(ends, packed, np.log(prices), values, chances, wings, at_smile, np.array([calendar, butterfly]))
 
 
 def _derivatives(values: Floats, places: Floats) -> tuple[Floats, Floats, Floats]:
@@ -103,8 +100,9 @@ def _cap_wings(values: Floats, weights: Floats, typical: Floats) -> Floats:
     return np.array(highest)
 
 
-def _dents(missing: Floats, cell: Floats, hollow: Mask) -> Floats:
+def _dents(missing: Floats, cell: Floats) -> Floats:
     """How far the prices over each run of hollow cells lie above their chord, given the chance that is `missing`."""
+    hollow = missing > 0
     runs = np.cumsum(np.diff(hollow, prepend=~hollow[:, :1])).reshape(hollow.shape)
     total, width = (np.bincount(runs.ravel(), each.ravel()) for each in (missing, cell * (missing > 1e-9)))
     deepest = np.zeros(len(total))
@@ -112,8 +110,9 @@ def _dents(missing: Floats, cell: Floats, hollow: Mask) -> Floats:
     return (total * width / 8)[runs] * (missing == deepest[runs])
 
 
-def _worst(sizes: Floats, strikes: Floats, times: Floats, combine: np.ufunc) -> Fault:
+def _worst(sizes: Floats, strikes: Floats, times: Floats, combine: np.ufunc) -> Floats:
+    """By the end of each interval: the error in a European's price over the forward, and its strike and time."""
     intervals, point = np.arange(len(sizes)), sizes.argmax(axis=1)
     largest = sizes[intervals, point]
     so_far = np.maximum.accumulate(intervals * (largest == np.maximum.accumulate(largest)))
-    return Fault(combine.accumulate(largest), strikes[intervals, point][so_far], times[so_far, 0])
+    return np.array([combine.accumulate(largest), strikes[intervals, point][so_far], times[so_far, 0]])

@@ -56,6 +56,10 @@ class Underlying:
     def volatility(self, times: Floats, strikes: Floats) -> Floats:
         return np.maximum(self._read(times, strikes) + self._shift, _LEAST_VOLATILITY)
 
+    def deviation(self, times: Floats, strikes: Floats) -> Floats:
+        """Without the shift, so that a Greek's move leaves a table's points where they are."""
+        return np.maximum(self._read(times, strikes), 1e-2) * np.sqrt(times)
+
     def _accrual(self, times: Floats) -> Floats:
         return self._row.accrual(times, np.zeros(times.shape, int))
 
@@ -74,20 +78,41 @@ class Underlying:
         present = self._escrowed * ~paid * self._amounts * np.exp(-self._accrual(self.ex_dates))
         return present.sum(axis=1, keepdims=True) * np.exp(self._accrual(times))
 
-    def lognormal_part(self, times: Floats, paid: Mask) -> tuple[Floats, Floats]:
-        """After drops, the price plus a displacement is nearly lognormal (Bos and Vandermark, 2002). Returns that
-        sum's forward, and the displacement."""
+    def _taken(self, paid: Mask) -> tuple[Floats, Floats]:
+        """The spot without any escrow, and what each drop takes from it."""
         spot = self._spot - self.escrow(np.zeros((1, 1)), np.zeros((1, 1), bool))
-        taken = (not self._escrowed) * paid * self._amounts * np.exp(-self.growth(self.ex_dates))
-        late, growth = (taken * self.ex_dates / times).sum(axis=1, keepdims=True), np.exp(self.growth(times))
-        return np.maximum(spot - taken.sum(axis=1, keepdims=True) + late, 0.05 * spot) * growth, late * growth
+        return spot, (not self._escrowed) * paid * self._amounts * np.exp(-self.growth(self.ex_dates))
+
+    def forward(self, times: Floats, paid: Mask) -> Floats:
+        spot, taken = self._taken(paid)
+        return np.maximum(spot - taken.sum(axis=1, keepdims=True), 0.05 * spot) * np.exp(self.growth(times))
+
+    def moneyness(self, prices: Floats, times: Floats, paid: Mask, variance: Floats) -> Floats:
+        """The log y of the lognormal factor, with a mean of 1, that leads to each price at a constant volatility.
+
+        A drop that has the share `a` of the time after it then takes about e^(a y) times its amount.
+        """
+        (spot, taken), prices = self._taken(paid), prices * np.exp(-self.growth(times))
+        if not taken.any():
+            return np.log(prices / spot)
+        after = np.maximum(1 - self.ex_dates / times, 0)
+        early, late = ((taken * share).sum(axis=1, keepdims=True) for share in (after, 1 - after))
+        # First with e^(a y) as a line in e^y (Bos and Vandermark, 2002). A worthless share has nothing left to drop.
+        felt = np.tanh(prices / (2 * late + 1e-300))
+        y = np.log((prices + late * felt) / np.maximum(spot - early, 0.05 * spot))
+        slope = spot * np.exp(y)
+        miss = slope - prices - late * (felt - 1)
+        for amount, a in zip(taken.T[..., None], after.T[..., None], strict=True):
+            drop = amount * np.exp(a * (y + (1 - a) * np.minimum(variance, 4) / 2))
+            miss, slope = miss - drop, slope - a * drop
+        return y - felt**4 * np.tanh(miss / np.maximum(slope, 0.2 * spot * np.exp(y)))
 
     def windows(self) -> Windows:
         """Each lies between two smiles, and is long enough for the move neither to double the variance nor halve it."""
         if not len(self.ex_dates):
             return Windows(*np.empty((3, 0)))
         times, spot = self.ex_dates[:, None], np.full((len(self.ex_dates), 1), self._spot)
-        deviation = np.maximum(self._read(times, spot), 1e-3) * np.sqrt(times)
+        deviation = self.deviation(times, spot)
         strikes = spot * np.exp(deviation * np.linspace(-2.5, 2, 10))
         skew = 2 * np.diff(np.log(np.maximum(self._read(times, strikes), 1e-3))) / np.diff(strikes)
         lengths = self.ex_dates * np.maximum(

@@ -129,6 +129,11 @@ class Varying(Constant):
     def repaired(self, statuses: Statuses, rows: Mask, worth: Floats, place: str, *values: Floats) -> None:
         """`worth` is about how far the repair moves an implied volatility."""
         message = f"{place} It is priced on a mended surface, whose volatility differs by up to about {{}}."
-        shown = [np.asarray(value, np.float32) for value in (*values, np.round(worth, 6))]
+        shown = [*(_rounded(value, 4) for value in values), _rounded(worth, 2)]
         statuses.mark(rows & (worth > NOTICED), Status.INACCURATE, message, *shown)
         statuses.mark(rows, Status.OK, message, *shown)
+
+
+def _rounded(values: Floats, figures: int) -> Floats:
+    unit = 10 ** np.clip(figures - 1 - np.floor(np.log10(np.abs(values))), 0, 12)
+    return np.rint(values * unit) / unit

@@ -13,6 +13,7 @@ from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.dated.price import LEAST_DEVIATION
 from gpu_lattice._engine.dated.timeline import Timeline, merged
 from gpu_lattice._engine.diffusion import diffusion_of
+from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.formulas.black_scholes import exact
 from gpu_lattice._engine.job import PATH_TOLERANCE, Job, groups
 from gpu_lattice._engine.path import state as path_state
@@ -132,7 +133,9 @@ def _convergence(c: Contracts) -> Floats:
     exercised_throughout = (1.05, 0.3, 0.1, 26, 0.35)
     exercised_on_fixings = (1.7, 1.0, 0.35, 36, 0.5)  # each leaves a kink, so that the error is irregular
     kinds = np.where(c.european, 0, np.where(c.american & (c.fixing_times.lengths == 0), 1, 2))
-    return np.array([european, exercised_throughout, exercised_on_fixings])[kinds].T
+    order, *rest = np.array([european, exercised_throughout, exercised_on_fixings])[kinds].T
+    # Under local volatility the nodes' probabilities no longer match the fourth moment.
+    return np.array([np.where(Features(c).local, 1, order), *rest])
 
 
 def price_on_tree(contracts: Contracts, job: Job) -> Valuation:
@@ -188,8 +191,9 @@ def _unit(c: Contracts) -> Floats:
 def _valuation(c: Contracts, job: Job, results: Floats, rerun: Callable[[Contracts], Floats]) -> Valuation:
     (value, slope, curvature, held_slope, held_curvature), unit = results, _unit(c)
     held = Valuation(c.size, price=value * unit, delta=held_slope, gamma=(held_curvature - held_slope) / unit)
-    theta = dynamics.theta(diffusion_of(c).today, held)
+    theta = dynamics.theta((diffusion := diffusion_of(c)).today, held)
     valuation = Valuation(c.size, price=held["price"], delta=slope, gamma=(curvature - slope) / unit, theta=theta)
-    add_sensitivities(valuation, c, job, lambda moved: rerun(moved)[0] * _unit(moved), size=1e-2)
+    size = 2e-3 if diffusion.varies_by_node else 1e-2  # a grid has little room to spare for a higher local variance
+    add_sensitivities(valuation, c, job, lambda moved: rerun(moved.replace(unmoved=c))[0] * _unit(moved), size)
     payoffs.exercise_today(valuation, c, valuation["price"], path_state.exercised_now(c))
     return valuation

@@ -1,0 +1,80 @@
+"""Which rows share a table of local variance. Each is made once, and kept with the rows' smiles."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from batches.arrays import Floats, Ints
+from batches.contracts import Contracts
+from gpu_lattice._engine.diffusion.dupire import Table, tabulate
+from gpu_lattice._engine.diffusion.spacing import Spacing
+from gpu_lattice._engine.diffusion.underlying import Underlying
+from gpu_lattice._engine.job import groups
+
+_MOST_KEPT = 600  # underlyings and tables
+_LEAST_HORIZON = 2  # years
+
+
+class Tabled(NamedTuple):
+    underlying: Underlying
+    table: Table
+    spacing: Spacing
+
+
+def _shifts(c: Contracts) -> Floats:
+    """Of the surface and of its carry; rounded, so that rows that were moved alike share a table."""
+    moved = [c.volatility - c.smiles.volatility, np.nan_to_num(c.dividend_yield - c.smiles.dividend_yield)]
+    return np.rint(np.array(moved) * 2.0**44) / 2.0**44
+
+
+def _life(c: Contracts) -> Floats:
+    """Rounded up to a power of 2 years."""
+    return 2 ** np.ceil(np.log2(np.maximum(c.maturity + c.smiles.elapsed, 1e-3)))
+
+
+def underlyings(c: Contracts) -> tuple[Floats, Ints]:
+    """The distinct sets of all that a table depends on, and each row's among them."""
+    s, paid = c.smiles, c.smiles.dividends
+    own_yield = np.where(np.isnan(s.dividend_yield), c.dividend_yield, np.inf)
+    terms = [s.number, s.spot, c.rate, c.curve_number, own_yield, np.nan_to_num(c.drift_slope, nan=np.inf), *_shifts(c)]
+    horizon = np.maximum(_life(c), _LEAST_HORIZON)
+    dividends = np.stack([paid.lists(each).padded(0) for each in (paid.times, paid.amounts)], axis=1)
+    keys = np.vstack([*terms, c.dividend_model * (paid.counts > 0), horizon, dividends.reshape(-1, c.size)])
+    order = np.lexsort(keys[::-1])
+    starts = np.append(True, (keys[:, order[1:]] != keys[:, order[:-1]]).any(axis=0))
+    return keys[:, order[starts]].T, (np.cumsum(starts) - 1)[np.argsort(order)]
+
+
+def tables_of(c: Contracts) -> tuple[list[Tabled], Ints]:
+    """And each row's among them."""
+    tabled, which = _own_tables(c)
+    if not c.has("unmoved"):
+        return tabled, which
+    # Nodes that slid over a rough table would put noise into a Greek.
+    unmoved, which_unmoved = _own_tables(c.unmoved)
+    pairs, which = np.unique([which, which_unmoved], axis=1, return_inverse=True)
+    return [tabled[own]._replace(spacing=unmoved[other].spacing) for own, other in pairs.T], which.ravel()
+
+
+def _own_tables(c: Contracts) -> tuple[list[Tabled], Ints]:
+    """A row that expires in a dividend's window has one to itself, with the window closed by then."""
+    (keys, which), kept, ends = underlyings(c), c.smiles.derived, c.maturity + c.smiles.elapsed
+    if len(kept) > _MOST_KEPT:
+        kept.clear()
+    tabled, found, lives = list[Tabled](), np.empty(c.size, int), _life(c)
+    for place, rows in groups(which):
+        if (key := np.trim_zeros(keys[place], "b").tobytes()) not in kept:
+            u = Underlying(c[rows[:1]], *_shifts(c[rows[:1]])[:, 0])
+            kept[key] = u, u.windows()
+        u, windows = kept[key]
+        closed = np.minimum(ends[rows], windows.closes.max(initial=0))
+        kinds, alike = np.unique(closed + 1j * lives[rows], return_inverse=True)
+        found[rows] = len(tabled) + alike
+        for time, life in zip(kinds.real, kinds.imag, strict=True):
+            if (key, time) not in kept:
+                kept[key, time] = tabulate(u, windows.closed_by(time), max(life, _LEAST_HORIZON)), {}
+            table, spacings = kept[key, time]
+            if life not in spacings:
+                spacings[life] = Spacing.of(table, life)
+            tabled.append(Tabled(u, table, spacings[life]))
+    return tabled, found
