@@ -14,6 +14,7 @@ SECTIONS = [
     "counts",
     "families",
     "paths",
+    "smile",
     "estimates",
     "calibration",
     "reading",

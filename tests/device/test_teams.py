@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import gpu_lattice as gl
+from bench.surfaces import SKEWED
 from gpu_lattice._backends import cuda
 from gpu_lattice._engine.listed import launch
 from gpu_lattice._engine.trees import price as trees
@@ -22,6 +23,14 @@ CASES = {
         ROUGH,
     ),
     "path": ([{"payoff": payoff} | fixings for payoff in ("asian", "lookback") for fixings in ({}, FIXINGS)], ROUGH),
+    "path with dividends": ([PAYING | FIXINGS | {"payoff": payoff} for payoff in ("asian", "lookback")], ROUGH),
+    "whole surface": (
+        [
+            PAYING | {"volatility": None, "volatility_model": model} | terms
+            for model, terms in (("term", {}), ("local", {}), ("local", FIXINGS | {"payoff": "asian"}))
+        ],
+        {"surface": SKEWED, "tolerance": 1e-2, **PRICE_ONLY},
+    ),
     "binomial": ([{}, {"type": "call"}], {"method": "crr", "steps": 203, **PRICE_ONLY}),
     "trinomial": ([{}], {"method": "trinomial", "steps": 61, **PRICE_ONLY}),
 }

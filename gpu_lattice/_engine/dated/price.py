@@ -132,6 +132,8 @@ def _refined(contracts: Contracts, line: Timeline, plan: Plan, first: Ints, last
     valuation = Valuation(contracts.size, price=value, error_estimate=error, steps=fine[-1])
     payoffs.exercise_today(valuation, contracts, fine[0])
     Greeks(contracts, job, plan, convergence, level, last).add_to(
-        valuation, runs, lambda moved: _plan(Stretches(moved.replace(unmoved=contracts), line), job)._replace(steps=plan.steps)
+        valuation,
+        runs,
+        lambda moved: _plan(Stretches(moved.replace(unmoved=contracts), line), job)._replace(steps=plan.steps),
     )
     return valuation

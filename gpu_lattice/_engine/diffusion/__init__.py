@@ -7,9 +7,9 @@ import numpy as np
 from batches.arrays import Ints
 from batches.columns import VolatilityModel
 from batches.contracts import Contracts
+from gpu_lattice._engine.diffusion.constant import Constant
 from gpu_lattice._engine.diffusion.local import Local
 from gpu_lattice._engine.diffusion.tables import underlyings
-from gpu_lattice._engine.diffusion.constant import Constant
 from gpu_lattice._engine.diffusion.term import Term
 from gpu_lattice._engine.job import groups
 

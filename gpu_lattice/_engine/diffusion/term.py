@@ -8,7 +8,7 @@ from batches.arrays import Floats, Lists, Mask
 from batches.contracts import Contracts
 from batches.status import Statuses
 from cpu_fallback.listed.runs import LEAST_DEVIATION
-from gpu_lattice._engine.diffusion.varying import NOTICED, SAME_KNOT, Varying
+from gpu_lattice._engine.diffusion.varying import NOTICED, Varying
 from gpu_lattice._engine.features import Features
 
 _LEAST_PACE = 1e-3  # forward variance, over its mean: a clock that stood still would leave no step for its interest

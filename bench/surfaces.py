@@ -1,8 +1,9 @@
-"""A surface whose local volatility is known, and a simulation of any model. They share no code with the product."""
+"""A skewed surface whose local volatility is known."""
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm, qmc
+
+import gpu_lattice as gl
 
 RATE, YIELD = 0.04, 0.015
 MARKET = {"spot": 100.0, "rate": RATE, "dividend_yield": YIELD}
@@ -37,19 +38,12 @@ def sampled(volatility=implied, maturities=MATURITIES):
 SKEWED = sampled()
 
 
-def paths(times, variance, dividends=(), escrowed=False, count=2**15):
-    """Prices at `times`, from 0. `variance(prices, start, end)` is that of a step, and an ex-date sees the drop.
-
-    Sobol points, in the order of the principal components of the noise.
-    """
-    values, vectors = np.linalg.eigh(np.minimum.outer(times[1:], times[1:]))
-    draws = norm.ppf(qmc.Sobol(len(values), seed=1).random(count))
-    noise = np.diff(draws @ (vectors * np.sqrt(values)).T[::-1], prepend=0) / np.sqrt(np.diff(times))
-    escrow = sum((amount * np.exp(RATE * (times - date)) * (times < date - 1e-9) for date, amount in dividends), 0 * times)
-    prices = [np.full(count, 100 - escrowed * escrow[0])]
-    for start, end, shock in zip(times, times[1:], noise.T, strict=False):
-        spread = variance(prices[-1], start, end)
-        paid = sum(amount for date, amount in dividends if abs(date - end) < 1e-9 and not escrowed)
-        grown = prices[-1] * np.exp((RATE - YIELD) * (end - start) - spread / 2 + np.sqrt(spread) * shock)
-        prices.append(np.maximum(grown - paid, 1e-9))
-    return np.array(prices).T + escrowed * escrow
+def repricing_misses(maturities, terms=MARKET | {"underlying": "A"}, **market):
+    """How far `local` is from the surface, in volatility, for Europeans between the 10-delta put and call."""
+    years, z = (each.ravel() for each in np.meshgrid(maturities, np.linspace(-2.6, 1.8, 16)))
+    book = pd.DataFrame({"type": np.where(z < 0, "put", "call"), "exercise": "european", "maturity": years} | terms)
+    at_the_money = gl.price(book.assign(strike=book["spot"]), outputs=["price"], **market)["used_volatility"]
+    book["strike"] = book["spot"] * np.exp(z * at_the_money * np.sqrt(years))
+    quoted = gl.price(book, outputs=["price", "delta", "vega"], **market).query("abs(delta) > 0.1")
+    local = gl.price(book.loc[quoted.index].assign(volatility_model="local"), outputs=["price"], **market)
+    return ((local["price"] - quoted["price"]) / quoted["vega"]).to_numpy()

@@ -5,16 +5,22 @@ from importlib.resources import files
 
 import pytest
 
-from batches.launches import launch, listed
+from batches.launches import dated, launch, listed, local_variance, path
 from cpu_fallback.listed import accuracy
 from cpu_fallback.listed.formulas import Kind
 
 KERNELS = files("gpu_lattice").joinpath("kernels")
-SOURCE = "".join(header.read_text() for folder in ("listed", "lanes") for header in KERNELS.joinpath(folder).iterdir())
 
 
-def members(enum):
-    return [name.strip().lower() for name in re.search(rf"enum {enum} {{(.*?)}}", SOURCE, re.DOTALL)[1].split(",")]
+def source_of(*folders):
+    return "".join(header.read_text() for folder in folders for header in KERNELS.joinpath(folder).iterdir())
+
+
+SOURCE = source_of("listed", "lanes")
+
+
+def members(enum, source=SOURCE):
+    return [name.split()[0].lower() for name in re.search(rf"enum {enum} {{(.*?)}}", source, re.DOTALL)[1].split(",")]
 
 
 def constant(name):
@@ -27,6 +33,7 @@ def constant(name):
         ("Field", listed.Fields._fields),
         ("Setting", (*listed.Settings._fields, "settings")),
         ("Knot", (*listed.Knots._fields, "knot_columns")),
+        ("Tick", (*listed.Ticks._fields[3:], "tick_columns")),
         ("Ladder", (*listed.Ladders._fields[:-2], "ladder_columns")),
         ("Result", listed.VALUE_RESULTS),
         ("Implied", [f"implied_{name.removeprefix('implied_')}" for name in listed.IMPLIED_RESULTS]),
@@ -37,6 +44,25 @@ def constant(name):
 )
 def test_layouts(enum, names):
     assert members(enum) == list(names)
+
+
+@pytest.mark.parametrize(
+    ("lattice", "enum", "fields"),
+    [
+        ("dated", "Field", dated.Terms),
+        ("dated", "StretchField", dated.Stretch),
+        ("path", "Field", path.PathTerms),
+        ("path", "SliceField", path.Slice),
+    ],
+)
+def test_layouts_of_the_other_lattices(lattice, enum, fields):
+    assert members(enum, source_of(lattice))[:-1] == list(fields._fields)
+
+
+def test_shared_constants():
+    assert constant("BUMP") == listed.BUMP
+    for name in ("POINTS", "SQUEEZE", "EDGE"):
+        assert constant(name) == getattr(local_variance, name)
 
 
 def test_the_room_for_a_task():
