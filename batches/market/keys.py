@@ -41,7 +41,8 @@ class Keys:
         found, last = self.bounds.take(groups.ravel()), self.bounds.take(groups.ravel() + 1) - 1
         # A bisection of many at once waits far less for memory than searchsorted does.
         for start in range(0, len(found), _AT_ONCE):
-            low, most, wanted = (each[start : start + _AT_ONCE] for each in (found, last, points.ravel()))
+            some = slice(start, start + _AT_ONCE)
+            low, most, wanted = found[some], last[some], points.ravel()[some]
             for stride in self._strides:
                 step = np.minimum(most - low, stride)
                 step *= self.values.take(low + step) < wanted

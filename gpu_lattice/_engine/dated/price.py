@@ -97,6 +97,7 @@ def _rough(has: Features) -> Mask:
 def _first_level(stretches: Stretches, plan: Plan, job: Job) -> Ints:
     has = stretches.features
     wanted = 3.6 * (DEFAULT_TOLERANCE / job.accuracy) ** (1 / 3) * (1 + _rough(has))
+    wanted = np.maximum(wanted, 8 * has.local)
     # A strong drift can keep an option alive in a thin strip along a barrier, which the nodes must see.
     clear = 48 * plan.lengths[0] / plan.steps[0] / np.minimum(-plan.lower, plan.upper) ** 2
     return power_of_two_above(np.maximum(wanted, clear * (has.not_lognormal & has.american)), 4, 128)

@@ -191,9 +191,8 @@ def _unit(c: Contracts) -> Floats:
 def _valuation(c: Contracts, job: Job, results: Floats, rerun: Callable[[Contracts], Floats]) -> Valuation:
     (value, slope, curvature, held_slope, held_curvature), unit = results, _unit(c)
     held = Valuation(c.size, price=value * unit, delta=held_slope, gamma=(held_curvature - held_slope) / unit)
-    theta = dynamics.theta((diffusion := diffusion_of(c)).today, held)
+    theta = dynamics.theta(diffusion_of(c).today, held)
     valuation = Valuation(c.size, price=held["price"], delta=slope, gamma=(curvature - slope) / unit, theta=theta)
-    size = 2e-3 if diffusion.varies_by_node else 1e-2  # a grid has little room to spare for a higher local variance
-    add_sensitivities(valuation, c, job, lambda moved: rerun(moved.replace(unmoved=c))[0] * _unit(moved), size)
+    add_sensitivities(valuation, c, job, lambda moved: rerun(moved.replace(unmoved=c))[0] * _unit(moved), size=1e-2)
     payoffs.exercise_today(valuation, c, valuation["price"], path_state.exercised_now(c))
     return valuation
