@@ -35,6 +35,10 @@ def escrow(contracts: Contracts, weights: Floats | int = 1) -> Floats:
     return dividends_today(contracts, weights) * (contracts.dividend_model == DividendModel.ESCROWED)
 
 
+def risky_spot(contracts: Contracts) -> Floats:
+    return contracts.spot - escrow(contracts)
+
+
 def theta(contracts: Contracts, held: Valuation) -> Floats:
     """From the pricing equation, which holds wherever the option is not exercised."""
     rate, safe = contracts.short_rate, escrow(contracts)

@@ -18,6 +18,7 @@ from gpu_lattice._engine.formulas.black_scholes import european
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.listed import boundary as listed_boundary
 from gpu_lattice._engine.listed import price as listed
+from gpu_lattice._engine.path import named_tree
 from gpu_lattice._engine.path import price as path
 from gpu_lattice._engine.trees import price as named
 from gpu_lattice._engine.trees.families import FAMILIES
@@ -142,7 +143,7 @@ def _path_routes(c: Contracts, job: Job) -> Routes:
     for what, rows in {"a rate curve": has.curve, "an Asian or a lookback with cash dividends": has.dividends}.items():
         yield rows, refusal(f"Method {job.method} does not price {what}. Method auto does.")
     yield named.admits_arbitrage(c, job), named.refuse_arbitrage
-    yield True, _judged(path.price_on_tree)
+    yield True, _judged(named_tree.price)
 
 
 def _refuse_escrow(contracts: Contracts, job: Job) -> Valuation:

@@ -10,9 +10,9 @@ from batches.launches.listed import INTERVALS
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.dated.plan import Plan, Stretches, batches_of, roll_back
 from gpu_lattice._engine.dated.price import work_allows
-from gpu_lattice._engine.dated.timeline import Timeline, timeline
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.timeline import Timeline, timeline
 from gpu_lattice._engine.today import without_barriers
 from gpu_lattice._engine.valuation import Valuation
 

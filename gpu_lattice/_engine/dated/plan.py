@@ -16,11 +16,11 @@ from batches.launches.dated import Stretch, Terms
 from batches.launches.launch import FAR, Launch, team_for
 from batches.launches.process import accumulated
 from gpu_lattice._engine import dynamics, payoffs
-from gpu_lattice._engine.dated.timeline import SHORTEST_STEP, Timeline
 from gpu_lattice._engine.diffusion import diffusion_of
 from gpu_lattice._engine.diffusion.constant import Constant
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job, groups
+from gpu_lattice._engine.timeline import SHORTEST_STEP, Timeline
 
 _ENTRIES_AT_ONCE = 100_000
 _FEWEST_CELLS = 8  # between two barriers, and between a barrier and the cut end of a band
@@ -53,7 +53,7 @@ class Stretches:
 
         present = self.features.escrowed * self.dividends * np.exp(-accrual)
         self.escrow = np.cumsum(present[::-1], axis=0)[::-1] * np.exp(accrual)
-        self.terms = _terms(contracts, self.features, contracts.spot - dynamics.escrow(contracts), diffusion)
+        self.terms = _terms(contracts, self.features, dynamics.risky_spot(contracts), diffusion)
         self.coordinate = self.terms.coordinate
         self.events = line.times.holding(line.events).padded(0) + dated.EXERCISE_THROUGHOUT * self._exercise_may_pay()
 

@@ -7,18 +7,18 @@ from batches.contracts import Contracts
 from batches.launches.dated import EXERCISE_THROUGHOUT, Stretch
 from batches.status import Status
 from cpu_fallback.listed.accuracy import DEFAULT_TOLERANCE
+from cpu_fallback.listed.runs import LEAST_DEVIATION
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.dated.band import band, loses_its_noise
 from gpu_lattice._engine.dated.greeks import Greeks
 from gpu_lattice._engine.dated.plan import Plan, Stretches, batches_of
 from gpu_lattice._engine.dated.runs import Convergence, run
-from gpu_lattice._engine.dated.timeline import Timeline, timeline
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.refinement import power_of_two_above, refine
+from gpu_lattice._engine.timeline import Timeline, timeline
 from gpu_lattice._engine.valuation import Valuation
 
-LEAST_DEVIATION = 2e-6
 MOST_NODE_UPDATES, MOST_NODES, MOST_STEPS = 4e8, 2e5, 2e5  # in one run of one row
 _STEPS, _STEPS_WITH_EXERCISE = 16, 24  # over a contract's life, at level 1
 

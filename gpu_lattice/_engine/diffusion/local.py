@@ -31,7 +31,7 @@ class Local(Varying):
         self.tables = np.concatenate(list(packed.values()))
         self.table = np.array([starts[id(table)] for table in self._tables])[self._which]
         closest, scale = np.array([(spacing.closest, spacing.scale) for spacing in self._spacings])[self._which].T
-        self.warp = Warp(scale, (np.log(c.spot - dynamics.escrow(c)) - closest) / scale)
+        self.warp = Warp(scale, (np.log(dynamics.risky_spot(c)) - closest) / scale)
 
         ends = [table.ends for table in self._tables]
         times = Keys(np.arange(len(ends)).repeat(list(map(len, ends))), np.concatenate(ends))
@@ -67,7 +67,7 @@ class Local(Varying):
         return self.knots.keep(self._by_knot([spacing.turns for spacing in self._spacings]) + yield_turns > 0)
 
     def variance_today(self) -> Floats:
-        moment, risky = SAME_KNOT * self.c.maturity / 2, self.c.spot - dynamics.escrow(self.c)
+        moment, risky = SAME_KNOT * self.c.maturity / 2, dynamics.risky_spot(self.c)
         start = self.elapsed + moment
         return LocalVariance(self.tables, self.table).over(start, start + moment, np.log(risky)) / moment
 

@@ -22,7 +22,7 @@ class Band:
 
     def __init__(self, c: Contracts, table: Timetable, reach: float) -> None:
         self.diffusion, has, times = (diffusion := diffusion_of(c)), Features(c), table.times
-        self.unit, self.dt, accrual = c.spot - dynamics.escrow(c), per_step(times), c.accrual(times)
+        self.unit, self.dt, accrual = dynamics.risky_spot(c), per_step(times), c.accrual(times)
         self.interest = per_step(accrual)
         self.carry = dynamics.slope(c, np.where(self.dt > 0, self.interest / self.dt, 0)) * self.dt
         self.carry -= per_step(diffusion.carried(times) + 0 * times) * ~has.own_slope

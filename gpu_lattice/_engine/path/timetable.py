@@ -6,8 +6,8 @@ import numpy as np
 
 from batches.arrays import Floats, Ints, Lists, Mask
 from batches.launches.dated import EXERCISE_DATE
-from gpu_lattice._engine.dated.timeline import Timeline
 from gpu_lattice._engine.diffusion.constant import Constant
+from gpu_lattice._engine.timeline import Timeline
 
 
 def on_step_clock(line: Timeline, diffusion: Constant) -> Timeline:
