@@ -1,5 +1,6 @@
 """Array types, and lists of unequal length held as flat arrays."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -127,3 +128,15 @@ class Lists:
         values, valid = with_nulls(self.values, np.isnan(self.values)), np.packbits(self.lengths > 0, bitorder="little")
         buffers = [pa.py_buffer(valid), pa.py_buffer(offsets)]
         return pa.Array.from_buffers(pa.list_(values.type), len(self), buffers, children=[values])
+
+
+def groups(keys: Ints) -> Iterator[tuple[int, Ints]]:
+    """Each distinct key, with the rows that have it."""
+    if len(keys) and keys.min() == keys.max():
+        yield int(keys[0]), np.arange(len(keys))
+        return
+    # NumPy sorts small integers by radix, in linear time.
+    small = len(keys) and keys.max() - keys.min() < 2**16
+    order = np.argsort((keys - keys.min()).astype(np.uint16) if small else keys, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else ():
+        yield int(keys[rows[0]]), rows

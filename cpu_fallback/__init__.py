@@ -11,7 +11,7 @@ from cpu_fallback.listed.boundary import boundary
 from cpu_fallback.listed.implied import implied
 from cpu_fallback.listed.value import value
 from cpu_fallback.path import lattice as path
-from cpu_fallback.trees import tree as named_tree
+from cpu_fallback.trees import tree as trees
 
 _CONTRACTS_AT_ONCE = 256  # enough to hide the cost of a NumPy call, few enough for a band of nodes to stay in cache
 _MOST_VALUES = 2**19
@@ -33,8 +33,8 @@ KERNELS: dict[str, Callable[[Launch], Floats]] = {
     "listed_value": value,
     "listed_implied": implied,
     "listed_boundary": boundary,
-    "binomial": _in_chunks(named_tree.binomial),
-    "trinomial": _in_chunks(named_tree.trinomial),
+    "binomial": _in_chunks(trees.binomial),
+    "trinomial": _in_chunks(trees.trinomial),
     "dated_value": _in_chunks(dated.value),
     "path_value": _in_chunks(path.value),
 }

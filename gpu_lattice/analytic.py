@@ -15,7 +15,7 @@ from scipy.special import bdtrc, ndtr
 from batches.arrays import Floats
 from batches.contracts import Contracts
 from batches.validate import checked_contracts
-from cpu_fallback.listed.formulas import NO_DEVIATION
+from cpu_fallback.tolerances import NO_DEVIATION
 from gpu_lattice._engine.formulas import black_scholes as _closed_form
 from gpu_lattice._engine.formulas import path_formulas
 from gpu_lattice._engine.trees.families import Step, cox_ross_rubinstein

@@ -7,10 +7,9 @@ import numpy as np
 from batches.arrays import Floats, Ints, Mask
 from cpu_fallback.listed.formulas import OUT_OF_SIGHT, Kind, break_even, european
 from cpu_fallback.listed.option import Option, logarithm, within
-from cpu_fallback.listed.runs import LEAST_DEVIATION, ZOOMS, Runs, density
+from cpu_fallback.listed.runs import ZOOMS, Runs, density
+from cpu_fallback.tolerances import LEAST_DEVIATION, ROUNDING
 
-DEFAULT_TOLERANCE = 1e-5
-ROUNDING = 1e-10  # of the scale: the least error that is ever claimed
 _MOST_LEVEL = 22
 
 

@@ -11,11 +11,10 @@ import numpy as np
 from batches.arrays import Floats, Mask
 from batches.launches.launch import FAR, Launch
 from batches.launches.listed import INTERVALS, TOO_WIDE
-from cpu_fallback.listed.accuracy import DEFAULT_TOLERANCE
-from cpu_fallback.listed.formulas import MOST_DEVIATION, NO_DEVIATION, break_even, perpetual_powers
+from cpu_fallback.listed.formulas import MOST_DEVIATION, break_even, perpetual_powers
 from cpu_fallback.listed.lattice import SAME_DATE, Lattice, Reach
 from cpu_fallback.listed.option import Option, alike, logarithm, within
-from cpu_fallback.listed.runs import LEAST_DEVIATION
+from cpu_fallback.tolerances import DEFAULT_TOLERANCE, LEAST_DEVIATION, NO_DEVIATION
 
 _MOST_STEPS = 8192
 _DEEPEST_SWEEP = 3  # 5% of the strike

@@ -9,8 +9,8 @@ from scipy.special import ndtr
 from batches.arrays import Floats, Ints, Mask
 from batches.launches.launch import FAR
 from cpu_fallback.listed.option import Accrued, Option, logarithm
+from cpu_fallback.tolerances import NO_DEVIATION
 
-NO_DEVIATION = 1e-6  # less moves no price by 4e-7 of its scale, and drowns a lattice in rounding
 OUT_OF_SIGHT = 7  # deviations
 MOST_DEVIATION = 20  # a lattice's prices then span most of what a double can hold
 _DEEPEST = 6.9  # the log of the furthest break-even price that is followed

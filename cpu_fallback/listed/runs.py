@@ -12,8 +12,8 @@ from cpu_fallback.listed.formulas import Kind, Reading
 from cpu_fallback.listed.lattice import Lattice, Reach
 from cpu_fallback.listed.layer import Layer
 from cpu_fallback.listed.option import Dividends, Option, alike, logarithm, within
+from cpu_fallback.tolerances import LEAST_DEVIATION
 
-LEAST_DEVIATION = 2e-6
 ZOOMS = 3
 
 

@@ -12,6 +12,7 @@ from cpu_fallback.listed import accuracy
 from cpu_fallback.listed.formulas import MOST_DEVIATION, Kind, european, kind_of, theta
 from cpu_fallback.listed.option import Option, within
 from cpu_fallback.listed.runs import Runs, run
+from cpu_fallback.tolerances import DEFAULT_TOLERANCE
 
 _OUTCOME, _PRICE, _ERROR, _STEPS, _DELTA, _GAMMA, _THETA, _VEGA, _RHO, _DIVIDEND_RHO = range(len(VALUE_RESULTS))
 _INPUTS = {_VEGA: "volatility", _RHO: "rate", _DIVIDEND_RHO: "dividend_yield"}
@@ -100,7 +101,7 @@ class _Valuing:
         """Writes it, and returns its error over what is allowed: `absolute`, plus a share of it, up to a limit."""
         self.results[greek][:, rows], outcome = values, self.results[_OUTCOME][:, rows]
         self.results[_OUTCOME][:, rows] = np.where(np.isfinite(values), outcome, np.maximum(outcome, Outcome.DECLINED))
-        slack = max(self.o.tolerance / accuracy.DEFAULT_TOLERANCE, 1)
+        slack = max(self.o.tolerance / DEFAULT_TOLERANCE, 1)
         more = np.minimum((0.001 if greek == _THETA else 0.005) * np.abs(values), 4 * absolute)
         return np.fmax.reduce(_GREEK_SHARE * np.abs(difference) / (slack * (absolute + more)))
 

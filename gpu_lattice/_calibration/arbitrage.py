@@ -4,7 +4,7 @@ import numpy as np
 
 from batches.arrays import Floats, Lists, Mask
 from batches.market.surface import Surface
-from cpu_fallback.listed.accuracy import DEFAULT_TOLERANCE
+from cpu_fallback.tolerances import DEFAULT_TOLERANCE
 from gpu_lattice._calibration.grouping import Groups
 from gpu_lattice._calibration.mixture import black
 

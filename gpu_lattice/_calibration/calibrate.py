@@ -12,6 +12,7 @@ from batches import cells
 from batches.arrays import Floats, Ints, Lists, Mask, or_else
 from batches.contracts import Contracts
 from batches.errors import BookError
+from batches.options import names_in, one_of
 from batches.results import input_names
 from batches.status import Status, Statuses
 from batches.tables import require_keys, to_frame, to_table
@@ -23,7 +24,7 @@ from gpu_lattice._calibration.implied import Implying
 from gpu_lattice._calibration.inversion import forward_price
 from gpu_lattice._calibration.lattice import implied_by, valued_at
 from gpu_lattice._calibration.quotes import Fit, Quotes
-from gpu_lattice._pricing.run import Options, Run, names_in, one_of
+from gpu_lattice._pricing.run import Options, Run
 from gpu_lattice._sweeps.scenarios import read_axis
 
 DEFAULT_GRID = "0.05:1.00:0.05"

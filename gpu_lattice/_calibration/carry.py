@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from batches.arrays import Floats, Ints, Mask
+from batches.arrays import groups as rows_by
 from batches.columns import COLUMNS
 from batches.contracts import Contracts
 from gpu_lattice._calibration.grouping import Groups
 from gpu_lattice._calibration.inversion import forward_price
 from gpu_lattice._calibration.lattice import implied_by, valued_at
 from gpu_lattice._engine.features import Features
-from gpu_lattice._engine.job import groups as rows_by
 from gpu_lattice._pricing.run import Run
 
 _FEWEST_PAIRS, _MOST_PAIRS, _ROUNDS = 2, 32, 6

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from batches.errors import BookError
-from gpu_lattice._pricing.run import whole_number
+from batches.options import whole_number
 
 
 def historical_volatility(closes: ArrayLike, *, window: int | None = None, periods_per_year: float = 252) -> float:

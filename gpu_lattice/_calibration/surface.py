@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from batches.arrays import Floats, Ints, Lists, Mask
+from batches.arrays import groups as rows_by
 from batches.columns import Exercise
 from batches.contracts import Contracts
 from batches.market.surface import BY_MONEYNESS, Surface
@@ -19,7 +20,6 @@ from gpu_lattice._calibration.lattice import implied_by, valued_at
 from gpu_lattice._calibration.mixture import Slice, black, fit_in_turn
 from gpu_lattice._calibration.quotes import Fit
 from gpu_lattice._engine.features import Features
-from gpu_lattice._engine.job import groups as rows_by
 from gpu_lattice._pricing.run import Run
 
 _BAND_OF_A_PRICE = 1e-3  # in volatility, each way, for a quote with no spread

@@ -7,9 +7,8 @@ import numpy as np
 from scipy.optimize import brentq, leastsq
 from scipy.special import expit, logit
 
-from batches.arrays import Floats, Ints, Lists
+from batches.arrays import Floats, Ints, Lists, groups
 from gpu_lattice._calibration.quotes import Quotes
-from gpu_lattice._engine.job import groups
 
 FEWEST_QUOTES = 5  # at different strikes: one for each parameter
 _POINTS = 201  # of the table, which spans the quotes' strikes and half as much again on each side

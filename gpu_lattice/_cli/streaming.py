@@ -8,6 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from batches.errors import BookError
+from batches.options import names_in, whole_number
 from batches.reading.arrow_files import ArrowFiles
 from batches.reading.clean_file import CleanFile
 from gpu_lattice._calibration.implied import Implying
@@ -18,7 +19,7 @@ from gpu_lattice._jobs.folder import keep_sound_parts
 from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._jobs.task import Task
 from gpu_lattice._pricing.price import Pricing
-from gpu_lattice._pricing.run import ROWS_ON_GPU, names_in, whole_number
+from gpu_lattice._pricing.run import ROWS_ON_GPU
 from gpu_lattice._sweeps.scenarios import AXES, Scenarios
 from gpu_lattice._sweeps.sweep import Sweeping, Totals
 

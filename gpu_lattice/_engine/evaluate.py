@@ -6,7 +6,7 @@ from batches.columns import Exercise
 from batches.contracts import Contracts
 from batches.results import NUMBER_OUTPUTS, SECOND_ORDER
 from batches.status import Status, Statuses
-from cpu_fallback.listed.accuracy import ROUNDING
+from cpu_fallback.tolerances import ROUNDING
 from gpu_lattice._engine import router
 from gpu_lattice._engine.exercise_now import exercise_now
 from gpu_lattice._engine.job import Job

@@ -7,10 +7,9 @@ from batches.columns import SAME_TIME
 from batches.contracts import Contracts
 from batches.dividends import Schedules
 from batches.exercise import distance_to_exercise
-from gpu_lattice._engine import payoffs, router, today
+from gpu_lattice._engine import path_state, payoffs, router, today
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
-from gpu_lattice._engine.path import state as path_state
 
 _AT_ONCE = 1e-5  # years
 

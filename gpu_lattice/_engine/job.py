@@ -1,14 +1,14 @@
 """What one call asks of the engine."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from batches.arrays import Floats, Ints
+from batches.arrays import Floats, Ints, groups
 from batches.contracts import Contracts
 from batches.launches.launch import Launch
-from cpu_fallback.listed.accuracy import DEFAULT_TOLERANCE
+from cpu_fallback.tolerances import DEFAULT_TOLERANCE
 from gpu_lattice._backends.protocol import Backend
 from gpu_lattice._engine.features import Features
 
@@ -68,15 +68,3 @@ class Job:
                 results = np.empty((len(part), len(sizes)))
             results[:, rows] = part
         return results
-
-
-def groups(keys: Ints) -> Iterator[tuple[int, Ints]]:
-    """Each distinct key, with the rows that have it."""
-    if len(keys) and keys.min() == keys.max():
-        yield int(keys[0]), np.arange(len(keys))
-        return
-    # NumPy sorts small integers by radix, in linear time.
-    small = len(keys) and keys.max() - keys.min() < 2**16
-    order = np.argsort((keys - keys.min()).astype(np.uint16) if small else keys, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else ():
-        yield int(keys[rows[0]]), rows

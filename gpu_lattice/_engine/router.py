@@ -10,17 +10,17 @@ from batches.contracts import Contracts
 from batches.status import Status, Statuses
 from gpu_lattice._engine import diffusion, dynamics, today
 from gpu_lattice._engine.dated import boundary as dated_boundary
+from gpu_lattice._engine.dated import on_tree as dated_on_tree
 from gpu_lattice._engine.dated import price as dated
-from gpu_lattice._engine.dated import process_tree
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.formulas import barriers, linear, path_formulas
 from gpu_lattice._engine.formulas.black_scholes import european
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.listed import boundary as listed_boundary
 from gpu_lattice._engine.listed import price as listed
-from gpu_lattice._engine.path import named_tree
+from gpu_lattice._engine.path import on_tree as path_on_tree
 from gpu_lattice._engine.path import price as path
-from gpu_lattice._engine.trees import price as named
+from gpu_lattice._engine.trees import price as trees
 from gpu_lattice._engine.trees.families import FAMILIES
 from gpu_lattice._engine.valuation import Valuation
 
@@ -121,11 +121,11 @@ def _named_routes(c: Contracts, has: Features, job: Job) -> Routes:
     for what, rows in beyond_a_tree.items():
         yield rows, refusal(f"Method {job.method} does not price {what}. Method auto does.")
     if job.method == "moment_matched":
-        yield has.not_lognormal, _judged(process_tree.price)
+        yield has.not_lognormal, _judged(dated_on_tree.price)
     yield has.not_lognormal, refusal(f"Method {job.method} needs a lognormal price. Use moment_matched or auto.")
-    yield named.admits_arbitrage(c, job), named.refuse_arbitrage
-    yield has.bermudan | has.dividends, _judged(named.price_with_dates)
-    yield True, _judged(named.price)
+    yield trees.admits_arbitrage(c, job), trees.refuse_arbitrage
+    yield has.bermudan | has.dividends, _judged(trees.price_with_dates)
+    yield True, _judged(trees.price)
 
 
 def _path_routes(c: Contracts, job: Job) -> Routes:
@@ -142,8 +142,8 @@ def _path_routes(c: Contracts, job: Job) -> Routes:
         yield True, refusal(f"Method {job.method} carries no path state. Use method auto or trinomial.")
     for what, rows in {"a rate curve": has.curve, "an Asian or a lookback with cash dividends": has.dividends}.items():
         yield rows, refusal(f"Method {job.method} does not price {what}. Method auto does.")
-    yield named.admits_arbitrage(c, job), named.refuse_arbitrage
-    yield True, _judged(named_tree.price)
+    yield trees.admits_arbitrage(c, job), trees.refuse_arbitrage
+    yield True, _judged(path_on_tree.price)
 
 
 def _refuse_escrow(contracts: Contracts, job: Job) -> Valuation:

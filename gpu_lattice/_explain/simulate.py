@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from batches.arrays import Floats
 from batches.errors import BookError
+from batches.options import whole_number
 from batches.validate import checked_contracts
 from gpu_lattice._engine.trees.families import FAMILIES
 from gpu_lattice._engine.trees.price import admits_arbitrage, moves_of, refuse_arbitrage
-from gpu_lattice._pricing.run import Run, whole_number
+from gpu_lattice._pricing.run import Run
 
 _PRICES_AT_ONCE = 2_000_000
 

@@ -9,6 +9,7 @@ import pandas as pd
 from batches.arrays import Floats, Mask
 from batches.contracts import Contracts
 from batches.errors import BookError
+from batches.options import one_of, whole_number
 from batches.validate import checked_contracts
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.evaluate import evaluate
@@ -17,7 +18,7 @@ from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.trees import dates as tree_dates
 from gpu_lattice._engine.trees.families import FAMILIES
 from gpu_lattice._engine.trees.price import moves_of
-from gpu_lattice._pricing.run import Run, one_of, whole_number
+from gpu_lattice._pricing.run import Run
 
 MOST_STEPS = 2_000
 BINOMIAL = [name for name, family in FAMILIES.items() if family.branches == 2]

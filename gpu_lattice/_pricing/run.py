@@ -1,9 +1,9 @@
 """The options that the pricing functions share, checked once; and the threads that carry them out."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, TypedDict, TypeVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from batches.errors import BookError
 from batches.interrupts import awaited, thread_pool
 from batches.market.market import Market
 from batches.market.tables import load_market
+from batches.options import names_in, one_of, whole_number
 from batches.results import DEFAULT_OUTPUTS, OUTPUTS, described
 from batches.tables import priced_as_of
 from gpu_lattice import __version__, _backends
@@ -138,24 +139,6 @@ class Run:
             valuation_date=self.market.valuation_date,
             **self.market.close.options,
         )
-
-
-def one_of(option: str, value: object, allowed: Sequence[str]) -> None:
-    if value not in allowed:
-        raise BookError(f"{option} is {value!r}. Use one of: {', '.join(allowed)}.")
-
-
-def whole_number(option: str, value: Any, most: int, least: int = 1) -> int | None:
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
-        raise BookError(f"{option} is {value!r}. It must be a whole number from {least} to {most:,}.")
-    return int(value)
-
-
-def names_in(given: str | Iterable[str]) -> list[str]:
-    """A list, or names separated by commas."""
-    return [name.strip() for name in given.split(",") if name.strip()] if isinstance(given, str) else list(given)
 
 
 def _outputs(outputs: str | Iterable[str] | None) -> frozenset[str]:

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from batches.errors import BookError
 from batches.market.fx import currencies_of
+from batches.options import names_in
 from batches.results import input_names
-from gpu_lattice._pricing.run import names_in
 from gpu_lattice._risk.results import BUCKET, BUCKET_NAMES, Part, Results
 
 CURRENCY = "key: currency"

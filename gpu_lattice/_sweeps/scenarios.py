@@ -19,7 +19,7 @@ from batches.market.side_table import SideTable
 from batches.reading.hints import Hints
 from batches.reading.survey import USUAL_MOST
 from batches.reading.vocabulary import TABLES
-from gpu_lattice._engine.path.state import PathState, mixed, with_today_past
+from gpu_lattice._engine.path_state import PathState, mixed, with_today_past
 
 AXES = ("volatility", "volatility_shift", "rate_shift", "days", "spot_shift")
 MOST_SCENARIOS = 100_000

@@ -12,9 +12,9 @@
     KERNEL(listed_value, Doubles, listed::value, QUEUE_LENGTH)                    \
     KERNEL(listed_implied, Doubles, listed::implied, QUEUE_LENGTH)                \
     KERNEL(listed_boundary, Doubles, listed::boundary, QUEUE_LENGTH)              \
-    KERNEL(binomial, Doubles, named_tree::value<2>, Lanes<Doubles>::count)        \
-    KERNEL(binomial_float32, Floats, named_tree::value<2>, Lanes<Floats>::count)  \
-    KERNEL(trinomial, Doubles, named_tree::value<3>, Lanes<Doubles>::count)       \
-    KERNEL(trinomial_float32, Floats, named_tree::value<3>, Lanes<Floats>::count) \
+    KERNEL(binomial, Doubles, trees::value<2>, Lanes<Doubles>::count)        \
+    KERNEL(binomial_float32, Floats, trees::value<2>, Lanes<Floats>::count)  \
+    KERNEL(trinomial, Doubles, trees::value<3>, Lanes<Doubles>::count)       \
+    KERNEL(trinomial_float32, Floats, trees::value<3>, Lanes<Floats>::count) \
     KERNEL(dated_value, double, dated::value<Doubles>, 1)                         \
     KERNEL(path_value, double, path::value<Doubles>, 1)

@@ -9,7 +9,7 @@ import numpy as np
 from batches.arrays import Floats, Ints
 from batches.contracts import Contracts
 from batches.status import Status
-from cpu_fallback.listed.accuracy import DEFAULT_TOLERANCE
+from cpu_fallback.tolerances import DEFAULT_TOLERANCE
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.dated.plan import Plan
 from gpu_lattice._engine.dated.runs import Convergence, run

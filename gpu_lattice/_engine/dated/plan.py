@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask, some_of
+from batches.arrays import Floats, Ints, Mask, groups, some_of
 from batches.columns import Knock
 from batches.contracts import Contracts
 from batches.launches import dated
@@ -17,9 +17,9 @@ from batches.launches.launch import FAR, Launch, team_for
 from batches.launches.process import accumulated
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.diffusion import diffusion_of
-from gpu_lattice._engine.diffusion.constant import Constant
+from gpu_lattice._engine.diffusion.base import Diffusion
 from gpu_lattice._engine.features import Features
-from gpu_lattice._engine.job import Job, groups
+from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.timeline import SHORTEST_STEP, Timeline
 
 _ENTRIES_AT_ONCE = 100_000
@@ -72,7 +72,7 @@ class Stretches:
         return growth, growth * np.cumsum(accumulated(self.slope, self.lengths) / growth, axis=0)
 
 
-def _terms(c: Contracts, features: Features, spot: Floats, diffusion: Constant) -> Terms:
+def _terms(c: Contracts, features: Features, spot: Floats, diffusion: Diffusion) -> Terms:
     call, knock_in = c.type > 0, features.knock_in
     lower, upper = np.nan_to_num(c.lower_barrier, nan=-FAR), np.nan_to_num(c.upper_barrier, nan=FAR)
 

@@ -6,8 +6,7 @@ from batches.arrays import Floats, Ints, Mask
 from batches.contracts import Contracts
 from batches.launches.dated import EXERCISE_THROUGHOUT, Stretch
 from batches.status import Status
-from cpu_fallback.listed.accuracy import DEFAULT_TOLERANCE
-from cpu_fallback.listed.runs import LEAST_DEVIATION
+from cpu_fallback.tolerances import DEFAULT_TOLERANCE, LEAST_DEVIATION
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.dated.band import band, loses_its_noise
 from gpu_lattice._engine.dated.greeks import Greeks

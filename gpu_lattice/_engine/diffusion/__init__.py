@@ -4,22 +4,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from batches.arrays import Ints
+from batches.arrays import Ints, groups
 from batches.columns import VolatilityModel
 from batches.contracts import Contracts
-from gpu_lattice._engine.diffusion.constant import Constant
+from gpu_lattice._engine.diffusion.base import Diffusion
 from gpu_lattice._engine.diffusion.local import Local
 from gpu_lattice._engine.diffusion.tables import underlyings
 from gpu_lattice._engine.diffusion.term import Term
-from gpu_lattice._engine.job import groups
 
 _TABLES_AT_ONCE = 48
-_MODELS = {VolatilityModel.CONSTANT: Constant, VolatilityModel.TERM: Term, VolatilityModel.LOCAL: Local}
+_MODELS = {VolatilityModel.CONSTANT: Diffusion, VolatilityModel.TERM: Term, VolatilityModel.LOCAL: Local}
 
 
-def diffusion_of(c: Contracts) -> Constant:
+def diffusion_of(c: Contracts) -> Diffusion:
     """For rows that are `alike`."""
-    return _MODELS[VolatilityModel(int(c.volatility_model[0]))](c) if c.has("smiles") and c.size else Constant(c)
+    return _MODELS[VolatilityModel(int(c.volatility_model[0]))](c) if c.has("smiles") and c.size else Diffusion(c)
 
 
 def alike(c: Contracts) -> Iterator[Ints]:

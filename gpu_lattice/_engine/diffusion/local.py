@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from batches.arrays import Floats, Lists
+from batches.arrays import Floats, Lists, groups
 from batches.contracts import Contracts
 from batches.launches.local_variance import LocalVariance, Warp
 from batches.market.keys import Keys
@@ -12,7 +12,6 @@ from batches.status import Statuses
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.diffusion.tables import tables_of
 from gpu_lattice._engine.diffusion.varying import SAME_KNOT, Varying
-from gpu_lattice._engine.job import groups
 
 _SLIGHT = 1e-5  # of volatility: a smaller repair is rounding, or lies where no path goes
 

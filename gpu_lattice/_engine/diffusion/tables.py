@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints
+from batches.arrays import Floats, Ints, groups
 from batches.contracts import Contracts
 from gpu_lattice._engine.diffusion.dupire import Table, tabulate
 from gpu_lattice._engine.diffusion.spacing import Spacing
 from gpu_lattice._engine.diffusion.underlying import Underlying
-from gpu_lattice._engine.job import groups
 
 _MOST_KEPT = 600  # underlyings and tables
 _LEAST_HORIZON = 2  # years

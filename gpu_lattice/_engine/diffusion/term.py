@@ -7,7 +7,7 @@ import numpy as np
 from batches.arrays import Floats, Lists, Mask
 from batches.contracts import Contracts
 from batches.status import Statuses
-from cpu_fallback.listed.runs import LEAST_DEVIATION
+from cpu_fallback.tolerances import LEAST_DEVIATION
 from gpu_lattice._engine.diffusion.varying import NOTICED, Varying
 from gpu_lattice._engine.features import Features
 

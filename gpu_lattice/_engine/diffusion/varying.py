@@ -8,34 +8,15 @@ from batches.arrays import Floats, Ints, Lists, Mask
 from batches.contracts import Contracts
 from batches.market.keys import Keys
 from batches.status import Status, Statuses
-from gpu_lattice._engine.diffusion.constant import Constant
+from gpu_lattice._engine.diffusion.base import Diffusion
+from gpu_lattice._engine.diffusion.polyline import Polyline
 
 SAME_KNOT = 1e-4  # of the maturity
 NOTICED = 1e-3  # of volatility: a repair that is worth more makes a row inaccurate
 _SLOWEST_STEPS = 0.2  # of the mean variance: averages and interest go on while the price stands still
 
 
-class Polyline:
-    """For each row, straight lines between its `knots`, which rise from 0."""
-
-    def __init__(self, knots: Lists) -> None:
-        self._knots, self._spans = knots, 2 * knots.values[knots.ends]
-        self._keys = knots.owners + knots.values / self._spans[knots.owners]
-
-    def knot_before(self, places: Floats, rows: Ints | None = None) -> Ints:
-        """Without `rows`, they run along the last axis."""
-        rows = np.arange(len(self._knots)) if rows is None else rows
-        found = np.searchsorted(self._keys, rows + places / self._spans[rows], "right") - 1
-        return np.clip(found, self._knots.starts[rows], self._knots.ends[rows] - 1)
-
-    def at(self, values: Floats, places: Floats, rows: Ints | None = None) -> Floats:
-        """`values` go with the knots."""
-        knot, known = self.knot_before(places, rows), self._knots.values
-        share = (places - known[knot]) / (known[knot + 1] - known[knot])
-        return values[knot] + share * (values[knot + 1] - values[knot])
-
-
-class Varying(Constant):
+class Varying(Diffusion):
     knots: Lists  # from today to the maturity, both included
     variance: Floats  # by each knot
 

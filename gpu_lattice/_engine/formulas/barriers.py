@@ -7,7 +7,7 @@ from scipy.special import log_ndtr
 
 from batches.arrays import Floats, Mask
 from batches.contracts import Contracts
-from cpu_fallback.listed.formulas import NO_DEVIATION
+from cpu_fallback.tolerances import NO_DEVIATION
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.formulas.black_scholes import black_scholes

@@ -5,11 +5,11 @@ from scipy.special import log_ndtr, ndtr
 
 from batches.arrays import Floats, Lists, Mask
 from batches.contracts import Contracts
-from cpu_fallback.listed.formulas import NO_DEVIATION
+from cpu_fallback.tolerances import NO_DEVIATION
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
-from gpu_lattice._engine.path.state import PathState, with_today_past
+from gpu_lattice._engine.path_state import PathState, with_today_past
 from gpu_lattice._engine.sensitivities import by_differences
 from gpu_lattice._engine.valuation import Valuation
 

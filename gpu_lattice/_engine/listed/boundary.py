@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Lists, Mask
+from batches.arrays import Floats, Ints, Lists, Mask, groups
 from batches.contracts import Contracts
 from batches.launches.listed import INTERVALS, TOO_WIDE, Knots
 from batches.results import BOUNDARY_COLUMNS
 from gpu_lattice._engine.diffusion.term import Term
 from gpu_lattice._engine.features import Features
-from gpu_lattice._engine.job import Job, groups
+from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.listed import launch
 from gpu_lattice._engine.listed.clock import dates_of
 from gpu_lattice._engine.valuation import Valuation

@@ -8,8 +8,8 @@ from batches.arrays import Floats, Ints, Lists
 from batches.dividends import Schedules
 from batches.launches.launch import FAR
 from batches.launches.listed import BUMP, Ticks
+from gpu_lattice._engine.diffusion.polyline import Polyline
 from gpu_lattice._engine.diffusion.term import Term
-from gpu_lattice._engine.diffusion.varying import Polyline
 
 
 class Clocks(NamedTuple):

@@ -21,7 +21,7 @@ from batches.launches.listed import (
     Settings,
     Tables,
 )
-from cpu_fallback.listed.accuracy import DEFAULT_TOLERANCE
+from cpu_fallback.tolerances import DEFAULT_TOLERANCE
 from gpu_lattice._engine.diffusion.term import Term
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.listed.clock import Clocks

@@ -12,8 +12,8 @@ from batches.launches.path import PathTerms, Slice
 from batches.launches.process import branching
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.path.band import SIDES, Band, per_step
-from gpu_lattice._engine.path.state import PathState, mixed
 from gpu_lattice._engine.path.timetable import Timetable
+from gpu_lattice._engine.path_state import PathState, mixed
 from gpu_lattice._engine.trees.families import Moves
 
 _SPARE_NODES = 6  # around the band, for the read-out and the smoothing weights

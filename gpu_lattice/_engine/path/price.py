@@ -7,12 +7,11 @@ import numpy as np
 from batches.arrays import Floats, Ints
 from batches.contracts import Contracts
 from batches.status import Status
-from cpu_fallback.listed.runs import LEAST_DEVIATION
-from gpu_lattice._engine import dynamics, payoffs
+from cpu_fallback.tolerances import LEAST_DEVIATION
+from gpu_lattice._engine import dynamics, path_state, payoffs
 from gpu_lattice._engine.diffusion import diffusion_of
 from gpu_lattice._engine.formulas.black_scholes import exact
 from gpu_lattice._engine.job import PATH_TOLERANCE, Job
-from gpu_lattice._engine.path import state as path_state
 from gpu_lattice._engine.path.plan import Layout
 from gpu_lattice._engine.path.runs import TOO_MUCH, Runs
 from gpu_lattice._engine.refinement import power_of_two_above, refine

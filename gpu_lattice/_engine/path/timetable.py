@@ -6,11 +6,11 @@ import numpy as np
 
 from batches.arrays import Floats, Ints, Lists, Mask
 from batches.launches.dated import EXERCISE_DATE
-from gpu_lattice._engine.diffusion.constant import Constant
+from gpu_lattice._engine.diffusion.base import Diffusion
 from gpu_lattice._engine.timeline import Timeline
 
 
-def on_step_clock(line: Timeline, diffusion: Constant) -> Timeline:
+def on_step_clock(line: Timeline, diffusion: Diffusion) -> Timeline:
     return line._replace(times=line.times.holding(diffusion.step_clock(line.times.values, line.times.owners)))
 
 
@@ -24,7 +24,7 @@ class Timetable(NamedTuple):
     steps: Ints
 
     @staticmethod
-    def of(line: Timeline, counts: Ints, diffusion: Constant) -> "Timetable":
+    def of(line: Timeline, counts: Ints, diffusion: Diffusion) -> "Timetable":
         """`counts` are the steps up to each date from the one before."""
         dates, clocked, paying = line.times, on_step_clock(line, diffusion), line.dividends > 0
         within = Lists(counts + paying, np.empty((counts + paying).sum()))

@@ -6,7 +6,7 @@ from batches.arrays import Floats, Ints, Mask
 from batches.contracts import Contracts
 from batches.launches.launch import FAR, TREE_PAD, Launch, TreeFields, team_for
 from batches.status import Status
-from gpu_lattice._engine import dynamics, payoffs
+from gpu_lattice._engine import dynamics, fixed_steps, payoffs
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.sensitivities import add_sensitivities
 from gpu_lattice._engine.trees import dates as tree_dates
@@ -71,7 +71,7 @@ def price_with_dates(contracts: Contracts, job: Job) -> Valuation:
     valuation = Valuation(contracts.size)
     for rows in np.array_split(np.arange(contracts.size), -(-contracts.size * job.fixed_steps // _STRIKES_AT_ONCE)):
         valuation.put(rows, price(contracts[rows], job))
-    tree_dates.note_moved_dates(valuation, contracts, job.fixed_steps)
+    fixed_steps.note_moved_dates(valuation, contracts, job.fixed_steps)
     return valuation
 
 

@@ -5,7 +5,7 @@
 #include "lanes/team.h"
 #include "trees/pipeline.h"
 
-namespace named_tree {
+namespace trees {
 
 // batches/launches/launch.py: TreeFields. A step moves the log price by LOG_FIRST + branch * LOG_GAP.
 // A schedule may follow: the strike at each step before the last, and FAR out of reach where exercise is barred.
@@ -215,4 +215,4 @@ INLINE void value(const Pack& pack, Strip<Real> scratch) {
     });
 }
 
-}  // namespace named_tree
+}  // namespace trees

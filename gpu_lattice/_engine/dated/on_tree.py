@@ -6,15 +6,14 @@ from batches.arrays import Floats
 from batches.contracts import Contracts
 from batches.launches.dated import Terms
 from batches.status import Status
-from cpu_fallback.listed.runs import LEAST_DEVIATION
-from gpu_lattice._engine import dynamics, payoffs
+from cpu_fallback.tolerances import LEAST_DEVIATION
+from gpu_lattice._engine import dynamics, fixed_steps, payoffs
 from gpu_lattice._engine.dated import price as dated
 from gpu_lattice._engine.dated.band import band
 from gpu_lattice._engine.dated.plan import Plan, Stretches, batches_of, roll_back
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.sensitivities import add_sensitivities
 from gpu_lattice._engine.timeline import Timeline, timeline
-from gpu_lattice._engine.trees import dates as tree_dates
 from gpu_lattice._engine.valuation import Valuation
 
 _BAND = 6.0  # deviations
@@ -22,12 +21,12 @@ _BAND = 6.0  # deviations
 
 def price(contracts: Contracts, job: Job) -> Valuation:
     steps = job.fixed_steps
-    snapped = contracts.replace(exercise_times=tree_dates.on_steps(contracts, "exercise_times", steps))
+    snapped = contracts.replace(exercise_times=fixed_steps.on_steps(contracts, "exercise_times", steps))
     snapped = dynamics.with_least_deviation(snapped, LEAST_DEVIATION)
     valuation, line = Valuation(contracts.size), timeline(snapped, longest_step=0)
     for rows in batches_of(line):
         valuation.put(rows, _price_batch(snapped[rows], line.take(rows), job))
-    tree_dates.note_moved_dates(valuation, contracts, steps)
+    fixed_steps.note_moved_dates(valuation, contracts, steps)
     return valuation
 
 

@@ -1,4 +1,4 @@
-"""Model `constant`, and what the lattices ask of any model."""
+"""What the lattices ask of any `volatility_model`. These answers are those of `constant`."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from batches.launches.local_variance import Warp
 from batches.status import Statuses
 
 
-class Constant:
+class Diffusion:
     """Variance is told on a *clock*: in the years that the row's own `volatility` would take to build it up.
 
     `times` are years from today, with the rows along their last axis.

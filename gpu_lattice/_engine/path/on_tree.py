@@ -6,16 +6,15 @@ from batches.arrays import Floats, Ints
 from batches.columns import Payoff
 from batches.contracts import Contracts
 from batches.status import Status
-from gpu_lattice._engine import payoffs
+from gpu_lattice._engine import fixed_steps, payoffs
 from gpu_lattice._engine.diffusion import diffusion_of
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.path.plan import Layout, lay_out
 from gpu_lattice._engine.path.price import valuation_of
 from gpu_lattice._engine.path.runs import MOST_NODE_UPDATES, TOO_MUCH, in_batches, timeline_of
-from gpu_lattice._engine.path.state import exercised_now
 from gpu_lattice._engine.path.timetable import Timetable
-from gpu_lattice._engine.trees import dates as tree_dates
-from gpu_lattice._engine.trees import price as named
+from gpu_lattice._engine.path_state import exercised_now
+from gpu_lattice._engine.trees import price as trees
 from gpu_lattice._engine.valuation import Valuation
 
 
@@ -33,7 +32,7 @@ def price(contracts: Contracts, job: Job) -> Valuation:
         )
         return valuation
     c = contracts.replace(
-        **{name: tree_dates.on_steps(contracts, name, steps) for name in ("fixing_times", "exercise_times")}
+        **{name: fixed_steps.on_steps(contracts, name, steps) for name in ("fixing_times", "exercise_times")}
     )
     line = timeline_of(c)
     counts = np.rint(line.lengths * (steps / c.maturity)[line.times.owners]).astype(int)
@@ -41,12 +40,12 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     def run(moved: Contracts) -> Floats:
         def layout(rows: Ints) -> Layout:
             table = Timetable.of(line.take(rows), counts[line.times.entries(rows)], diffusion_of(c[rows]))
-            return lay_out(moved[rows], table, averages, 6.0, named.moves_of(moved[rows], job.method, steps))
+            return lay_out(moved[rows], table, averages, 6.0, trees.moves_of(moved[rows], job.method, steps))
 
         return in_batches(job, moved, np.full(c.size, steps), layout)
 
     valuation = valuation_of(c, job, run(c), run)
     payoffs.exercise_today(valuation, c, valuation["price"], exercised_now(c))
     valuation["steps"] = np.full(c.size, float(steps))
-    tree_dates.note_moved_dates(valuation, contracts, steps)
+    fixed_steps.note_moved_dates(valuation, contracts, steps)
     return valuation
