@@ -1,5 +1,6 @@
 """What the rows that are priced on a whole surface keep of it."""
 
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -28,7 +29,8 @@ class Smiles:
     dividend_yield: Floats  # the carry to the maturity; NaN where the row's yield is not the surface's
     elapsed: Floats  # years since
     dividends: Schedules
-    derived: dict[Any, Any] = field(default_factory=dict)  # what the engine has made of the surface, for all rows
+    # What the engine has made of the surface for all rows, by kind.
+    derived: defaultdict[str, dict[Any, Any]] = field(default_factory=lambda: defaultdict(dict))
 
     def __getitem__(self, rows: Ints) -> "Smiles":
         return replace(self, **{name: getattr(self, name)[rows] for name in _BY_ROW})

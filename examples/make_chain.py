@@ -37,14 +37,14 @@ for kind in ("call", "put"):
 dates = lines["expiry"].dt.strftime("%a %b %d %Y").rename("Expiration Date")
 chain = pd.concat([dates, sides[0], lines["strike"].rename("Strike"), sides[1]], axis=1)
 
+barrier = {"exercise": "european", "knock": "out", "lower_barrier": 68, "volatility_model": "local"}
 positions = pd.DataFrame(
-    {
-        "type": ["put", "call"],
-        "strike": [76, 91],
-        "expiry": ["2026-05-15", "2026-12-18"],
-        "quantity": [50, -20],
-        **terms,
-    }
+    [
+        terms | {"id": "P76", "type": "put", "strike": 76, "expiry": "2026-05-15", "quantity": 50},
+        terms | {"id": "C91", "type": "call", "strike": 91, "expiry": "2026-12-18", "quantity": -20},
+        terms | {"id": "KO85", "type": "put", "strike": 85, "expiry": "2026-09-18", "quantity": 30} | barrier,
+        terms | {"id": "Hedge", "type": "stock", "quantity": 15},
+    ]
 )
 
 folder.mkdir(exist_ok=True)

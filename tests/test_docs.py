@@ -43,13 +43,14 @@ def test_examples_run_and_links_lead_somewhere(page, capsys):
         assert (page.parent / link).exists(), link
 
 
-def test_the_manual_goes_from_a_chain_to_a_revalued_book(command):
+def test_the_manual_goes_from_a_chain_to_the_morning_report(command):
     subprocess.run([sys.executable, ROOT / "examples" / "make_chain.py", "."], check=True)
-    block = (ROOT / "docs" / "calibration.md").read_text().split("## From a chain")[1].split("```")[1]
-    assert [command(line).code for line in re.findall("^gpu-lattice (.*)", block, re.MULTILINE)] == [0, 0, 0]
+    block = (ROOT / "docs" / "start.md").read_text().split("```")[1]
+    assert [command(line).code for line in re.findall("^gpu-lattice (.*)", block, re.MULTILINE)] == [0, 0, 0, 0]
     surface, results = pd.read_parquet("surface.parquet"), pd.read_parquet("results.parquet")
     assert surface["inside_spread"].min() > 0.95
-    assert list(results["used_dividend_yield"]) == pytest.approx([0.015] * len(results), abs=0.002)
+    assert list(results["used_dividend_yield"][:3]) == pytest.approx([0.015] * 3, abs=0.002)
+    assert "The run is whole" in Path("report.html").read_text()
 
 
 def test_two_nights_end_in_a_report_that_explains_the_change(tmp_path):

@@ -12,7 +12,7 @@ from batches.reading.workbook import Workbook
 
 
 def open_source(files: Files, what: str, hints: Hints) -> Source:
-    """The format is told by the first bytes, and not by the name."""
+    """The format is told by the first bytes, or by a Parquet or Arrow suffix."""
     with files.open(first := files.paths[0]) as file:
         magic = file.read(8)
     suffix = PurePosixPath(first).suffix.lower()

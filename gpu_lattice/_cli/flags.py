@@ -23,7 +23,11 @@ pricing = _together(
     click.option("--method", default="auto", show_default=True, help="auto, or a named tree such as crr."),
     click.option("--steps", type=int, help="Time steps of a named tree."),
     click.option("--averages", type=int, help="Averages at each node of a named trinomial tree, for Asians."),
-    click.option("--tolerance", type=float, help="Wanted price error, as a share of spot or strike.  [default: 1e-5]"),
+    click.option(
+        "--tolerance",
+        type=float,
+        help="Wanted price error, as a share of spot or strike.  [default: 1e-5; 1e-4 for Asians and lookbacks]",
+    ),
     click.option("--outputs", metavar="NAMES", help="Such as price,delta.  [default: price, five Greeks, boundary]"),
     click.option("--backend", default="auto", show_default=True, help="auto, cuda, native or numpy."),
     click.option("--precision", help="float64 or float32.  [default: float64]"),

@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Iterable
 
-import click
 import pyarrow as pa
 
 from batches.errors import BookError
@@ -17,8 +16,6 @@ from gpu_lattice._risk.compare import comparison
 from gpu_lattice._risk.report import render
 from gpu_lattice._risk.results import Results
 from gpu_lattice._risk.risk import risk
-
-_ROWS_SHOWN = 40
 
 
 def _found(*paths: str | None) -> list[Files | None]:
@@ -51,8 +48,7 @@ def _write(tables: Iterable[pa.Table], output: str | None, inputs: list[Files | 
         write_csv(tables, sys.stdout.buffer)
         sys.stdout.buffer.flush()
     else:
-        heads, counts = zip(*((table[:_ROWS_SHOWN], table.num_rows) for table in tables), strict=True)
-        head = pa.concat_tables(heads)[:_ROWS_SHOWN]
+        heads, counts = zip(*((table[: terminal.ROWS_SHOWN], table.num_rows) for table in tables), strict=True)
+        head = pa.concat_tables(heads)[: terminal.ROWS_SHOWN]
         terminal.show_table(head.column_names, zip(*head.to_pydict().values(), strict=True))
-        if sum(counts) > _ROWS_SHOWN:
-            click.echo(f"and {sum(counts) - _ROWS_SHOWN:,} more rows, which -o FILE keeps.")
+        terminal.say_what_is_not_shown(sum(counts))

@@ -10,7 +10,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import click
 import pyarrow as pa
 
 from batches import cells
@@ -34,7 +33,6 @@ from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._pricing.run import Options, Run
 
 ROWS_FAILED = 3
-_ROWS_SHOWN = 40
 _TERMS_SHOWN = ("id", "underlying", "type", "strike", "maturity", "expiry")
 _LEFT_OUT_FIRST = ("position_value", "rho", "theta", "gamma", "error_estimate", "vega")  # on a narrow terminal
 
@@ -153,7 +151,7 @@ def _show(tables: Iterable[pa.Table]) -> None:
     """The first rows, with the columns that tell them apart and the results that fit on a line."""
     heads, rows = [], 0
     for table in tables:
-        heads += [table.slice(0, _ROWS_SHOWN - rows)] if rows < _ROWS_SHOWN else []
+        heads += [table.slice(0, terminal.ROWS_SHOWN - rows)] if rows < terminal.ROWS_SHOWN else []
         rows += table.num_rows
     head = pa.concat_tables(heads)
     results = head.column_names[head.column_names.index(run_metadata(head.schema)["first_result"]) :]
@@ -168,5 +166,4 @@ def _show(tables: Iterable[pa.Table]) -> None:
         if name in names and sum(map(width.__getitem__, names)) > shutil.get_terminal_size().columns:
             names.remove(name)
     terminal.show_table(names, zip(*(head[name].to_pylist() for name in names), strict=True))
-    if rows > _ROWS_SHOWN:
-        click.echo(f"and {rows - _ROWS_SHOWN:,} more rows, which -o FILE keeps.")
+    terminal.say_what_is_not_shown(rows)

@@ -11,6 +11,7 @@ from typing import Any
 
 import click
 
+ROWS_SHOWN = 40
 _SECONDS_BETWEEN_LINES = 10
 _UNDERLYINGS_SHOWN = 10
 
@@ -21,6 +22,11 @@ def printable(text: object) -> str:
 
 def say(text: object) -> None:
     click.echo(printable(text), err=True)
+
+
+def say_what_is_not_shown(rows: int) -> None:
+    if rows > ROWS_SHOWN:
+        click.echo(f"and {rows - ROWS_SHOWN:,} more rows, which -o FILE keeps.")
 
 
 @contextmanager

@@ -35,6 +35,11 @@ def escrow(contracts: Contracts, weights: Floats | int = 1) -> Floats:
     return dividends_today(contracts, weights) * (contracts.dividend_model == DividendModel.ESCROWED)
 
 
+def escrow_by_date(dividends: Floats, accrual: Floats) -> Floats:
+    """The value on each date, along the first axis, of the dividends from it on."""
+    return np.cumsum((dividends * np.exp(-accrual))[::-1], axis=0)[::-1] * np.exp(accrual)
+
+
 def risky_spot(contracts: Contracts) -> Floats:
     return contracts.spot - escrow(contracts)
 
@@ -61,3 +66,12 @@ def with_least_deviation(contracts: Contracts, least: float) -> Contracts:
             (normal > 0) & (contracts.volatility == 0), np.maximum(normal, floor * np.abs(contracts.spot)), normal
         ),
     )
+
+
+def error_of_widening(widened: Contracts, given: Contracts) -> Floats:
+    return (widened.volatility - given.volatility) * most_vega(given.maturity) * given.scale
+
+
+def most_vega(years: Floats) -> Floats:
+    """As a share of the forward, at the money."""
+    return 0.4 * np.sqrt(years)

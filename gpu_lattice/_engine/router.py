@@ -20,6 +20,7 @@ from gpu_lattice._engine.listed import boundary as listed_boundary
 from gpu_lattice._engine.listed import price as listed
 from gpu_lattice._engine.path import on_tree as path_on_tree
 from gpu_lattice._engine.path import price as path
+from gpu_lattice._engine.path.runs import TOO_MUCH
 from gpu_lattice._engine.trees import price as trees
 from gpu_lattice._engine.trees.families import FAMILIES
 from gpu_lattice._engine.valuation import Valuation
@@ -143,6 +144,7 @@ def _path_routes(c: Contracts, job: Job) -> Routes:
     for what, rows in {"a rate curve": has.curve, "an Asian or a lookback with cash dividends": has.dividends}.items():
         yield rows, refusal(f"Method {job.method} does not price {what}. Method auto does.")
     yield trees.admits_arbitrage(c, job), trees.refuse_arbitrage
+    yield path_on_tree.too_large(c, job), refusal(f"{TOO_MUCH}. Use fewer steps or averages.")
     yield True, _judged(path_on_tree.price)
 
 

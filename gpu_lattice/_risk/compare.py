@@ -16,10 +16,10 @@ from batches import cells
 from batches.columns import DAYS_A_YEAR
 from batches.errors import BookError
 from batches.interrupts import checkpoint
-from batches.market.fx import Fx, currencies_of
+from batches.market.fx import Fx
 from gpu_lattice._risk.attribution import READ, State, attribute, years_between
 from gpu_lattice._risk.results import GREEKS, Results
-from gpu_lattice._risk.sums import CURRENCY, Grouping, like
+from gpu_lattice._risk.sums import CURRENCY, Grouping, in_form_of
 
 _SHARES = 64  # that a large run is dealt into on disk, by its ids
 
@@ -37,7 +37,7 @@ def compare(before: Any, after: Any, by: str | Iterable[str] | None = None, fx: 
         `value_before`, `value_after`, `change`, and the parts that add up to it: each `from_...`, and `unexplained`.
     """
     runs = Results(before, "The table before"), Results(after, "The table after")
-    return like(after, pa.concat_tables(comparison(*runs, by, Fx.of(fx))))
+    return in_form_of(after, pa.concat_tables(comparison(*runs, by, Fx.of(fx))))
 
 
 def comparison(before: Results, after: Results, by: str | Iterable[str] | None, fx: Fx | None) -> Iterator[pa.Table]:
@@ -66,10 +66,10 @@ def _states(run: Results, grouping: Grouping, fx: Fx | None) -> Iterator[pa.Tabl
     for part in run.parts([*READ, *grouping.names]):
         if not cells.filled(ids := part.cells("id")).all():
             raise BookError(f"{run.label} has rows with no id. Give every position one, and price it again.")
-        currency, units = part.money(fx)
+        currency, rate = part.money(fx)
         with np.errstate(all="ignore"):
-            state = State.of(part, units)
-        labels = {"id": ids, "own currency": currencies_of(part.table), CURRENCY: currency}
+            state = State.of(part, part.units * rate)
+        labels = {"id": ids, "own currency": part.currencies, CURRENCY: currency}
         yield pa.table(labels | grouping.keys_of(part) | state._asdict())
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from batches import cells
-from batches.market.fx import Fx, currencies_of
+from batches.market.fx import Fx
 from batches.market.names import underlying_names
 from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._risk import actions
@@ -49,9 +49,9 @@ class Digest:
         change = (
             part.numbers("position_change") if "position_change" in own else part.units * part.numbers("price_change")
         )
-        change = change + np.nan_to_num(part.numbers("cash_flow"))
-        change *= self._fx.at(currencies_of(part.table)) if self._fx else 1
-        keys = {"currency": part.money(self._fx)[0].to_pandas(), "scenario": part.text("scenario"), **axes}
+        currency, rate = part.money(self._fx)
+        change = (change + np.nan_to_num(part.numbers("cash_flow"))) * rate
+        keys = {"currency": currency.to_pandas(), "scenario": part.text("scenario"), **axes}
         moves = pd.DataFrame(
             keys | {"change": change, "rows left out": np.fmax(part.numbers("failed"), np.isnan(change))}
         )
@@ -71,8 +71,8 @@ class Digest:
         self._fold("fits", points, lambda points: points)
 
     def _add_positions(self, part: Part, first: int) -> None:
-        currency, units = part.money(self._fx)
-        exposures = part.exposures(units)
+        currency, rate = part.money(self._fx)
+        exposures = part.exposures(rate)
         rows = pd.DataFrame(
             {
                 "row": first + np.arange(part.size),

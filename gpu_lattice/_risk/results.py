@@ -156,12 +156,15 @@ class Part:
         found = np.searchsorted(list(_BUCKETS.values()), (self.maturity - SAME_TIME) * DAYS_A_YEAR)
         return np.where(np.isnan(self.maturity), len(BUCKET_NAMES) - 1, found)
 
-    def money(self, fx: Fx | None) -> tuple[pa.Array, Floats]:
-        """The currency that each row is counted in, and its units held in that."""
-        own = currencies_of(self.table)
-        return (pa.repeat(fx.reporting, self.size), self.units * fx.at(own)) if fx else (own, self.units)
+    @cached_property
+    def currencies(self) -> pa.Array:
+        return currencies_of(self.table)
 
-    def exposures(self, units: Floats) -> dict[str, Floats]:
+    def money(self, fx: Fx | None) -> tuple[pa.Array, Floats | int]:
+        """The currency that each row is counted in, and what one of its own buys of that."""
+        return (pa.repeat(fx.reporting, self.size), fx.at(self.currencies)) if fx else (self.currencies, 1)
+
+    def exposures(self, fx_rate: Floats | int) -> dict[str, Floats]:
         """In a trader's units. NaN for a row that failed."""
         spot, (delta, gamma, vega, theta, rho) = np.nan_to_num(self.used("spot")), map(self.numbers, GREEKS)
         each = {
@@ -172,4 +175,4 @@ class Part:
             "theta_per_day": theta / DAYS_A_YEAR,
             "rho_per_bp": rho / 10_000,
         }
-        return {name: np.where(self.failed, np.nan, values * units) for name, values in each.items()}
+        return {name: np.where(self.failed, np.nan, values * (self.units * fx_rate)) for name, values in each.items()}

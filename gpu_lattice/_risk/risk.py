@@ -10,7 +10,7 @@ import pyarrow as pa
 from batches.market.fx import Fx
 from batches.results import numbers_to_arrow
 from gpu_lattice._risk.results import GREEKS, HOLDING, Results
-from gpu_lattice._risk.sums import CURRENCY, Grouping, like
+from gpu_lattice._risk.sums import CURRENCY, Grouping, in_form_of
 
 _log = logging.getLogger("gpu_lattice")
 
@@ -37,9 +37,9 @@ def risk(results: Any, by: str | Iterable[str] | None = None, fx: Any = None) ->
 
     def parts() -> Iterator[pa.Table]:
         for part in run.parts([*HOLDING, *grouping.names]):
-            currency, units = part.money(rates)
-            (value, held), *greeks = ((name, numbers_to_arrow(each)) for name, each in part.exposures(units).items())
+            currency, rate = part.money(rates)
+            (value, held), *greeks = ((name, numbers_to_arrow(each)) for name, each in part.exposures(rate).items())
             counts = {"contracts": np.ones(part.size, np.int64), "failed": part.failed.astype(np.int64)}
             yield pa.table(grouping.keys_of(part) | {CURRENCY: currency, value: held} | counts | dict(greeks))
 
-    return like(results, grouping.summed(parts(), with_currency=run.has("currency") and rates is None))
+    return in_form_of(results, grouping.summed(parts(), with_currency=run.has("currency") and rates is None))

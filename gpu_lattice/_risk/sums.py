@@ -8,7 +8,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches.errors import BookError
-from batches.market.fx import currencies_of
 from batches.options import names_in
 from batches.results import input_names
 from gpu_lattice._risk.results import BUCKET, BUCKET_NAMES, Part, Results
@@ -29,8 +28,8 @@ class Grouping:
         self._bucketed = not results[0].has(BUCKET)
 
     def keys_of(self, part: Part) -> dict[str, Any]:
-        derived = {"currency": currencies_of(part.table)} | ({BUCKET: part.bucket} if self._bucketed else {})
-        found = [derived[name] if name in derived else part.cells(name) for name in self.names]
+        derived = {"currency": lambda: part.currencies} | ({BUCKET: lambda: part.bucket} if self._bucketed else {})
+        found = [derived[name]() if name in derived else part.cells(name) for name in self.names]
         for name, column in zip(self.names, found, strict=True):
             if isinstance(column, pa.Array) and pa.types.is_nested(column.type):
                 raise BookError(f"by names {name!r}, which holds lists. It takes plain columns.")
@@ -53,5 +52,5 @@ class Grouping:
         return pa.table([*labels.values(), *total.select(sums).columns], [*input_names(list(labels), sums), *sums])
 
 
-def like(given: Any, table: pa.Table) -> Any:
+def in_form_of(given: Any, table: pa.Table) -> Any:
     return table.to_pandas() if isinstance(given, pd.DataFrame) else table

@@ -243,3 +243,9 @@ def test_simulation_meets_the_tree_within_its_standard_error(method):
     assert estimate == gl.simulate(put, seed=1, **market) != gl.simulate(put, seed=2, **market)
     with pytest.raises(gl.BookError, match="one finite amount"):
         gl.simulate(lambda paths: paths, **market)
+
+
+def test_a_row_that_is_too_large_for_a_tree_leaves_the_others_alone():
+    book = book_of({"payoff": "asian"}, {"payoff": "lookback"})
+    results = gl.price(book, method="trinomial", steps=600, averages=100_000, outputs=["price"])
+    assert list(results["status"]) == ["unsupported", "ok"]

@@ -110,3 +110,12 @@ def test_explain(command, model):
     assert done.code == 0
     assert all(words in done.out for words in (model, "the boundary is", "Convergence"))
     assert "A tree of" not in done.out
+
+
+@pytest.mark.parametrize("volatility", [0, 1e-4])
+def test_a_surface_with_next_to_no_volatility(volatility):
+    surface = pd.DataFrame({"maturity": [0.5, 1], "volatility": volatility})
+    results = gl.price(pd.concat([rows_of(model) for model in ("constant", *MODELS)]), surface=surface, **PRICE_ONLY)
+    constant, term, local = results.itertuples()
+    assert (term.price, term.status, term.message) == (pytest.approx(constant.price, abs=1e-3), "ok", "")
+    assert (local.status, "Use volatility_model term" in local.message) == ("unsupported", True)

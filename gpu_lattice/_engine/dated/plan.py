@@ -51,8 +51,7 @@ class Stretches:
             self.rate = np.where(real, self.rate * self.periods / self.lengths, 0)
             self.slope = np.where(real, (self.slope * self.periods - carry) / self.lengths, 0)
 
-        present = self.features.escrowed * self.dividends * np.exp(-accrual)
-        self.escrow = np.cumsum(present[::-1], axis=0)[::-1] * np.exp(accrual)
+        self.escrow = dynamics.escrow_by_date(self.features.escrowed * self.dividends, accrual)
         self.terms = _terms(contracts, self.features, dynamics.risky_spot(contracts), diffusion)
         self.coordinate = self.terms.coordinate
         self.events = line.times.holding(line.events).padded(0) + dated.EXERCISE_THROUGHOUT * self._exercise_may_pay()

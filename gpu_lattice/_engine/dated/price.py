@@ -27,8 +27,7 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     valuation, line = Valuation(contracts.size), timeline(widened, 1 / _STEPS)
     for rows in batches_of(line):
         valuation.put(rows, _price_batch(widened[rows], line.take(rows), job))
-    added = (widened.volatility - contracts.volatility) * np.sqrt(contracts.maturity)
-    valuation["error_estimate"] += 0.4 * added * contracts.scale
+    valuation["error_estimate"] += dynamics.error_of_widening(widened, contracts)
     return valuation
 
 
@@ -49,6 +48,13 @@ def refuse_what_cannot_run(valuation: Valuation, stretches: Stretches, room: Flo
             "The drift can take the price to -normal_volatility / volatility, where its noise vanishes. "
             "No method prices that: check the drift and the two volatilities.",
         )
+    valuation.statuses.mark(
+        ~(room >= 1) & stretches.features.local,
+        Status.UNSUPPORTED,
+        "The lattice would exceed the limit on work per row: at volatility {} the local volatility is too low for "
+        "the drift, or too uneven. Use volatility_model term.",
+        stretches.contracts.volatility,
+    )
     valuation.statuses.mark(
         ~(room >= 1),
         Status.UNSUPPORTED,

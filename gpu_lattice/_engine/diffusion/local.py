@@ -74,11 +74,11 @@ class Local(Varying):
         c, s, years = self.c, self.c.smiles, self.c.maturity + self.elapsed
         faults = self._by_knot([table.faults for table in self._tables])[..., self.knots.ends]
         for kind, (size, strike, time) in zip(("calendar", "butterfly"), faults, strict=True):
-            worth = size / (0.4 * np.sqrt(years))  # the vega at the money, over the forward
+            worth = size / dynamics.most_vega(years)
             if (rows := (size == faults[:, 0].max(axis=0)) & (worth > _SLIGHT)).any():
                 place = f"The surface has {kind} arbitrage near strike {{}}, between maturities {{}} and {{}}."
                 self.repaired(statuses, rows, worth, place, strike, *s.surface.maturities_around(s.number, time, years))
         smooth = np.empty(c.size)
-        for which, alike in groups(self._which):
-            smooth[alike] = self._underlyings[which].volatility(years[alike], s.strike[alike] * s.unit[alike])
+        for which, some in groups(self._which):
+            smooth[some] = self._underlyings[which].volatility(years[some], s.strike[some] * s.unit[some])
         self.read_smoothly(statuses, smooth)

@@ -54,6 +54,7 @@ def _warp(table: Table, late: int, early: int) -> tuple[float, float]:
     deviation = np.sqrt(
         chances @ np.minimum((log_prices - centre) ** 2, 4 * (chances @ np.abs(log_prices - centre)) ** 2)
     )
+    deviation = max(deviation, log_prices[POINTS // 2 + 1] - centre)
     closest, scales = centre + deviation * _CLOSEST, deviation * _SCALES
     widening = _widening(table.log_prices[[late, early], None], closest[:, None], scales[:, None])
     steps = (table.values[[late, early], None] / widening).max(axis=2).sum(axis=0)

@@ -10,7 +10,7 @@ from gpu_lattice._engine.diffusion.dupire import Table, tabulate
 from gpu_lattice._engine.diffusion.spacing import Spacing
 from gpu_lattice._engine.diffusion.underlying import Underlying
 
-_MOST_KEPT = 600  # underlyings and tables
+_MOST_KEPT = 400  # tables, of about a quarter of a megabyte each
 _LEAST_HORIZON = 2  # years
 
 
@@ -57,18 +57,19 @@ def tables_of(c: Contracts) -> tuple[list[Tabled], Ints]:
 
 def _own_tables(c: Contracts) -> tuple[list[Tabled], Ints]:
     """A row that expires in a dividend's window has one to itself, with the window closed by then."""
-    (keys, which), kept, ends = underlyings(c), c.smiles.derived, c.maturity + c.smiles.elapsed
-    if len(kept) > _MOST_KEPT:
-        kept.clear()
+    (keys, which), derived, ends = underlyings(c), c.smiles.derived, c.maturity + c.smiles.elapsed
+    if len(derived["tables"]) > _MOST_KEPT:
+        derived.clear()
+    known, kept = derived["underlyings"], derived["tables"]
     tabled, found, lives = list[Tabled](), np.empty(c.size, int), _life(c)
     for place, rows in groups(which):
-        if (key := np.trim_zeros(keys[place], "b").tobytes()) not in kept:
+        if (key := np.trim_zeros(keys[place], "b").tobytes()) not in known:
             u = Underlying(c[rows[:1]], *_shifts(c[rows[:1]])[:, 0])
-            kept[key] = u, u.windows()
-        u, windows = kept[key]
+            known[key] = u, u.windows()
+        u, windows = known[key]
         closed = np.minimum(ends[rows], windows.closes.max(initial=0))
-        kinds, alike = np.unique(closed + 1j * lives[rows], return_inverse=True)
-        found[rows] = len(tabled) + alike
+        kinds, kind = np.unique(closed + 1j * lives[rows], return_inverse=True)
+        found[rows] = len(tabled) + kind
         for time, life in zip(kinds.real, kinds.imag, strict=True):
             if (key, time) not in kept:
                 kept[key, time] = tabulate(u, windows.closed_by(time), max(life, _LEAST_HORIZON)), {}

@@ -76,7 +76,7 @@ class Term(Varying):
         worth = _as_volatility(needed, self.variance[knots.ends], c.maturity)
         self.repaired(
             statuses,
-            np.isin(np.arange(c.size), self._mended) & (needed > 0),
+            np.isin(np.arange(c.size), self._mended) & (c.volatility * np.sqrt(c.maturity) > 2 * LEAST_DEVIATION),
             np.where(ends_only & (self._given[knots.ends] > 0), np.minimum(worth, NOTICED), worth),
             "The surface's variance along strike {} does not rise from maturity {} to {}.",
             c.smiles.strike * c.smiles.unit,

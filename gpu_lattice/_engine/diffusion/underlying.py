@@ -45,9 +45,9 @@ class Underlying:
         self.ex_dates, self._amounts = (
             s.dividends.lists(each).values for each in (s.dividends.times, s.dividends.amounts)
         )
-        if (key := (self._number, self._spot / self._unit)) not in s.derived:
-            s.derived[key] = SmoothSurface.around(s.surface, *key)
-        self._surface: SmoothSurface = s.derived[key]
+        if (key := (self._number, self._spot / self._unit)) not in (smoothed := s.derived["smooth surfaces"]):
+            smoothed[key] = SmoothSurface.around(s.surface, *key)
+        self._surface: SmoothSurface = smoothed[key]
         self.smile_times = self._surface.smiles.values
 
     def _read(self, times: Floats, strikes: Floats) -> Floats:

@@ -31,8 +31,7 @@ class Band:
         self.centre = np.cumsum(self.drift, axis=0) - self.drift
 
         self.drops = has.drops * table.dividends / self.unit
-        present = has.escrowed * table.dividends * np.exp(-accrual) / self.unit
-        self.escrow = np.cumsum(present[::-1], axis=0)[::-1] * np.exp(accrual)
+        self.escrow = dynamics.escrow_by_date(has.escrowed * table.dividends / self.unit, accrual)
         self.side_variances = c.volatility**2 * np.array(diffusion.side_clocks(times))
         self._spread = SIDES * (reach * np.sqrt(self.side_variances) + self.side_variances)
 

@@ -77,13 +77,41 @@ def lay_out(c: Contracts, table: Timetable, averages: Floats | int, reach: float
     past = np.where(state.lookback & (state.weight == 0), state_origin[0], past)
 
     kind = np.where(state.lookback, np.where(throughout, path.EXTREME_THROUGHOUT, path.EXTREME_ON_DATES), path.AVERAGE)
-    smooth, strike = np.full(c.size, float(tree is None)), np.nan_to_num(c.strike / band.unit)
-    payoff = kind * 1.0, state.power, c.type, strike, state.floating * 1.0
-    local = diffusion.table, np.log(band.unit), *warp
-    terms = PathTerms(*payoff, smooth, gap, states, past, least, state.today, high.max(axis=0) + 1, *local)
-    step = p_up, p_down, np.exp(-band.interest), np.expm1(band.carry), table.times + diffusion.elapsed, band.drops
-    events = _events(c, state, table, fixed, smooth=tree is None)
-    slices = Slice(*step, band.escrow, origin, low, high, state_origin, state_gap, weight, paid_weight, events)
+    terms = PathTerms(
+        kind=kind * 1.0,
+        power=state.power,
+        sign=c.type,
+        strike=np.nan_to_num(c.strike / band.unit),
+        floating=state.floating * 1.0,
+        smooth=np.full(c.size, float(tree is None)),
+        gap=gap,
+        states=states,
+        past=past,
+        least=least,
+        today=state.today,
+        nodes=high.max(axis=0) + 1,
+        table=diffusion.table,
+        log_unit=np.log(band.unit),
+        warp_scale=warp.scale,
+        warp_lean=warp.lean,
+    )
+    slices = Slice(
+        p_up=p_up,
+        p_down=p_down,
+        discount=np.exp(-band.interest),
+        gain=np.expm1(band.carry),
+        date=table.times + diffusion.elapsed,
+        drop=band.drops,
+        escrow=band.escrow,
+        origin=origin,
+        low=low,
+        high=high,
+        state_origin=state_origin,
+        state_gap=state_gap,
+        weight=weight,
+        paid_weight=paid_weight,
+        events=_events(c, state, table, fixed, smooth=tree is None),
+    )
     return Layout(terms, slices, diffusion.tables)
 
 

@@ -36,7 +36,7 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     valuation.statuses.mark(too_long, Status.UNSUPPORTED, message, runs.steps * _FIRST_LEVEL, c.volatility)
     if len(rows := np.flatnonzero(~too_long)):
         valuation.put(rows, _refined(Runs(c[rows], job, runs.reach) if too_long.any() else runs))
-    valuation["error_estimate"] += 0.4 * (c.volatility - contracts.volatility) * np.sqrt(c.maturity) * c.scale
+    valuation["error_estimate"] += dynamics.error_of_widening(c, contracts)
     runs.diffusion.report(valuation.statuses)
     return valuation
 

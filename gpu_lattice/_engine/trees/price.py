@@ -22,7 +22,7 @@ _NOTHING = 1e-15  # a gain over one step that is only rounding
 def moves_of(contracts: Contracts, method: str, steps: Ints | int) -> Moves:
     dt = contracts.maturity / steps
     carry = dynamics.slope(contracts, contracts.rate) * dt
-    spot = contracts.spot - dynamics.escrow(contracts)
+    spot = dynamics.risky_spot(contracts)
     return FAMILIES[method].moves(
         Step(contracts.volatility**2 * dt, carry, np.log(spot / np.fmax(contracts.strike, 0)), steps)
     )
@@ -53,7 +53,7 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     values, gap = _roll_back(contracts, job)
     valuation = Valuation(contracts.size, price=values[1], steps=np.full(contracts.size, float(job.fixed_steps)))
     if job.wants_spot_greeks:
-        spot = contracts.spot - dynamics.escrow(contracts)
+        spot = dynamics.risky_spot(contracts)
         before, after = spot * np.expm1(-gap), spot * np.expm1(gap)
         slope_before, slope_after = (values[0] - values[1]) / before, (values[2] - values[1]) / after
         valuation["delta"] = (slope_before * after - slope_after * before) / (after - before)
@@ -92,7 +92,7 @@ def _roll_back(contracts: Contracts, job: Job) -> tuple[Floats, Floats]:
     if len(strikes):  # the hints hold only for one strike throughout
         pays, earned, limit = np.ones_like(pays), -np.ones_like(earned), FAR * log_gap
     tree = TreeFields(
-        spot=contracts.spot - dynamics.escrow(contracts),
+        spot=dynamics.risky_spot(contracts),
         strike=strikes[-1] if len(strikes) else contracts.strike,
         early_strike=np.where(contracts.american, contracts.strike, contracts.type * FAR),
         sign=contracts.type,
