@@ -17,6 +17,11 @@ def _cubic(around: list[Floats], x: Floats) -> Floats:
     return (x - 1) * (x - 2) * ((x + 1) * b / 2 - x * a / 6) + x * (x + 1) * ((x - 1) * d / 6 - (x - 2) * c / 2)
 
 
+def _state_of_first_node(now: Slice) -> Ints:
+    """Where the states lie on nodes."""
+    return np.floor((now.origin - now.state_origin) / now.state_gap + 0.5).astype(int)
+
+
 class Lattice:
     def __init__(self, terms: PathTerms, shared: Floats) -> None:
         self.terms, self.last_state = terms, terms.states.astype(int) - 1
@@ -69,7 +74,16 @@ class Lattice:
         left_over = np.maximum(np.exp(self.warp.plain(now.origin + self.nodes * self.terms.gap)) - now.drop, 1e-300)
         place = np.clip((self.warp.of(np.log(left_over)) - now.origin) / self.terms.gap, later.low, later.high)
         left = np.clip(np.floor(place), later.low + 1, later.high - 2).astype(int)
-        return _cubic([np.take_along_axis(values, left + move, axis=0) for move in (-1, 0, 1, 2)], place - left)
+        # No cubic may span a continuous extreme. Beyond it the values are those of the diagonal.
+        throughout, offset = self.terms.kind == path.EXTREME_THROUGHOUT, _state_of_first_node(now)
+        beyond = throughout & (place + offset >= self.states)
+        inside = np.maximum(np.minimum(left, self.states - offset - 2), later.low.astype(int) + 1)
+        left = np.where(throughout & ~beyond, inside, left)
+        around = [
+            values[node, np.where(beyond, np.clip(node + offset, 0, self.last_state), self.states), self.contracts]
+            for node in (left + move for move in (-1, 0, 1, 2))
+        ]
+        return _cubic(around, place - left)
 
     def step_back(self, values: Floats, now: Slice, later: Slice) -> Floats:
         (p_down, p_up), (down, same, up) = (
@@ -115,12 +129,14 @@ class Lattice:
         values = np.where(unfloored, gain, self._chosen(np.where(expiry, 0, values), gain, now))
         if throughout.any():
             # Where the price is at its extreme, the value does not depend on that extreme.
-            level = self.nodes + np.floor((now.origin - now.state_origin) / now.state_gap + 0.5).astype(int)
+            level = self.nodes + _state_of_first_node(now)
             at, one, two, three = (
                 values[self.nodes, np.clip(level + n, 0, self.last_state), self.contracts] for n in range(4)
             )
             # The payoff does depend on it, as may a value before a drop: going half the way keeps its integral.
-            flat = at + np.where(expiry | (now.drop > 0), 0.5, 1) * ((18 * one - 9 * two + 2 * three) / 11 - at)
+            flat = at + np.where(expiry, 0.5 * (earlier.drop == 0), np.where(now.drop > 0, 0.5, 1)) * (
+                (18 * one - 9 * two + 2 * three) / 11 - at
+            )
             values = np.where(throughout & (self.states <= level), flat, values)
         if (rows := fixes & ~throughout).any():
             renewed = self._cubic(values, self.nodes, now, reached)

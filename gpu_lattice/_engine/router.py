@@ -21,6 +21,7 @@ from gpu_lattice._engine.listed import price as listed
 from gpu_lattice._engine.path import on_tree as path_on_tree
 from gpu_lattice._engine.path import price as path
 from gpu_lattice._engine.path.runs import TOO_MUCH
+from gpu_lattice._engine.repricing import check_repricing
 from gpu_lattice._engine.trees import price as trees
 from gpu_lattice._engine.trees.families import FAMILIES
 from gpu_lattice._engine.valuation import Valuation
@@ -53,7 +54,10 @@ def refusal(message: str) -> Pricer:
 
 
 def prices(contracts: Contracts, job: Job) -> Valuation:
-    return _by_model(today.knocked_in(contracts), job, _price_routes)
+    valuation = _by_model(today.knocked_in(contracts), job, _price_routes)
+    if contracts.has("smiles"):
+        check_repricing(valuation.statuses, contracts, job)
+    return valuation
 
 
 def boundaries(contracts: Contracts, job: Job) -> Valuation:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from batches.contracts import Contracts
+from batches.status import Status
+from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.sensitivities import bumps
 from gpu_lattice._engine.valuation import Valuation
@@ -21,6 +23,13 @@ def add_second_order(
     if job.wants("vanna", "volga"):
         ((_, *moved, width),) = bumps(c, job.only("vega"), _VOLATILITY_STEP)
         up, down = (value(each, job.only("price", "delta")) for each in moved)
+        for each in (up, down):
+            valuation.statuses.mark(
+                ~each.statuses.ok & Features(c).whole_surface,
+                Status.INACCURATE,
+                "vanna and volga shift the surface by {}, which gives it arbitrage. Leave them out of outputs.",
+                width / 2,
+            )
         flat = settled | (width == 0)
         valuation["vanna"] = np.where(flat, 0, (up["delta"] - down["delta"]) / width)
         valuation["volga"] = np.where(

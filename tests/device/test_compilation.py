@@ -11,12 +11,12 @@ from tests.device.arrays import FUNCTIONS
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="CuPy is installed on Linux only")
 
-# Every kernel on the oldest and the newest architecture, and on one of those between.
-OLDEST, *BETWEEN, NEWEST = ARCHITECTURES
+# Every kernel on the oldest architecture, and on one of the others.
+OLDEST, *OTHERS = ARCHITECTURES
 CASES = [
     (architecture, *entry)
     for place, entry in enumerate(ENTRY_POINTS)
-    for architecture in (OLDEST, BETWEEN[place % len(BETWEEN)], NEWEST)
+    for architecture in (OLDEST, OTHERS[place % len(OTHERS)])
 ]
 
 

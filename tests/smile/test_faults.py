@@ -112,10 +112,26 @@ def test_explain(command, model):
     assert "A tree of" not in done.out
 
 
-@pytest.mark.parametrize("volatility", [0, 1e-4])
+@pytest.mark.parametrize("volatility", [0, 1e-6])
 def test_a_surface_with_next_to_no_volatility(volatility):
     surface = pd.DataFrame({"maturity": [0.5, 1], "volatility": volatility})
     results = gl.price(pd.concat([rows_of(model) for model in ("constant", *MODELS)]), surface=surface, **PRICE_ONLY)
     constant, term, local = results.itertuples()
     assert (term.price, term.status, term.message) == (pytest.approx(constant.price, abs=1e-3), "ok", "")
     assert (local.status, "Use volatility_model term" in local.message) == ("unsupported", True)
+
+
+def test_ruinous_dividends_make_a_local_row_inaccurate():
+    quarters = [np.arange(0.1, years, 0.25) for years in (2.5, 10)]
+    book = rows_of(
+        "local", *({"maturity": t[-1] + 0.15, "dividend_times": t, "dividend_amounts": 1 + 0 * t} for t in quarters)
+    )
+    results = gl.price(book, surface=SKEWED, **PRICE_ONLY)
+    assert list(results["status"]) == ["ok", "inaccurate"]
+    assert "misses the surface" in results["message"][1]
+
+
+def test_volga_says_when_its_shift_makes_arbitrage():
+    surface = pd.DataFrame({"maturity": [0.5, 1], "volatility": [0.28, 0.2]})
+    statuses = [gl.price(rows_of("local"), surface=surface, outputs=[name])["status"][0] for name in ("vega", "volga")]
+    assert statuses == ["ok", "inaccurate"]

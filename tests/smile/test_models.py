@@ -165,6 +165,7 @@ def test_a_row_does_not_depend_on_the_others():
 @pytest.mark.parametrize("model", MODELS)
 def test_greeks_are_the_slopes_of_the_sweeps(model):
     book = _every_lattice(model)[:5].assign(dividend_yield=0.015)
+    book.loc[4, "exercise"] = "european"  # an American Asian's own error would swamp the differences
     found = gl.price(book, surface=SKEWED, outputs=[*books.GREEK_LIMITS, "vanna"])
 
     def moved(output="price", **axis):
@@ -177,8 +178,8 @@ def test_greeks_are_the_slopes_of_the_sweeps(model):
     np.testing.assert_allclose(found["rho"], (up - down) / 0.01, rtol=0.02, atol=0.05)
     down, up = moved("delta", volatility_shift=[-0.02, 0.02])
     np.testing.assert_allclose(found["vanna"], (up - down) / 0.04, rtol=0.05, atol=0.03)
-    today, tomorrow = moved(days=[0, 1])
-    np.testing.assert_allclose(found["theta"], (tomorrow - today) * 365, rtol=0.05)
+    today, later = moved(days=[0, 0.25])  # under a steep short skew, theta itself changes by a tenth in a day
+    np.testing.assert_allclose(found["theta"], (later - today) * 4 * 365, rtol=0.05)
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -108,3 +108,16 @@ def test_what_the_path_lattice_cannot_take_with_dividends_is_refused():
     assert (row.status, "dividend_model spot" in row.message) == ("unsupported", True)
     row = gl.price(book_of(PAYING | {"payoff": "asian"}), method="trinomial", steps=20).iloc[0]
     assert (row.status, "Method auto does" in row.message) == ("unsupported", True)
+
+
+@pytest.mark.parametrize(
+    ("terms", "date", "expected"),
+    [  # Simulated with exact Brownian bridges, to 0.004
+        ({"type": "call", "strike_type": "floating", "volatility": 0.05, "maturity": 3.0}, 0.03, 9.930),
+        ({"type": "call", "strike_type": "floating", "volatility": 0.1}, 0.05, 8.235),
+        ({"strike": 64.191, "volatility": 0.5, "maturity": 0.5, "rate": -0.01}, 0.5, 2.990),
+    ],
+)
+def test_a_drop_past_a_continuous_minimum(price, terms, date, expected):
+    paying = {"exercise": "european", "payoff": "lookback", "dividend_times": [date], "dividend_amounts": [4.0]}
+    assert price(book_of(MARKET | paying | terms), **PRICE_ONLY)["price"][0] == pytest.approx(expected, abs=0.01)

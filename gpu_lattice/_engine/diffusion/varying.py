@@ -103,7 +103,8 @@ class Varying(Diffusion):
             statuses.mark(
                 rows & (statuses.messages == ""),
                 Status.OK,
-                "This volatility_model needs smooth smiles. Here they give {}, and straight lines between strikes {}.",
+                "This volatility_model needs smooth smiles. Here they give {}, and the table {}: it is straight "
+                "between strikes, and flat beyond them.",
                 *np.round([volatility, self.c.volatility], 4),
             )
 

@@ -41,9 +41,11 @@ class Convergence(NamedTuple):
         exercised_throughout = (1.05, 0.3, 0.1, 26, 0.35)
         exercised_on_fixings = (1.7, 1.0, 0.35, 36, 0.5)  # each leaves a kink, so that the error is irregular
         kinds = np.where(c.european, 0, np.where(c.american & (c.fixing_times.lengths == 0), 1, 2))
-        found = Convergence(*np.array([european, exercised_throughout, exercised_on_fixings])[kinds].T)
-        # Under local volatility the nodes' probabilities no longer match the fourth moment.
-        return found._replace(order=np.where(Features(c).local, 1, found.order))
+        order, near, far, averages, power = np.array([european, exercised_throughout, exercised_on_fixings])[kinds].T
+        # A drop past an extreme leaves a kink too. Local probabilities no longer match the fourth moment.
+        has = Features(c)
+        rough = (has.drops & (c.payoff == Payoff.LOOKBACK) & (c.fixing_times.lengths == 0)) | (has.local & (kinds == 2))
+        return Convergence(np.where(has.local, 1, order), near * (1 + rough), far * (1 + 2 * rough), averages, power)
 
 
 class Runs:
@@ -70,7 +72,7 @@ class Runs:
         step = life / np.maximum(_STEPS * np.maximum(np.round(deviation), 1), for_drift)
         # A discrete extreme converges evenly only if the steps are alike, over weekends too.
         step = np.where(state.lookback, np.minimum(step, np.fmax(_median(clocked), life / _MOST_EVEN_STEPS)), step)
-        return np.clip(np.rint(clocked.lengths / step[clocked.times.owners]), 1, 1e7).astype(int)
+        return np.fmin(np.rint(clocked.lengths / step[clocked.times.owners]), 1e7).clip(1).astype(int)
 
     def most_level(self) -> Floats:
         """Within the limit on work; 0 if there is none."""

@@ -153,12 +153,29 @@ struct Lattice {
         });
     }
 
+    // No cubic may span the extreme. Beyond it the price is its own extreme, and the values are those of the diagonal.
+    INLINE void drop_past_extremes(int node, double place, int left, int later_low) const {
+        const int offset = state_of_first_node();
+        along(states, 1, [&](int state) {
+            const bool beyond = place + offset >= state;
+            const int from = beyond ? left : larger(smaller(left, state - offset - 2), later_low + 1);
+            const auto at = [&](int other) {
+                return row(values, other)[beyond ? clamp(other + offset, 0, states - 1) : state];
+            };
+            row(spare, node)[state] = cubic(at(from - 1), at(from), at(from + 1), at(from + 2), place - from);
+        });
+    }
+
+    // Where the states lie on nodes.
+    INLINE int state_of_first_node() const { return int(floor(after.index_of(nodes.origin) + 0.5)); }
+
     // Each node takes the value at its price less the dividend, from the cubic through four nodes.
     INLINE void pass_dividend(int later_low, int later_high) {
         each_node([&](int node) {
             const double left_over = larger(exp(warp().plain(nodes(node))) - slice[DROP], 1e-300);
             const double place = clamp(nodes.index_of(warp().of(log(left_over))), 1.0 * later_low, 1.0 * later_high);
             const int left = clamp(int(place), later_low + 1, later_high - 2);
+            if (field[KIND] == EXTREME_THROUGHOUT) return drop_past_extremes(node, place, left, later_low);
             along(states, L::count, [&](int state) {
                 const auto at = [&](int offset) { return L::load(row(values, left + offset)[state]); };
                 L::store(row(spare, node)[state], cubic(at(-1), at(0), at(1), at(2), place - left));
@@ -240,7 +257,7 @@ struct Lattice {
     }
 
     // Both axes run towards new extremes, so their gaps are negative for a minimum. The states never move.
-    INLINE void fix_extreme(int events) {
+    INLINE void fix_extreme(int events, bool just_dropped) {
         const bool throughout = field[KIND] == EXTREME_THROUGHOUT, fixes = slice[WEIGHT] > 0;
         if (events) {
             share(0, states - 1, 1, [&](int state) {
@@ -254,7 +271,7 @@ struct Lattice {
             else
                 choose(events);
         }
-        if (throughout) reflect((events & EXPIRY) || slice[DROP] > 0 ? 0.5 : 1);
+        if (throughout) reflect(events & EXPIRY ? 0.5 * !just_dropped : slice[DROP] > 0 ? 0.5 : 1);
         else if (fixes) renew();
     }
 
@@ -279,7 +296,7 @@ struct Lattice {
     // Where the price is at its extreme, the value does not depend on that extreme. States lie on nodes here.
     // The payoff does depend on it, as may a value before a drop: going half the `way` keeps its integral.
     INLINE void reflect(double way) {
-        const int offset = int(floor(after.index_of(nodes.origin) + 0.5));
+        const int offset = state_of_first_node();
         const Strip<double> reflected = spare;
         share(larger(low, -offset), high, 1, [&](int node) {
             const Strip<double> at = row(values, node).from(node + offset);
@@ -331,7 +348,7 @@ INLINE void value(const Pack& pack, Strip<double> scratch) {
         if (lattice.field[KIND] == AVERAGE)
             lattice.fix_average(events);
         else
-            lattice.fix_extreme(events);
+            lattice.fix_extreme(events, index > 0 && earlier[DROP] > 0);
     }
     alone([&] {
         const Jet total = lattice.read_out(true), held = lattice.read_out(false);
