@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import gpu_lattice as gl
-from bench import books
+from bench import books, surfaces
 from bench.timing import print_table
 
 
@@ -12,7 +12,11 @@ def _families() -> dict[str, tuple[pd.DataFrame, float, float]]:
     """Each book with its default tolerance, and the one that judges it."""
     american = books.standard_book(500, seed=1)
     european, barrier = american.assign(exercise="european"), books.with_barriers(american)
+    whole = american[:200].assign(**surfaces.MARKET, volatility=None, maturity=american["maturity"].clip(upper=2))
     dated = {
+        "American, term, dividends": books.with_dividends(whole.assign(volatility_model="term")),
+        "American, local": whole.assign(volatility_model="local"),
+        "European knock-out, local": books.with_barriers(whole.assign(volatility_model="local", exercise="european")),
         "American, spot dividends": books.with_dividends(american),
         "Bermudan": books.as_bermudan(american),
         "American knock-out": barrier,
@@ -33,7 +37,8 @@ def _families() -> dict[str, tuple[pd.DataFrame, float, float]]:
 def main() -> None:
     rows = []
     for name, (book, tolerance, tighter) in _families().items():
-        usual, judge = (gl.price(book, outputs=["price"], tolerance=wanted) for wanted in (tolerance, tighter))
+        options = {"outputs": ["price"], "surface": surfaces.SKEWED}
+        usual, judge = (gl.price(book, tolerance=wanted, **options) for wanted in (tolerance, tighter))
         error = (usual["price"] - judge["price"]).abs()
         worst = (error / np.maximum(book["spot"], book["strike"])).max() / tolerance
         covered, fine = (usual["error_estimate"] >= error).mean(), (usual["status"] == "ok").mean()
