@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from batches.arrays import Ints, Mask
+from batches.arrays import Floats, Ints, Mask
 from batches.cells import to_text
 
 
@@ -79,13 +79,18 @@ def _all_ok(bits: int) -> dict[str, pa.Array]:
     return {"status": pa.repeat("ok", 2**bits), "message": pa.repeat("", 2**bits)}
 
 
+def to_figures(values: Floats, figures: int) -> Floats:
+    """Whole digits all stay."""
+    unit = 10 ** np.clip(figures - 1 - np.floor(np.log10(np.abs(values))), 0, 22)
+    return np.rint(values * unit) / unit
+
+
 def _shortened(values: NDArray[Any]) -> NDArray[Any]:
     """To ten figures, which leaves what a user typed as it is."""
     if values.dtype != np.float64:
         return values
     with np.errstate(all="ignore"):
-        unit = 10 ** np.clip(9 - np.floor(np.log10(np.abs(values))), 0, 22)
-        return np.where(np.abs(values) > 1e-12, np.rint(values * unit) / unit, values)
+        return np.where(np.abs(values) > 1e-12, to_figures(values, 10), values)
 
 
 def _fill(template: str, values: tuple[Any, ...], index: Ints) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from batches.arrays import Floats, Ints, Lists, Mask
 from batches.contracts import Contracts
 from batches.market.keys import Keys
-from batches.status import Status, Statuses
+from batches.status import Status, Statuses, to_figures
 from gpu_lattice._engine.diffusion.base import Diffusion
 from gpu_lattice._engine.diffusion.polyline import Polyline
 
@@ -111,11 +111,6 @@ class Varying(Diffusion):
     def repaired(self, statuses: Statuses, rows: Mask, worth: Floats, place: str, *values: Floats) -> None:
         """`worth` is about how far the repair moves an implied volatility."""
         message = f"{place} It is priced on a mended surface, whose volatility differs by up to about {{}}."
-        shown = [*(_rounded(value, 4) for value in values), _rounded(worth, 2)]
+        shown = [*(to_figures(value, 4) for value in values), to_figures(worth, 2)]
         statuses.mark(rows & (worth > NOTICED), Status.INACCURATE, message, *shown)
         statuses.mark(rows, Status.OK, message, *shown)
-
-
-def _rounded(values: Floats, figures: int) -> Floats:
-    unit = 10 ** np.clip(figures - 1 - np.floor(np.log10(np.abs(values))), 0, 12)
-    return np.rint(values * unit) / unit

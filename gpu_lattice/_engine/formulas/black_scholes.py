@@ -17,14 +17,13 @@ _CERTAIN = 1e3  # deviations
 
 def european(contracts: Contracts, job: Job) -> Valuation:
     diffusion = diffusion_of(contracts)
-    valuation = black_scholes(diffusion.steady, greeks=job.outputs != {"price"})
-    if job.wants("theta"):
-        valuation["theta"] = dynamics.theta(diffusion.today, valuation)
+    valuation = black_scholes(diffusion.steady, greeks=job.outputs != {"price"}, today=diffusion.today)
     diffusion.report(valuation.statuses)
     return valuation
 
 
-def black_scholes(contracts: Contracts, *, greeks: bool) -> Valuation:
+def black_scholes(contracts: Contracts, *, greeks: bool, today: Contracts | None = None) -> Valuation:
+    """`today` has the volatility and yield of this moment, for theta, where they vary."""
     sign, strike, years = contracts.type, contracts.strike, contracts.maturity
     escrowed = contracts.has("dividend_model")
     spot = contracts.spot - dynamics.escrow(contracts) if escrowed else contracts.spot
@@ -57,7 +56,7 @@ def black_scholes(contracts: Contracts, *, greeks: bool) -> Valuation:
     if escrowed:  # a higher rate shrinks the escrow, and leaves more of the spot at risk
         valuation["rho"] += valuation["delta"] * dynamics.escrow(contracts, contracts.dividend_times.values)
     valuation["dividend_rho"] = -slope * ~own_slope * years
-    valuation["theta"] = dynamics.theta(contracts, valuation)
+    valuation["theta"] = dynamics.theta(today or contracts, valuation)
     return valuation
 
 

@@ -1,5 +1,7 @@
 """Where a path's price may be at each time. Prices are in units of the spot without any escrow."""
 
+from functools import cached_property
+
 import numpy as np
 
 from batches.arrays import Floats
@@ -27,8 +29,8 @@ class Band:
         self.carry = dynamics.slope(c, np.where(self.dt > 0, self.interest / self.dt, 0)) * self.dt
         self.carry -= per_step(diffusion.carried(times) + 0 * times) * ~has.own_slope
         self.variance = c.volatility**2 * per_step(diffusion.clock(times))
-        self.drift = self.carry - self.variance / 2
-        self.centre = np.cumsum(self.drift, axis=0) - self.drift
+        drift = self.carry - self.variance / 2
+        self.centre = np.cumsum(drift, axis=0) - drift
 
         self.drops = has.drops * table.dividends / self.unit
         self.escrow = dynamics.escrow_by_date(has.escrowed * table.dividends / self.unit, accrual)
@@ -43,7 +45,7 @@ class Band:
         least = np.minimum(_LEAST_LEFT * np.exp(-path), 1)
         return np.log(np.maximum(1 - np.cumsum(taken, axis=-2) + taken, least))
 
-    @property
+    @cached_property
     def ends(self) -> Floats:
         """The lowest and the highest log price that matter."""
         return self.centre + self._spread + self._left(self.centre + self._spread)
