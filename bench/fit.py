@@ -8,8 +8,8 @@ from scipy.optimize import linprog
 from scipy.special import erfcx
 
 import gpu_lattice as gl
+from batches.book.validate import checked_contracts
 from batches.market.tables import load_market
-from batches.validate import checked_contracts
 from bench import books
 from cpu_fallback.listed import accuracy, runs
 from cpu_fallback.listed.formulas import Kind, kind_of

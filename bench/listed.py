@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 import gpu_lattice as gl
-from batches.results import DEFAULT_OUTPUTS
+from batches.table.results import DEFAULT_OUTPUTS
 from bench import books, quantlib
 from bench.timing import Metered, has_device, ours, print_table, race, rms
 from gpu_lattice._backends.native import instruction_sets

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from batches.arrays import Floats
 from batches.launches.launch import Launch
+from batches.table.arrays import Floats
 from cpu_fallback.dated import lattice as dated
 from cpu_fallback.listed.boundary import boundary
 from cpu_fallback.listed.implied import implied

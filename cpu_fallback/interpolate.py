@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import polynomial
 
-from batches.arrays import Floats, Ints
+from batches.table.arrays import Floats, Ints
 
 
 @cache

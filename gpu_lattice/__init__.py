@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from gpu_lattice._pricing.price import price as price
     from gpu_lattice._risk.compare import compare as compare
     from gpu_lattice._risk.risk import risk as risk
-    from gpu_lattice._sweeps.sweep import sweep as sweep
+    from gpu_lattice._risk.sweep import sweep as sweep
 
 __version__ = "0.2.0"
 
@@ -35,7 +35,7 @@ _HOMES = {
     "risk": "gpu_lattice._risk.risk",
     "simulate": "gpu_lattice._explain.simulate",
     "state_prices": "gpu_lattice._explain.state_prices",
-    "sweep": "gpu_lattice._sweeps.sweep",
+    "sweep": "gpu_lattice._risk.sweep",
 }
 __all__ = ["analytic"]
 __all__ += list(_HOMES)

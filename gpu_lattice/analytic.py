@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from scipy.linalg import expm
 from scipy.special import bdtrc, ndtr
 
-from batches.arrays import Floats
-from batches.contracts import Contracts
-from batches.validate import checked_contracts
-from cpu_fallback.tolerances import NO_DEVIATION
+from batches.book.contracts import Contracts
+from batches.book.validate import checked_contracts
+from batches.numerics.tolerances import NO_DEVIATION
+from batches.table.arrays import Floats
 from gpu_lattice._engine.formulas import black_scholes as _closed_form
 from gpu_lattice._engine.formulas import path_formulas
 from gpu_lattice._engine.trees.families import Step, cox_ross_rubinstein

@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from batches.columns import COLUMNS
+from batches.book.columns import COLUMNS
 from tests.books import book_of
 
 ROOT = Path(__file__).parents[1]

@@ -6,9 +6,9 @@ An edge of a region is FAR where there is none, and -FAR where the region has no
 
 from typing import NamedTuple
 
-from batches.arrays import Floats
 from batches.launches.local_variance import Warp
 from batches.launches.process import Coordinate
+from batches.table.arrays import Floats
 
 ARRAYS = 8  # in the scratch
 SPARE_NODES = 17  # at the end of each, for SIMD loads

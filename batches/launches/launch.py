@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats
+from batches.table.arrays import Floats
 
 FAR = 1e30  # the kernels' infinity
 WARP = 32

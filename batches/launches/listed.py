@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats
 from batches.launches.launch import Launch
 from batches.market.curve import Curves
+from batches.table.arrays import Floats
 
 VALUE_RESULTS = (
     "outcome",

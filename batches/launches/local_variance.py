@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats
 from batches.launches.launch import FAR
+from batches.table.arrays import Floats
 
 POINTS, SQUEEZE, EDGE = 129, 4.0, 0.9
 _SQUEEZED = np.linspace(-EDGE, EDGE, POINTS)  # z / (SQUEEZE + |z|), at z deviations

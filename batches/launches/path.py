@@ -7,7 +7,7 @@ Prices are in units of the spot without any escrow. Averages lie even in their l
 
 from typing import NamedTuple
 
-from batches.arrays import Floats
+from batches.table.arrays import Floats
 
 AVERAGE, EXTREME_ON_DATES, EXTREME_THROUGHOUT = range(3)
 EXERCISE, EXERCISE_BEFORE, EXPIRY, PADDING = 1, 2, 4, 8

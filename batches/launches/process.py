@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats
 from batches.launches.launch import FAR
 from batches.launches.local_variance import Warp
+from batches.table.arrays import Floats
 
 
 def accumulated(rate: Floats, time: Floats | float) -> Floats:

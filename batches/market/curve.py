@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from batches.arrays import Floats, Ints, Mask
+from batches.table.arrays import Floats, Ints, Mask
 
 _COUPON_YEARS = 0.5
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Lists, Mask
-from batches.clock import Clock
-from batches.columns import DAYS_A_YEAR, SAME_TIME
-from batches.dividends import Schedules
-from batches.status import Status, Statuses
+from batches.book.columns import DAYS_A_YEAR, SAME_TIME
+from batches.book.dividends import Schedules
+from batches.market.clock import Clock
+from batches.table.arrays import Floats, Ints, Lists, Mask
+from batches.table.status import Status, Statuses
 
 _INTERVALS = np.array([7, *(365.25 / np.array([12, 4, 2, 1]))])  # days
 _RECENT, _MOST_PROJECTED = 9, 5_000

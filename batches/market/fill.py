@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from batches import positions
-from batches.arrays import Floats, Ints, Mask, or_else
-from batches.clock import Clock
-from batches.columns import VolatilityModel
-from batches.dividends import Schedules
+from batches.book import positions
+from batches.book.columns import VolatilityModel
+from batches.book.dividends import Schedules
+from batches.book.smiles import Smiles
+from batches.market.clock import Clock
 from batches.market.curve import Curve, Curves
 from batches.market.market import Day, Market
 from batches.market.names import Names
 from batches.market.surface import Carry, Surface
-from batches.smiles import Smiles
-from batches.status import Status, Statuses
+from batches.table.arrays import Floats, Ints, Mask, or_else
+from batches.table.status import Status, Statuses
 
 _MOST_MONEYNESS = 5
 

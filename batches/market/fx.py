@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
-from batches.arrays import Floats
 from batches.errors import BookError
 from batches.market.names import underlying_names
 from batches.market.side_table import SideTable
+from batches.table import cells
+from batches.table.arrays import Floats
 
 
 def currencies_of(table: pa.Table) -> pa.Array:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
+from batches.table.arrays import Floats, Ints, Mask
 
 _AT_ONCE = 2**14  # so that a search's arrays stay in cache
 

@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, or_else
-from batches.cells import SECONDS_A_DAY, Moments, zone_text
-from batches.clock import Clock, Close
+from batches.call.findings import Findings
 from batches.errors import BookError
-from batches.findings import Findings
+from batches.market.clock import Clock, Close
 from batches.market.curve import Curve
 from batches.market.dividends import Dividends
 from batches.market.fx import Fx
 from batches.market.points import Points
 from batches.market.surface import Carry, Surface
+from batches.table.arrays import Floats, Ints, or_else
+from batches.table.cells import SECONDS_A_DAY, Moments, zone_text
 
 
 class Day(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
-from batches.arrays import Ints, Mask, spread
+from batches.table import cells
+from batches.table.arrays import Ints, Mask, spread
 
 
 def underlying_names(column: pa.Array | pa.ChunkedArray) -> pa.Array:

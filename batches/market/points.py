@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, or_else
-from batches.columns import DAYS_A_YEAR
+from batches.book.columns import DAYS_A_YEAR
+from batches.call.findings import Findings
 from batches.errors import BookError
-from batches.findings import Findings
+from batches.table.arrays import Floats, Ints, or_else
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from batches import cells
-from batches.arrays import Floats, Ints, Mask, or_else
-from batches.columns import Kind
+from batches.book.columns import Kind
+from batches.call.findings import Findings
 from batches.errors import BookError
-from batches.findings import Findings
 from batches.market.names import underlying_names
 from batches.reading import open_table, spellings
 from batches.reading.files import Files
 from batches.reading.hints import Hints, flag_name
 from batches.reading.vocabulary import TABLES, plain_words
-from batches.tables import to_table
+from batches.table import cells
+from batches.table.arrays import Floats, Ints, Mask, or_else
+from batches.table.forms import to_table
 
 _KEYS = "underlying currency ccy curve curvename curveid curvetype country desk book account sector portfolio"
 

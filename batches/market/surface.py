@@ -7,8 +7,8 @@ from itertools import accumulate
 
 import numpy as np
 
-from batches.arrays import Floats, Ints
 from batches.market.keys import Keys
+from batches.table.arrays import Floats, Ints
 
 BY_MONEYNESS = "moneyness"  # in the column `interpolation`
 

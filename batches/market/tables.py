@@ -9,12 +9,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
-from batches.arrays import Floats, Lists, or_else
-from batches.clock import Close
-from batches.columns import COLUMNS, DAYS_A_YEAR
+from batches.book.columns import COLUMNS, DAYS_A_YEAR
+from batches.call.findings import Findings
 from batches.errors import BookError
-from batches.findings import Findings
+from batches.market.clock import Close
 from batches.market.curve import Compounding
 from batches.market.dividends import Dividends
 from batches.market.fx import Fx
@@ -25,7 +23,9 @@ from batches.market.side_table import SideTable
 from batches.market.surface import BY_MONEYNESS
 from batches.reading.hints import Hints
 from batches.reading.vocabulary import TABLES, plain_words
-from batches.tables import to_moment
+from batches.table import cells
+from batches.table.arrays import Floats, Lists, or_else
+from batches.table.forms import to_moment
 
 _LEVELS = ("spot", "rate", "dividend_yield", "volatility")
 

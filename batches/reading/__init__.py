@@ -11,7 +11,7 @@ from batches.reading.book_file import BookFile
 from batches.reading.clean_file import CleanFile
 from batches.reading.files import Files, Location
 from batches.reading.hints import Hints
-from batches.results import METADATA_KEY
+from batches.table.results import METADATA_KEY
 
 _log = logging.getLogger("gpu_lattice")
 

@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from batches import cells
 from batches.errors import BookError
 from batches.reading.files import Files, as_book_error
 from batches.reading.source import Chunk, Source, evenly
+from batches.table import cells
 
 _ROWS_AT_ONCE = 25_000
 

@@ -7,9 +7,7 @@ from functools import partial
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
-from batches.arrays import Floats
-from batches.columns import QUOTES, OptionType
+from batches.book.columns import QUOTES, OptionType
 from batches.errors import BookError
 from batches.reading.arrow_files import ArrowFiles
 from batches.reading.clean_file import CleanFile
@@ -19,8 +17,10 @@ from batches.reading.hints import Hints
 from batches.reading.layouts.margins import stated_in_title
 from batches.reading.plausible import numbers_in, require_one_unit
 from batches.reading.vocabulary import plain_words
-from batches.results import TIME_OPTIONS, numbers_to_arrow
-from batches.tables import priced_as_of
+from batches.table import cells
+from batches.table.arrays import Floats
+from batches.table.forms import priced_as_of
+from batches.table.results import TIME_OPTIONS, numbers_to_arrow
 
 _JUDGED_ROWS = 2_000
 _NO_MULTIPLIER = "it holds listed options, and no multiplier, so each counts as 1. Add --set multiplier=100."

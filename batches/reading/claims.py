@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from batches import cells
-from batches.columns import COLUMNS, Column, Kind, OptionType
+from batches.book.columns import COLUMNS, Column, Kind, OptionType
+from batches.book.positions import IF_THEY_FIT, fits
 from batches.errors import BookError
-from batches.positions import IF_THEY_FIT, fits
 from batches.reading import spellings, symbols
 from batches.reading.convert import translated
 from batches.reading.hints import DATE_ORDERS, Hints, flag_name
 from batches.reading.vocabulary import DOUBTFUL, TABLES, Meaning, meanings, plain_words
+from batches.table import cells
 
 _TIMES = {"maturity", "expiry"}
 

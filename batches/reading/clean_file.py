@@ -7,9 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
+from batches.book.positions import IF_THEY_FIT
 from batches.errors import BookError
-from batches.positions import IF_THEY_FIT
 from batches.reading.arrow_files import ArrowFiles
 from batches.reading.claims import claims
 from batches.reading.conventions import SURVEY_ROWS, Conventions
@@ -20,6 +19,7 @@ from batches.reading.layouts import laid_out
 from batches.reading.locate import open_source
 from batches.reading.source import Chunk
 from batches.reading.vocabulary import TABLES, plain_words
+from batches.table import cells
 
 _SAMPLE_ROWS, _UNREAD_SHOWN = 200, 12
 

@@ -2,8 +2,7 @@
 
 import pyarrow as pa
 
-from batches import cells
-from batches.columns import Column, Kind
+from batches.book.columns import Column, Kind
 from batches.errors import BookError
 from batches.reading.claims import Claim
 from batches.reading.convert import Reading
@@ -11,6 +10,7 @@ from batches.reading.hints import UNITS, Hints, flag_name
 from batches.reading.source import Source
 from batches.reading.survey import DATE_KINDS, USUAL_MOST, Survey, larger_unit
 from batches.reading.vocabulary import TABLES
+from batches.table import cells
 
 SURVEY_ROWS = 100_000
 _CASH_CURE = "If it is something else, rename it: cash dividends go in dividend_amounts, or in --dividends."

@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
-from batches.arrays import Floats, Lists
-from batches.columns import Column, Kind
+from batches.book.columns import Column, Kind
 from batches.errors import BookError
 from batches.reading import spellings
 from batches.reading.hints import DATE_ORDERS, UNITS
 from batches.reading.survey import DATE_KINDS, LIST_KINDS, USUAL_MOST, Items, Survey, larger_unit
+from batches.table import cells
+from batches.table.arrays import Floats, Lists
 
 
 class Reading(NamedTuple):

@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
-from batches.arrays import Mask
-from batches.columns import OptionType
+from batches.book.columns import OptionType
 from batches.reading import symbols
 from batches.reading.vocabulary import ASSET_CLASSES, OPTIONS_ON_FUTURES, plain_words
+from batches.table import cells
+from batches.table.arrays import Mask
 
 
 class Derived(NamedTuple):

@@ -13,8 +13,8 @@ from pathlib import Path, PurePosixPath
 import pyarrow as pa
 from pyarrow.fs import FileSelector, FileSystem, FileType, LocalFileSystem
 
+from batches.call.uris import is_uri, shown, without_secrets
 from batches.errors import BookError, OvertakenError
-from batches.uris import is_uri, shown, without_secrets
 
 RUN_MARKER, SUCCESS = "_gpu-lattice", "_SUCCESS"  # in a folder of results
 

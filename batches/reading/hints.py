@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from batches.columns import DAYS_A_YEAR, QUOTES, Kind
+from batches.book.columns import DAYS_A_YEAR, QUOTES, Kind
 from batches.errors import BookError
 from batches.reading.vocabulary import TABLES
 

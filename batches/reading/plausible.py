@@ -5,10 +5,10 @@ from collections.abc import Collection
 import numpy as np
 import pyarrow as pa
 
-from batches import cells
-from batches.arrays import Floats, or_else
-from batches.columns import QUOTES, OptionType
+from batches.book.columns import QUOTES, OptionType
 from batches.errors import BookError
+from batches.table import cells
+from batches.table.arrays import Floats, or_else
 
 _THOUSANDTHS = (200, 5_000)  # times the spot
 

@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
-from batches.arrays import Ints
 from batches.reading.files import Files
 from batches.reading.hints import Hints
 from batches.reading.vocabulary import meanings, plain_words
+from batches.table import cells
+from batches.table.arrays import Ints
 
 MOST_TITLE_ROWS = 50
 

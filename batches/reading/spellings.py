@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil import parser
 
-from batches import cells
-from batches.arrays import Floats, Mask, or_else
-from batches.columns import DAYS_A_YEAR
+from batches.book.columns import DAYS_A_YEAR
+from batches.table import cells
+from batches.table.arrays import Floats, Mask, or_else
 
 _MISSING = pa.array(
     ["", ".", "-", "--", "\u2013", "\u2014", "n/a", "na", "n.a.", "n/d", "#n/a", "null", "none", "nan", "nat", "<na>"]

@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
-from batches.arrays import Floats, Ints, Lists, Mask
-from batches.columns import Kind
+from batches.book.columns import Kind
 from batches.reading import spellings
 from batches.reading.hints import DATE_ORDERS, DECIMAL_MARKS
 from batches.reading.vocabulary import plain_words
+from batches.table import cells
+from batches.table.arrays import Floats, Ints, Lists, Mask
 
 DATE_KINDS, LIST_KINDS = (Kind.DATE, Kind.DATES), (Kind.NUMBERS, Kind.DATES)
 # Sizes that the median of a column of decimals, or of years, does not exceed.

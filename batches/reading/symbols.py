@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
+from batches.table import cells
 
 
 class Grammar(NamedTuple):

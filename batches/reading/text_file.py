@@ -15,12 +15,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
-from batches.arrays import Ints
 from batches.errors import BookError
 from batches.reading.files import Files
 from batches.reading.hints import Hints
 from batches.reading.source import MOST_TITLE_ROWS, Chunk, Source, header_score, text_chunk
+from batches.table import cells
+from batches.table.arrays import Ints
 
 LONGEST_LINE = 1_000_000  # characters
 _DELIMITERS = ",;\t|"

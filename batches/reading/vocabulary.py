@@ -4,7 +4,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from batches.columns import COLUMNS, QUOTES, Column, Kind
+from batches.book.columns import COLUMNS, QUOTES, Column, Kind
 
 
 def _table(*shared: str, **own: Kind | tuple[Kind, float]) -> dict[str, Column]:

@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches.arrays import Ints
 from batches.errors import BookError
 from batches.reading.files import Files
 from batches.reading.hints import Hints
 from batches.reading.source import MOST_TITLE_ROWS, Chunk, Source, header_score, text_chunk
 from batches.reading.xlsx import Cells, Xlsx
+from batches.table.arrays import Ints
 
 LARGEST_WORKBOOK = 200_000_000  # bytes, unzipped
 _MOST_COLUMNS, _MOST_CELLS = 500, 100_000_000

@@ -19,8 +19,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
-from batches.arrays import Ints, Mask
+from batches.table import cells
+from batches.table.arrays import Ints, Mask
 
 _BUILT_IN = dict.fromkeys((9, 10), "0%") | dict.fromkeys((*range(14, 23), *range(27, 37), *range(50, 59)), "y")
 _PLACED = r'^r="(?P<column>[A-Z]+)(?P<row>\d+)"(?P<attributes>[^>]*)>'

@@ -14,8 +14,8 @@ import pyarrow.csv
 import pyarrow.parquet
 from pyarrow.fs import FileSystem, LocalFileSystem
 
-from batches import cells
-from batches.tables import priced_as_of
+from batches.table import cells
+from batches.table.forms import priced_as_of
 
 PARTIAL = ".partial"
 _FORMULA = r"^\s*[=+\-@\t\r]"

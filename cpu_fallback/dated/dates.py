@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
 from batches.launches.dated import EXERCISE_THROUGHOUT, Stretch
 from batches.launches.launch import FAR
+from batches.table.arrays import Floats, Ints, Mask
 from cpu_fallback.dated.grid import Grid, Layer, origin_at_start
 from cpu_fallback.dated.rule import HELD, PAID_AFTER, SOURCES, Rule
 from cpu_fallback.interpolate import interpolate_layer, share_above

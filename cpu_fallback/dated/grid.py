@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
 from batches.launches.dated import Stretch, Terms
 from batches.launches.launch import FAR
+from batches.table.arrays import Floats, Ints, Mask
 
 SIDES = np.array([[-1], [1]])
 

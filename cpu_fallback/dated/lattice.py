@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Ints
 from batches.launches.dated import RESULTS, Stretch, Terms
 from batches.launches.launch import FAR, Launch
 from batches.launches.local_variance import LocalVariance
+from batches.table.arrays import Floats, Ints
 from cpu_fallback.dated.dates import Date
 from cpu_fallback.dated.grid import Grid, Layer, origin_at_start
 from cpu_fallback.dated.pasting import distance_to_boundary, read_time_value

@@ -6,7 +6,7 @@ chance to leave a node: 3, but for local volatility.
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
+from batches.table.arrays import Floats, Ints, Mask
 from cpu_fallback.interpolate import gather, interpolate, interpolate_layer
 
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
 from batches.launches.dated import EXERCISE_DATE, WATCH_DATE, Stretch, Terms
 from batches.launches.launch import FAR
+from batches.table.arrays import Floats, Ints, Mask
 
 HELD, WAITING, REBATED, PAID_AFTER, PAID_BEFORE, SOURCES = range(6)  # where a value comes from
 

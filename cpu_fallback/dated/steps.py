@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.linalg import expm
 
-from batches.arrays import Floats, Ints, Mask
-from batches.interrupts import checkpoint
+from batches.call.interrupts import checkpoint
 from batches.launches.dated import EXERCISE_THROUGHOUT
 from batches.launches.local_variance import LocalVariance, uneven_branching
 from batches.launches.process import accumulated, branching
+from batches.table.arrays import Floats, Ints, Mask
 from cpu_fallback.dated.grid import SIDES, Grid, Layer
 from cpu_fallback.dated.pasting import pasted
 from cpu_fallback.interpolate import gather

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
+from batches.numerics.tolerances import LEAST_DEVIATION, ROUNDING
+from batches.table.arrays import Floats, Ints, Mask
 from cpu_fallback.listed.formulas import OUT_OF_SIGHT, Kind, break_even, european
 from cpu_fallback.listed.option import Option, logarithm, within
 from cpu_fallback.listed.runs import ZOOMS, Runs, density
-from cpu_fallback.tolerances import LEAST_DEVIATION, ROUNDING
 
 _MOST_LEVEL = 22
 

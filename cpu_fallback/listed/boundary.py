@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Mask
 from batches.launches.launch import FAR, Launch
 from batches.launches.listed import INTERVALS, TOO_WIDE
+from batches.numerics.tolerances import DEFAULT_TOLERANCE, LEAST_DEVIATION, NO_DEVIATION
+from batches.table.arrays import Floats, Mask
 from cpu_fallback.listed.formulas import MOST_DEVIATION, break_even, perpetual_powers
 from cpu_fallback.listed.lattice import SAME_DATE, Lattice, Reach
 from cpu_fallback.listed.option import Option, alike, logarithm, within
-from cpu_fallback.tolerances import DEFAULT_TOLERANCE, LEAST_DEVIATION, NO_DEVIATION
 
 _MOST_STEPS = 8192
 _DEEPEST_SWEEP = 3  # 5% of the strike

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from batches.arrays import Floats, Ints, Mask
 from batches.launches.launch import FAR
+from batches.numerics.tolerances import NO_DEVIATION
+from batches.table.arrays import Floats, Ints, Mask
 from cpu_fallback.listed.option import Accrued, Option, logarithm
-from cpu_fallback.tolerances import NO_DEVIATION
 
 OUT_OF_SIGHT = 7  # deviations
 MOST_DEVIATION = 20  # a lattice's prices then span most of what a double can hold

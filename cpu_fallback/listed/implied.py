@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from batches.arrays import Floats
 from batches.launches.launch import Launch
 from batches.launches.listed import Outcome
+from batches.numerics.search import ROUGH_ROUNDS, Search
+from batches.table.arrays import Floats
 from cpu_fallback.listed import accuracy
 from cpu_fallback.listed.formulas import Kind, certain, kind_of
 from cpu_fallback.listed.option import Option
 from cpu_fallback.listed.runs import run
-from cpu_fallback.listed.search import ROUGH_ROUNDS, Search
 
 _SETTLED, _SETTLED_EXACTLY = 2e-4, 1e-6  # a step below this share of the volatility is the last
 _ROUGH_LEVELS = 4

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Mask
 from batches.launches.launch import FAR
+from batches.table.arrays import Floats, Mask
 from cpu_fallback.listed.layer import Layer
 from cpu_fallback.listed.option import Option, logarithm, within
 from cpu_fallback.listed.steps import STRIDE, Band, step_through

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
-from batches.arrays import Floats, Mask
 from batches.launches.launch import FAR
+from batches.table.arrays import Floats, Mask
 from cpu_fallback.listed.option import logarithm, within
 
 _ON_EDGE = 1e-6  # nodes; one that was laid on an edge is exercised, however it was rounded

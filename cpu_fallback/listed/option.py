@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
-from batches.columns import SAME_TIME
+from batches.book.columns import SAME_TIME
 from batches.launches.launch import FAR, Launch
 from batches.launches.listed import Fields, Tables, Ticks
+from batches.table.arrays import Floats, Ints, Mask
 
 _ROWS_AT_ONCE = 256  # enough to hide the cost of a NumPy call, few enough for a band of nodes to stay in cache
 _MOST_VALUES = 2**19

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
 from batches.launches.launch import FAR
+from batches.numerics.tolerances import LEAST_DEVIATION
+from batches.table.arrays import Floats, Ints, Mask
 from cpu_fallback.listed import formulas
 from cpu_fallback.listed.formulas import Kind, Reading
 from cpu_fallback.listed.lattice import Lattice, Reach
 from cpu_fallback.listed.layer import Layer
 from cpu_fallback.listed.option import Dividends, Option, alike, logarithm, within
-from cpu_fallback.tolerances import LEAST_DEVIATION
 
 ZOOMS = 3
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats
-from batches.interrupts import checkpoint
+from batches.call.interrupts import checkpoint
 from batches.launches.launch import FAR
+from batches.table.arrays import Floats
 from cpu_fallback.listed.layer import Layer
 from cpu_fallback.listed.option import Option
 

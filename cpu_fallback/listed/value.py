@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
-from batches.columns import SAME_TIME
+from batches.book.columns import SAME_TIME
 from batches.launches.launch import Launch
 from batches.launches.listed import BUMP, VALUE_RESULTS, Outcome
+from batches.numerics.tolerances import DEFAULT_TOLERANCE
+from batches.table.arrays import Floats, Ints, Mask
 from cpu_fallback.listed import accuracy
 from cpu_fallback.listed.formulas import MOST_DEVIATION, Kind, european, kind_of, theta
 from cpu_fallback.listed.option import Option, within
 from cpu_fallback.listed.runs import Runs, run
-from cpu_fallback.tolerances import DEFAULT_TOLERANCE
 
 _OUTCOME, _PRICE, _ERROR, _STEPS, _DELTA, _GAMMA, _THETA, _VEGA, _RHO, _DIVIDEND_RHO = range(len(VALUE_RESULTS))
 _INPUTS = {_VEGA: "volatility", _RHO: "rate", _DIVIDEND_RHO: "dividend_yield"}

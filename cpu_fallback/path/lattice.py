@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Ints
-from batches.interrupts import checkpoint
+from batches.call.interrupts import checkpoint
 from batches.launches import path
 from batches.launches.launch import Launch
 from batches.launches.local_variance import LocalVariance, Warp, uneven_branching
 from batches.launches.path import PathTerms, Slice
+from batches.table.arrays import Floats, Ints
 from cpu_fallback.interpolate import interpolate, share_above
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from batches.arrays import Floats
-from batches.interrupts import checkpoint
+from batches.call.interrupts import checkpoint
 from batches.launches.launch import FAR, Launch, TreeFields
+from batches.table.arrays import Floats
 
 _PLAIN_FIELDS = len(TreeFields._fields)
 

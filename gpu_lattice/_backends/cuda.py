@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from batches.arrays import Floats
+from batches.call.interrupts import awaited, checkpoint, thread_pool
 from batches.errors import BackendError, DeviceError
-from batches.interrupts import awaited, checkpoint, thread_pool
 from batches.launches.launch import TASK_ROWS, WARP, Launch, Stage
+from batches.table.arrays import Floats
 from gpu_lattice._backends.cuda_source import COMPILE_OPTIONS, PROBE, kernel_source
 
 THREADS_PER_BLOCK = 128

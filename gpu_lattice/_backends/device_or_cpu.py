@@ -3,9 +3,9 @@
 import logging
 from threading import Lock
 
-from batches.arrays import Floats
 from batches.errors import DeviceError
 from batches.launches.launch import Launch
+from batches.table.arrays import Floats
 from gpu_lattice._backends.cuda import CudaBackend
 from gpu_lattice._backends.protocol import Backend
 

@@ -5,10 +5,10 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from batches.arrays import Floats
+from batches.call.interrupts import checkpoint
 from batches.errors import BackendError
-from batches.interrupts import checkpoint
 from batches.launches.launch import Launch
+from batches.table.arrays import Floats
 
 _REGISTER_BYTES = 64
 

@@ -2,8 +2,8 @@
 
 from typing import Protocol
 
-from batches.arrays import Floats
 from batches.launches.launch import Launch
+from batches.table.arrays import Floats
 
 
 class Backend(Protocol):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Lists, Mask
 from batches.market.surface import Surface
-from cpu_fallback.tolerances import DEFAULT_TOLERANCE
+from batches.numerics.tolerances import DEFAULT_TOLERANCE
+from batches.table.arrays import Floats, Lists, Mask
 from gpu_lattice._calibration.grouping import Groups
 from gpu_lattice._calibration.mixture import black
 

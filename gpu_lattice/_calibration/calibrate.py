@@ -8,15 +8,15 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from batches import cells
-from batches.arrays import Floats, Ints, Lists, Mask, or_else
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
+from batches.book.validate import read_contracts
+from batches.call.options import names_in, one_of
 from batches.errors import BookError
-from batches.options import names_in, one_of
-from batches.results import input_names
-from batches.status import Status, Statuses
-from batches.tables import require_keys, to_frame, to_table
-from batches.validate import read_contracts
+from batches.table import cells
+from batches.table.arrays import Floats, Ints, Lists, Mask, or_else
+from batches.table.forms import require_keys, to_frame, to_table
+from batches.table.results import input_names
+from batches.table.status import Status, Statuses
 from gpu_lattice._calibration import flat, surface, svi
 from gpu_lattice._calibration.carry import implied_carry
 from gpu_lattice._calibration.grouping import IN_TIME, Groups
@@ -25,7 +25,7 @@ from gpu_lattice._calibration.inversion import forward_price
 from gpu_lattice._calibration.lattice import implied_by, valued_at
 from gpu_lattice._calibration.quotes import Fit, Quotes
 from gpu_lattice._pricing.run import Options, Run
-from gpu_lattice._sweeps.scenarios import read_axis
+from gpu_lattice._risk.scenarios import read_axis
 
 DEFAULT_GRID = "0.05:1.00:0.05"
 MOST_GRID_POINTS = 1_000

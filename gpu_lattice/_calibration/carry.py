@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from batches.arrays import Floats, Ints, Mask
-from batches.arrays import groups as rows_by
-from batches.columns import COLUMNS
-from batches.contracts import Contracts
+from batches.book.columns import COLUMNS
+from batches.book.contracts import Contracts
+from batches.table.arrays import Floats, Ints, Mask
+from batches.table.arrays import groups as rows_by
 from gpu_lattice._calibration.grouping import Groups
 from gpu_lattice._calibration.inversion import forward_price
 from gpu_lattice._calibration.lattice import implied_by, valued_at

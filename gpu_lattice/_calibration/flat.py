@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from batches.arrays import Floats, Lists
+from batches.table.arrays import Floats, Lists
 from gpu_lattice._calibration.quotes import Quotes
 
 FEWEST_QUOTES = 1

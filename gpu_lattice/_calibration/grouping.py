@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from batches import cells
-from batches.arrays import Floats, Ints
-from batches.columns import DAYS_A_YEAR
+from batches.book.columns import DAYS_A_YEAR
 from batches.market.market import Market
-from batches.results import numbers_to_arrow
+from batches.table import cells
+from batches.table.arrays import Floats, Ints
+from batches.table.results import numbers_to_arrow
 
 IN_TIME = ("maturity", "expiry")
 _SAME_EXPIRY = 0.5 / 24 / DAYS_A_YEAR

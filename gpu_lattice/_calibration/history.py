@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from batches.call.options import whole_number
 from batches.errors import BookError
-from batches.options import whole_number
 
 
 def historical_volatility(closes: ArrayLike, *, window: int | None = None, periods_per_year: float = 252) -> float:

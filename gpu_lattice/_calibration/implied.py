@@ -5,13 +5,13 @@ from typing import Any, Unpack
 import numpy as np
 import pyarrow as pa
 
-from batches import cells
-from batches.arrays import Floats
-from batches.columns import VolatilityModel
-from batches.contracts import Contracts
-from batches.results import NUMBER_OUTPUTS, numbers_to_arrow, result_columns
-from batches.status import Status, Statuses
-from batches.validate import pricing_columns, read_contracts
+from batches.book.columns import VolatilityModel
+from batches.book.contracts import Contracts
+from batches.book.validate import pricing_columns, read_contracts
+from batches.table import cells
+from batches.table.arrays import Floats
+from batches.table.results import NUMBER_OUTPUTS, numbers_to_arrow, result_columns
+from batches.table.status import Status, Statuses
 from gpu_lattice._calibration.inversion import solve
 from gpu_lattice._engine.evaluate import evaluate
 from gpu_lattice._engine.job import Job

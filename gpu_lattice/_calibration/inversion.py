@@ -5,12 +5,12 @@ from itertools import count
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
-from batches.columns import Average, Payoff
-from batches.contracts import Contracts
+from batches.book.columns import Average, Payoff
+from batches.book.contracts import Contracts
 from batches.launches.listed import IMPLIED_RESULTS, Outcome
-from batches.status import Status, Statuses
-from cpu_fallback.listed.search import ROUGH_ROUNDS, Search
+from batches.numerics.search import ROUGH_ROUNDS, Search
+from batches.table.arrays import Floats, Ints, Mask
+from batches.table.status import Status, Statuses
 from gpu_lattice._engine import dynamics, router
 from gpu_lattice._engine.evaluate import evaluate, judge
 from gpu_lattice._engine.features import Features

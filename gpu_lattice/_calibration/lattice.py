@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from batches.arrays import Floats, Ints
-from batches.contracts import Contracts
-from batches.status import Status, Statuses
+from batches.book.contracts import Contracts
+from batches.table.arrays import Floats, Ints
+from batches.table.status import Status, Statuses
 from gpu_lattice._calibration.inversion import solve
 from gpu_lattice._engine.evaluate import evaluate
 from gpu_lattice._engine.valuation import Valuation

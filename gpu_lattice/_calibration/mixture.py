@@ -11,7 +11,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 from scipy.special import ndtr
 
-from batches.arrays import Floats, Mask
+from batches.table.arrays import Floats, Mask
 
 # Each size of lognormal, with how far below and above the forward it may lie. All are in at-the-money deviations.
 _SIZES = ((0.22, 2, 2), (0.45, 5, 4), (0.7, 2.1, 1.4), (1, 9, 6), (1.4, 4.2, 2.8), (2, 14, 8), (4, 20, 12), (8, 32, 16))

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
-from batches.status import Statuses
+from batches.table.arrays import Floats, Ints, Mask
+from batches.table.status import Statuses
 
 
 class Fit(NamedTuple):

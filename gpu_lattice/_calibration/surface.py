@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from batches.arrays import Floats, Ints, Lists, Mask
-from batches.arrays import groups as rows_by
-from batches.columns import Exercise
-from batches.contracts import Contracts
+from batches.book.columns import Exercise
+from batches.book.contracts import Contracts
 from batches.market.surface import BY_MONEYNESS, Surface
-from batches.status import Status, Statuses
+from batches.table.arrays import Floats, Ints, Lists, Mask
+from batches.table.arrays import groups as rows_by
+from batches.table.status import Status, Statuses
 from gpu_lattice._calibration import arbitrage
 from gpu_lattice._calibration.grouping import Groups
 from gpu_lattice._calibration.inversion import forward_price

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq, leastsq
 from scipy.special import expit, logit
 
-from batches.arrays import Floats, Ints, Lists, groups
+from batches.table.arrays import Floats, Ints, Lists, groups
 from gpu_lattice._calibration.quotes import Quotes
 
 FEWEST_QUOTES = 5  # at different strikes: one for each parameter

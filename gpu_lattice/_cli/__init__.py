@@ -8,8 +8,8 @@ from typing import Any
 
 import click
 
+from batches.call.uris import without_secrets
 from batches.errors import BackendError, BookError, DeviceError
-from batches.uris import without_secrets
 from gpu_lattice import __version__
 from gpu_lattice._cli import flags
 from gpu_lattice._cli.terminal import say

@@ -10,13 +10,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
-from batches.columns import DAYS_A_YEAR
+from batches.book.columns import DAYS_A_YEAR
+from batches.book.validate import pricing_columns, read_contracts
+from batches.call.uris import shown
 from batches.errors import BookError
 from batches.reading.clean_file import CleanFile
-from batches.status import FAILURES, Status
-from batches.uris import shown
-from batches.validate import pricing_columns, read_contracts
+from batches.table import cells
+from batches.table.status import FAILURES, Status
 from gpu_lattice._cli.session import ROWS_FAILED, Session
 from gpu_lattice._cli.terminal import cell, printable, show_table
 from gpu_lattice._explain.explanation import Explanation

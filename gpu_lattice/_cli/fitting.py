@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from batches.columns import DAYS_A_YEAR
+from batches.book.columns import DAYS_A_YEAR
+from batches.call.uris import shown
 from batches.errors import BookError
 from batches.market.side_table import SideTable
-from batches.uris import shown
 from gpu_lattice._calibration.calibrate import calibrate_table
 from gpu_lattice._calibration.history import historical_volatility
 from gpu_lattice._cli import terminal

@@ -5,15 +5,15 @@ from collections.abc import Iterable
 
 import pyarrow as pa
 
+from batches.call.uris import shown
 from batches.errors import BookError
 from batches.market.fx import Fx
 from batches.reading.files import Files
-from batches.uris import shown
 from batches.writing import write_csv
 from gpu_lattice._cli import terminal
 from gpu_lattice._jobs.destination import Destination
+from gpu_lattice._report.report import render
 from gpu_lattice._risk.compare import comparison
-from gpu_lattice._risk.report import render
 from gpu_lattice._risk.results import Results
 from gpu_lattice._risk.risk import risk
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from batches import cells
-from batches.columns import QUOTES
+from batches.book.columns import QUOTES
+from batches.call.uris import shown
 from batches.errors import BookError, DeviceError, OvertakenError
 from batches.market.fill import spots_in
 from batches.market.tables import load_market
@@ -21,8 +21,8 @@ from batches.reading import open_book
 from batches.reading.clean_file import CleanFile
 from batches.reading.files import Files
 from batches.reading.hints import Hints
-from batches.results import TIME_OPTIONS, run_metadata
-from batches.uris import shown
+from batches.table import cells
+from batches.table.results import TIME_OPTIONS, run_metadata
 from batches.writing import write_csv
 from gpu_lattice._cli import terminal
 from gpu_lattice._jobs.destination import Destination

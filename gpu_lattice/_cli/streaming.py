@@ -7,8 +7,8 @@ from typing import Any
 
 import pyarrow as pa
 
+from batches.call.options import names_in, whole_number
 from batches.errors import BookError
-from batches.options import names_in, whole_number
 from batches.reading.arrow_files import ArrowFiles
 from batches.reading.clean_file import CleanFile
 from gpu_lattice._calibration.implied import Implying
@@ -20,8 +20,8 @@ from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._jobs.task import Task
 from gpu_lattice._pricing.price import Pricing
 from gpu_lattice._pricing.run import ROWS_ON_GPU
-from gpu_lattice._sweeps.scenarios import AXES, Scenarios
-from gpu_lattice._sweeps.sweep import Sweeping, Totals
+from gpu_lattice._risk.scenarios import AXES, Scenarios
+from gpu_lattice._risk.sweep import Sweeping, Totals
 
 _FEWEST_PARTS, _FEWEST_PART_ROWS = 16, 1_000
 _MOST_PART_ROWS = 25_000  # on a CPU: enough to sort into like lanes, few enough to bound the memory

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from batches.arrays import Floats
-from batches.columns import DividendModel
-from batches.contracts import Contracts
+from batches.book.columns import DividendModel
+from batches.book.contracts import Contracts
+from batches.table.arrays import Floats
 from gpu_lattice._engine.valuation import Valuation
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from batches.columns import Exercise
-from batches.contracts import Contracts
-from batches.results import NUMBER_OUTPUTS, SECOND_ORDER
-from batches.status import Status, Statuses
-from cpu_fallback.tolerances import ROUNDING
+from batches.book.columns import Exercise
+from batches.book.contracts import Contracts
+from batches.numerics.tolerances import ROUNDING
+from batches.table.results import NUMBER_OUTPUTS, SECOND_ORDER
+from batches.table.status import Status, Statuses
 from gpu_lattice._engine import router
 from gpu_lattice._engine.exercise_now import exercise_now
 from gpu_lattice._engine.job import Job

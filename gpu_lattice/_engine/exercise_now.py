@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Mask
-from batches.columns import SAME_TIME
-from batches.contracts import Contracts
-from batches.dividends import Schedules
-from batches.exercise import distance_to_exercise
+from batches.book.columns import SAME_TIME
+from batches.book.contracts import Contracts
+from batches.book.dividends import Schedules
+from batches.book.exercise import distance_to_exercise
+from batches.table.arrays import Floats, Mask
 from gpu_lattice._engine import path_state, payoffs, router, today
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job

@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from batches.arrays import Mask
-from batches.columns import DividendModel, Exercise, Knock, Payoff, VolatilityModel
-from batches.contracts import Contracts
+from batches.book.columns import DividendModel, Exercise, Knock, Payoff, VolatilityModel
+from batches.book.contracts import Contracts
+from batches.table.arrays import Mask
 
 
 class Features:

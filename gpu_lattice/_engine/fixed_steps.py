@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Lists
-from batches.contracts import Contracts
-from batches.status import Status
+from batches.book.contracts import Contracts
+from batches.table.arrays import Floats, Ints, Lists
+from batches.table.status import Status
 from gpu_lattice._engine.valuation import Valuation
 
 ON_STEP = 1e-7  # of a step

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, groups
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
 from batches.launches.launch import Launch
-from cpu_fallback.tolerances import DEFAULT_TOLERANCE
+from batches.numerics.tolerances import DEFAULT_TOLERANCE
+from batches.table.arrays import Floats, Ints, groups
 from gpu_lattice._backends.protocol import Backend
 from gpu_lattice._engine.features import Features
 

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Lists, Mask
-from batches.columns import Average, Payoff, StrikeType
-from batches.contracts import Contracts
+from batches.book.columns import Average, Payoff, StrikeType
+from batches.book.contracts import Contracts
+from batches.table.arrays import Floats, Lists, Mask
 
 
 def mixed(one: Floats, other: Floats, share: Floats, power: Floats) -> Floats:

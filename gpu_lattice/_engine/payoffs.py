@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Mask
-from batches.columns import Payoff
-from batches.contracts import Contracts
+from batches.book.columns import Payoff
+from batches.book.contracts import Contracts
+from batches.table.arrays import Floats, Mask
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.valuation import Valuation
 

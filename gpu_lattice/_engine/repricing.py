@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from batches.contracts import Contracts
-from batches.status import Status, Statuses
+from batches.book.contracts import Contracts
+from batches.table.status import Status, Statuses
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.dated import price as dated
 from gpu_lattice._engine.diffusion.varying import NOTICED

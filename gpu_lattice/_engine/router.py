@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from batches.arrays import Mask
-from batches.columns import Payoff
-from batches.contracts import Contracts
-from batches.status import Status, Statuses
+from batches.book.columns import Payoff
+from batches.book.contracts import Contracts
+from batches.table.arrays import Mask
+from batches.table.status import Status, Statuses
 from gpu_lattice._engine import diffusion, dynamics, today
 from gpu_lattice._engine.dated import boundary as dated_boundary
 from gpu_lattice._engine.dated import on_tree as dated_on_tree

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from batches.contracts import Contracts
-from batches.status import Status
+from batches.book.contracts import Contracts
+from batches.table.status import Status
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.sensitivities import bumps

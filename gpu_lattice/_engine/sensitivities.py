@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from batches.arrays import Floats
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
+from batches.table.arrays import Floats
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.formulas.black_scholes import exact

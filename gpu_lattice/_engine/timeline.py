@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Lists
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
 from batches.launches.dated import EXERCISE_DATE, WATCH_DATE
+from batches.table.arrays import Floats, Ints, Lists
 from gpu_lattice._engine.diffusion import diffusion_of
 
 _TICKS = 2**32  # in a contract's life; dates within one tick are the same date

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from batches.arrays import Lists, Mask
-from batches.columns import Knock
-from batches.contracts import Contracts
+from batches.book.columns import Knock
+from batches.book.contracts import Contracts
+from batches.table.arrays import Lists, Mask
 from gpu_lattice._engine import payoffs
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.formulas.black_scholes import exact

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Lists
-from batches.status import Statuses
+from batches.table.arrays import Floats, Ints, Lists
+from batches.table.status import Statuses
 
 
 class Valuation:

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Lists
-from batches.columns import COLUMNS, QUOTES
-from batches.contracts import Contracts
+from batches.book.columns import COLUMNS, QUOTES
+from batches.book.contracts import Contracts
 from batches.errors import BookError
-from batches.results import DEFAULT_OUTPUTS
-from batches.status import Status, Statuses
+from batches.table.arrays import Floats, Lists
+from batches.table.results import DEFAULT_OUTPUTS
+from batches.table.status import Status, Statuses
 from gpu_lattice._engine.evaluate import evaluate
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job

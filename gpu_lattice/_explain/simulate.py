@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from batches.arrays import Floats
+from batches.book.validate import checked_contracts
+from batches.call.options import whole_number
 from batches.errors import BookError
-from batches.options import whole_number
-from batches.validate import checked_contracts
+from batches.table.arrays import Floats
 from gpu_lattice._engine.trees.families import FAMILIES
 from gpu_lattice._engine.trees.price import admits_arbitrage, moves_of, refuse_arbitrage
 from gpu_lattice._pricing.run import Run

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import linprog
 
-from batches.arrays import Floats
 from batches.errors import BookError
+from batches.table.arrays import Floats
 
 _NOTHING = 1e-9  # as a share of an asset's own size
 _EXACT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from batches.arrays import Floats, Mask
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
+from batches.book.validate import checked_contracts
+from batches.call.options import one_of, whole_number
 from batches.errors import BookError
-from batches.options import one_of, whole_number
-from batches.validate import checked_contracts
+from batches.table.arrays import Floats, Mask
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.evaluate import evaluate
 from gpu_lattice._engine.features import Features

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import pyarrow as pa
 from pyarrow.fs import FileSystem, FileType, LocalFileSystem
 
+from batches.call.uris import shown
 from batches.errors import BookError
 from batches.reading.files import Files, resolve
-from batches.uris import shown
 from batches.writing import atomically, write_csv, write_parquet
 
 _WRITERS = {".parquet": write_parquet, ".csv": write_csv}

@@ -8,9 +8,9 @@ from functools import partial
 from threading import Thread
 from typing import Any, NamedTuple
 
+from batches.call.interrupts import awaited, thread_pool
+from batches.call.uris import shown, without_secrets
 from batches.errors import BookError
-from batches.interrupts import awaited, thread_pool
-from batches.uris import shown, without_secrets
 
 _CONNECT_SECONDS = 30
 

@@ -18,7 +18,7 @@ from pyarrow.fs import FileSystem, FileType, LocalFileSystem
 
 from batches.errors import BookError
 from batches.reading.files import RUN_MARKER, SUCCESS
-from batches.results import FORMAT_VERSION
+from batches.table.results import FORMAT_VERSION
 from gpu_lattice import __version__
 from gpu_lattice._jobs.executors import Executor
 from gpu_lattice._jobs.hold import UNFINISHED, Hold, held, names_in

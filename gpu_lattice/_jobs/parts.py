@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from batches.results import run_metadata
+from batches.table.results import run_metadata
 from batches.writing import write_parquet
 from gpu_lattice import __version__
 from gpu_lattice._jobs.hold import Hold

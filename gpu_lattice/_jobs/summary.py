@@ -8,14 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
+from batches.book.positions import units_in
+from batches.call.findings import Findings
 from batches.errors import BookError
-from batches.findings import Findings
 from batches.market.fx import Fx, currencies_of
 from batches.market.names import underlying_names
-from batches.positions import units_in
-from batches.results import run_metadata
-from batches.status import FAILURES
+from batches.table import cells
+from batches.table.results import run_metadata
+from batches.table.status import FAILURES
 
 TOTALS = ("price", "delta", "gamma", "theta", "vega", "rho")
 _LACKING = "rows_lacking"

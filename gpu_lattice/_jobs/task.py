@@ -6,12 +6,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
+from batches.call.interrupts import checking
 from batches.errors import BookError
-from batches.interrupts import checking
 from batches.reading.clean_file import CleanFile
 from batches.reading.source import Chunk
-from batches.results import beside_book
+from batches.table import cells
+from batches.table.results import beside_book
 from gpu_lattice import __version__
 from gpu_lattice._jobs.parts import Parts
 from gpu_lattice._jobs.summary import Summary

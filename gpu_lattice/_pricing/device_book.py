@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from batches import cells
-from batches.columns import COLUMNS, QUOTES, SAME_TIME, Exercise, OptionType
+from batches.book.columns import COLUMNS, QUOTES, SAME_TIME, Exercise, OptionType
+from batches.book.validate import pricing_columns, read_contracts
 from batches.errors import BookError
 from batches.launches.launch import Launch
 from batches.launches.listed import Fields
-from batches.results import SECOND_ORDER
-from batches.status import Status
-from batches.tables import is_scalar, to_table
-from batches.validate import pricing_columns, read_contracts
+from batches.table import cells
+from batches.table.forms import is_scalar, to_table
+from batches.table.results import SECOND_ORDER
+from batches.table.status import Status
 from gpu_lattice import _backends
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job

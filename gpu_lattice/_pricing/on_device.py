@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from batches.columns import Side
+from batches.book.columns import Side
 from batches.launches.listed import IMPLIED_RESULTS, INTERVALS, VALUE_RESULTS, Outcome
-from batches.results import BOUNDARY_COLUMNS, NUMBER_OUTPUTS
-from batches.status import Status
+from batches.table.results import BOUNDARY_COLUMNS, NUMBER_OUTPUTS
+from batches.table.status import Status
 from gpu_lattice._engine.listed import launch
 from gpu_lattice._engine.listed.boundary import too_wide
 from gpu_lattice._engine.listed.price import results_wanted

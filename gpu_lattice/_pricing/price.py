@@ -7,12 +7,12 @@ from typing import Any, Unpack
 import numpy as np
 import pyarrow as pa
 
-from batches.arrays import Floats
-from batches.columns import QUOTES
-from batches.contracts import Contracts
-from batches.results import result_columns
-from batches.tables import like_book, to_table
-from batches.validate import pricing_columns, read_contracts
+from batches.book.columns import QUOTES
+from batches.book.contracts import Contracts
+from batches.book.validate import pricing_columns, read_contracts
+from batches.table.arrays import Floats
+from batches.table.forms import like_book, to_table
+from batches.table.results import result_columns
 from gpu_lattice._engine.evaluate import evaluate
 from gpu_lattice._pricing import on_device
 from gpu_lattice._pricing.device_book import DeviceBook, is_on_device

@@ -9,13 +9,13 @@ from typing import Any, TypedDict, TypeVar
 import numpy as np
 import pyarrow as pa
 
+from batches.call.interrupts import awaited, thread_pool
+from batches.call.options import names_in, one_of, whole_number
 from batches.errors import BookError
-from batches.interrupts import awaited, thread_pool
 from batches.market.market import Market
 from batches.market.tables import load_market
-from batches.options import names_in, one_of, whole_number
-from batches.results import DEFAULT_OUTPUTS, OUTPUTS, described
-from batches.tables import priced_as_of
+from batches.table.forms import priced_as_of
+from batches.table.results import DEFAULT_OUTPUTS, OUTPUTS, described
 from gpu_lattice import __version__, _backends
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.trees.families import FAMILIES

@@ -1,1 +1,1 @@
-"""What a finished run says: its report."""
+"""What a book is exposed to: its scenarios, its cash Greeks, and why its value changed."""

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches import cells
-from batches.arrays import Floats, Lists, Mask, or_else
-from batches.columns import DAYS_A_YEAR, SAME_TIME, Exercise, OptionType
+from batches.book.columns import DAYS_A_YEAR, SAME_TIME, Exercise, OptionType
+from batches.table import cells
+from batches.table.arrays import Floats, Lists, Mask, or_else
 from gpu_lattice._risk.results import GREEKS, HOLDING, Part
 
 _LEVELS = ("volatility", "rate", "dividend_yield")

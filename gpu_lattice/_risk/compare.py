@@ -12,11 +12,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
-from batches.columns import DAYS_A_YEAR
+from batches.book.columns import DAYS_A_YEAR
+from batches.call.interrupts import checkpoint
 from batches.errors import BookError
-from batches.interrupts import checkpoint
 from batches.market.fx import Fx
+from batches.table import cells
 from gpu_lattice._risk.attribution import READ, State, attribute, years_between
 from gpu_lattice._risk.results import GREEKS, Results
 from gpu_lattice._risk.sums import CURRENCY, Grouping, in_form_of

@@ -11,21 +11,21 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells
-from batches.arrays import Floats, Ints, Lists, Mask, or_else
-from batches.clock import Clock, Close
-from batches.columns import COLUMNS, DAYS_A_YEAR, SAME_TIME, OptionType
+from batches.book.columns import COLUMNS, DAYS_A_YEAR, SAME_TIME, OptionType
+from batches.book.positions import units_in
+from batches.call.findings import Findings
 from batches.errors import BookError
-from batches.findings import Findings
+from batches.market.clock import Clock, Close
 from batches.market.fx import Fx, currencies_of
 from batches.market.market import Market
-from batches.positions import units_in
 from batches.reading.arrow_files import ArrowFiles
 from batches.reading.files import Files, as_book_error
 from batches.reading.hints import Hints
 from batches.reading.locate import open_source
-from batches.results import METADATA_KEY, OUTPUTS, TIME_OPTIONS, run_metadata
-from batches.tables import to_moment, to_table
+from batches.table import cells
+from batches.table.arrays import Floats, Ints, Lists, Mask, or_else
+from batches.table.forms import to_moment, to_table
+from batches.table.results import METADATA_KEY, OUTPUTS, TIME_OPTIONS, run_metadata
 
 ROWS_AT_ONCE = 200_000
 BUCKET = "maturity_bucket"

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from batches.market.fx import Fx
-from batches.results import numbers_to_arrow
+from batches.table.results import numbers_to_arrow
 from gpu_lattice._risk.results import GREEKS, HOLDING, Results
 from gpu_lattice._risk.sums import CURRENCY, Grouping, in_form_of
 

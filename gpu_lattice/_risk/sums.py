@@ -7,9 +7,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from batches.call.options import names_in
 from batches.errors import BookError
-from batches.options import names_in
-from batches.results import input_names
+from batches.table.results import input_names
 from gpu_lattice._risk.results import BUCKET, BUCKET_NAMES, Part, Results
 
 CURRENCY = "key: currency"

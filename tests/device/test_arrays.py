@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import gpu_lattice as gl
-from batches.results import BOUNDARY_COLUMNS, DEFAULT_OUTPUTS
-from batches.status import Status
+from batches.table.results import BOUNDARY_COLUMNS, DEFAULT_OUTPUTS
+from batches.table.status import Status
 from bench.books import CURVE, standard_book
 from tests.books import PRICE_ONLY, PUT, book_of
 from tests.conftest import DEVICE, NEEDS_DEVICE

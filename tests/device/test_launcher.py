@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import gpu_lattice as gl
+from batches.book.validate import checked_contracts
 from batches.launches.launch import TASK_ROWS
-from batches.validate import checked_contracts
 from bench.books import standard_book
 from gpu_lattice._backends import cuda
 from gpu_lattice._backends.cuda_source import COMPILE_OPTIONS, kernel_source

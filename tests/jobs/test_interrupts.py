@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from batches.interrupts import checking
+from batches.call.interrupts import checking
 from tests.jobs.runs import wait_for
 
 PUT = {"type": "put", "exercise": "american", "spot": 100, "strike": 100, "maturity": 1, "volatility": 0.3, "rate": 0.1}

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import gpu_lattice as gl
-from batches.uris import shown
+from batches.call.uris import shown
 
 SECRETS = ("MADEUPKEY", "up-secret")
 

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import gpu_lattice as gl
-from batches.results import run_metadata
+from batches.table.results import run_metadata
 from bench.books import listed_book
 from gpu_lattice._risk import results as reading
 from tests.books import DATA, book_of

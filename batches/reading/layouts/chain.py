@@ -4,12 +4,12 @@ import re
 
 import numpy as np
 
-from batches import cells
 from batches.errors import BookError
 from batches.reading import spellings
 from batches.reading.layouts.reshaped import Reshaped
 from batches.reading.source import Source
 from batches.reading.vocabulary import meanings, plain_words
+from batches.table import cells
 
 _SIDE = r"(?P<side>calls?|puts?|ce|pe|c|p)"
 _MARKED = [

@@ -5,14 +5,14 @@ import re
 import numpy as np
 import pyarrow as pa
 
-from batches import cells
-from batches.arrays import Mask
 from batches.errors import BookError
 from batches.reading import spellings
 from batches.reading.hints import DATE_ORDERS, Hints
 from batches.reading.layouts.reshaped import Reshaped
 from batches.reading.source import Source
 from batches.reading.vocabulary import meanings, plain_words
+from batches.table import cells
+from batches.table.arrays import Mask
 
 _VALUES = {"curve": "rate", "surface": "volatility"}
 

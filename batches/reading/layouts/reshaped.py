@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from batches import cells
 from batches.reading import spellings
 from batches.reading.source import Chunk, Source
+from batches.table import cells
 
 Recipe = Sequence[int | str]  # for each new column, the place to take it from or the text to fill it with
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import ndtr
 
-from batches.arrays import Floats, Mask
 from batches.launches.process import accumulated
+from batches.table.arrays import Floats, Mask
 from gpu_lattice._engine.dated.plan import Stretches
 
 _NEVER = 4.0  # deviations; a level further off than this is as good as never reached

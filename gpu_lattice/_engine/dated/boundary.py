@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Lists, Mask
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
 from batches.launches.dated import EXERCISE_THROUGHOUT, RESULTS
 from batches.launches.launch import FAR
 from batches.launches.listed import INTERVALS
+from batches.table.arrays import Floats, Lists, Mask
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.dated.plan import Plan, Stretches, batches_of, roll_back
 from gpu_lattice._engine.dated.price import work_allows

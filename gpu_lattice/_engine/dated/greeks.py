@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from batches.arrays import Floats, Ints
-from batches.contracts import Contracts
-from batches.status import Status
-from cpu_fallback.tolerances import DEFAULT_TOLERANCE
+from batches.book.contracts import Contracts
+from batches.numerics.tolerances import DEFAULT_TOLERANCE
+from batches.table.arrays import Floats, Ints
+from batches.table.status import Status
 from gpu_lattice._engine import dynamics, payoffs
+from gpu_lattice._engine.convergence import refine
 from gpu_lattice._engine.dated.plan import Plan
 from gpu_lattice._engine.dated.runs import Convergence, run
 from gpu_lattice._engine.diffusion import diffusion_of
 from gpu_lattice._engine.job import Job
-from gpu_lattice._engine.refinement import refine
 from gpu_lattice._engine.sensitivities import bumps
 from gpu_lattice._engine.valuation import Valuation
 

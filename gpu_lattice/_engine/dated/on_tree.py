@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from batches.arrays import Floats
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
 from batches.launches.dated import Terms
-from batches.status import Status
-from cpu_fallback.tolerances import LEAST_DEVIATION
+from batches.numerics.tolerances import LEAST_DEVIATION
+from batches.table.arrays import Floats
+from batches.table.status import Status
 from gpu_lattice._engine import dynamics, fixed_steps, payoffs
 from gpu_lattice._engine.dated import price as dated
 from gpu_lattice._engine.dated.band import band

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask, groups, some_of
-from batches.columns import Knock
-from batches.contracts import Contracts
+from batches.book.columns import Knock
+from batches.book.contracts import Contracts
 from batches.launches import dated
 from batches.launches.dated import Stretch, Terms
 from batches.launches.launch import FAR, Launch, team_for
 from batches.launches.process import accumulated
+from batches.table.arrays import Floats, Ints, Mask, groups, some_of
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.diffusion import diffusion_of
 from gpu_lattice._engine.diffusion.base import Diffusion

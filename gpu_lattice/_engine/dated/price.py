@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
 from batches.launches.dated import EXERCISE_THROUGHOUT, Stretch
-from batches.status import Status
-from cpu_fallback.tolerances import DEFAULT_TOLERANCE, LEAST_DEVIATION
+from batches.numerics.tolerances import DEFAULT_TOLERANCE, LEAST_DEVIATION
+from batches.table.arrays import Floats, Ints, Mask
+from batches.table.status import Status
 from gpu_lattice._engine import dynamics, payoffs
+from gpu_lattice._engine.convergence import power_of_two_above, refine
 from gpu_lattice._engine.dated.band import band, loses_its_noise
 from gpu_lattice._engine.dated.greeks import Greeks
 from gpu_lattice._engine.dated.plan import Plan, Stretches, batches_of
 from gpu_lattice._engine.dated.runs import Convergence, run
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
-from gpu_lattice._engine.refinement import power_of_two_above, refine
 from gpu_lattice._engine.timeline import Timeline, timeline
 from gpu_lattice._engine.valuation import Valuation
 

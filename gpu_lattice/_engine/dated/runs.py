@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints
 from batches.launches.dated import EXERCISE_THROUGHOUT, Terms
+from batches.table.arrays import Floats, Ints
 from gpu_lattice._engine.dated.plan import Plan, roll_back
 from gpu_lattice._engine.job import Job
 

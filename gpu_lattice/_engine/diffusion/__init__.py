@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from batches.arrays import Ints, groups
-from batches.columns import VolatilityModel
-from batches.contracts import Contracts
+from batches.book.columns import VolatilityModel
+from batches.book.contracts import Contracts
+from batches.table.arrays import Ints, groups
 from gpu_lattice._engine.diffusion.base import Diffusion
 from gpu_lattice._engine.diffusion.local import Local
 from gpu_lattice._engine.diffusion.tables import underlyings

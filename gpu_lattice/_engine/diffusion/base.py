@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Lists
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
 from batches.launches.local_variance import Warp
-from batches.status import Statuses
+from batches.table.arrays import Floats, Ints, Lists
+from batches.table.status import Statuses
 
 
 class Diffusion:

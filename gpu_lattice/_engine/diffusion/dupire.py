@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats
 from batches.launches import local_variance
+from batches.table.arrays import Floats
 from gpu_lattice._engine.diffusion.underlying import Underlying, Windows
 
 _LEAST_BEND = 0.03  # Gatheral's g, the density over the lognormal's

@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from batches.arrays import Floats, Lists, groups
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
 from batches.launches.local_variance import LocalVariance, Warp
 from batches.market.keys import Keys
-from batches.status import Statuses
+from batches.table.arrays import Floats, Lists, groups
+from batches.table.status import Statuses
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.diffusion.tables import tables_of
 from gpu_lattice._engine.diffusion.varying import SAME_KNOT, Varying

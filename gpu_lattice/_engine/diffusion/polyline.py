@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Lists
+from batches.table.arrays import Floats, Ints, Lists
 
 
 class Polyline:

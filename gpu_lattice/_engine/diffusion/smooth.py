@@ -6,9 +6,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d, map_coordinates, spline_filter1d
 
-from batches.arrays import Floats, Ints
 from batches.market.keys import Keys
 from batches.market.surface import Surface
+from batches.table.arrays import Floats, Ints
 
 _POINTS, _REACH = 321, 4.0  # even in arsinh(log strike / (2 deviations)), to that far on each side
 _BLUR = 2.0  # points; about a tenth of a deviation at the money

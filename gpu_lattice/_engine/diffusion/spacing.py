@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats
 from batches.launches.local_variance import POINTS
+from batches.table.arrays import Floats
 from gpu_lattice._engine.diffusion.dupire import Table
 
 # A node's variance may be this many times that which gives it the probabilities 1/6, 2/3, 1/6.

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, groups
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
+from batches.table.arrays import Floats, Ints, groups
 from gpu_lattice._engine.diffusion.dupire import Table, tabulate
 from gpu_lattice._engine.diffusion.spacing import Spacing
 from gpu_lattice._engine.diffusion.underlying import Underlying

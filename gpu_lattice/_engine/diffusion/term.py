@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from batches.arrays import Floats, Lists, Mask
-from batches.contracts import Contracts
-from batches.status import Statuses
-from cpu_fallback.tolerances import LEAST_DEVIATION
+from batches.book.contracts import Contracts
+from batches.numerics.tolerances import LEAST_DEVIATION
+from batches.table.arrays import Floats, Lists, Mask
+from batches.table.status import Statuses
 from gpu_lattice._engine.diffusion.varying import NOTICED, Varying
 from gpu_lattice._engine.features import Features
 

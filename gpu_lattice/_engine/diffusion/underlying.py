@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Mask
-from batches.columns import DividendModel
-from batches.contracts import Contracts
+from batches.book.columns import DividendModel
+from batches.book.contracts import Contracts
+from batches.table.arrays import Floats, Mask
 from gpu_lattice._engine.diffusion.smooth import SmoothSurface
 
 _LEAST_VOLATILITY = 1e-7

@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Lists, Mask
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
 from batches.market.keys import Keys
-from batches.status import Status, Statuses, to_figures
+from batches.table.arrays import Floats, Ints, Lists, Mask
+from batches.table.status import Status, Statuses, to_figures
 from gpu_lattice._engine.diffusion.base import Diffusion
 from gpu_lattice._engine.diffusion.polyline import Polyline
 

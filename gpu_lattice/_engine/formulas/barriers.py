@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from scipy.special import log_ndtr
 
-from batches.arrays import Floats, Mask
-from batches.contracts import Contracts
-from cpu_fallback.tolerances import NO_DEVIATION
+from batches.book.contracts import Contracts
+from batches.numerics.tolerances import NO_DEVIATION
+from batches.table.arrays import Floats, Mask
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.formulas.black_scholes import black_scholes

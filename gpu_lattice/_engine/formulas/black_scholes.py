@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import ndtr
 
-from batches.arrays import Floats
-from batches.columns import Payoff
-from batches.contracts import Contracts
+from batches.book.columns import Payoff
+from batches.book.contracts import Contracts
+from batches.table.arrays import Floats
 from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.diffusion import diffusion_of
 from gpu_lattice._engine.features import Features

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Ints
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
+from batches.table.arrays import Floats, Ints
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.formulas.black_scholes import exact

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from batches.arrays import Floats, Lists, Mask
-from batches.contracts import Contracts
-from cpu_fallback.tolerances import NO_DEVIATION
+from batches.book.contracts import Contracts
+from batches.numerics.tolerances import NO_DEVIATION
+from batches.table.arrays import Floats, Lists, Mask
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Lists, Mask, groups
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
 from batches.launches.listed import INTERVALS, TOO_WIDE, Knots
-from batches.results import BOUNDARY_COLUMNS
+from batches.table.arrays import Floats, Ints, Lists, Mask, groups
+from batches.table.results import BOUNDARY_COLUMNS
 from gpu_lattice._engine.diffusion.term import Term
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Lists
-from batches.dividends import Schedules
+from batches.book.dividends import Schedules
 from batches.launches.launch import FAR
 from batches.launches.listed import BUMP, Ticks
+from batches.table.arrays import Floats, Ints, Lists
 from gpu_lattice._engine.diffusion.polyline import Polyline
 from gpu_lattice._engine.diffusion.term import Term
 

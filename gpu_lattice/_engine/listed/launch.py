@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from batches.arrays import Floats, Ints
-from batches.columns import DividendModel
-from batches.contracts import Contracts
+from batches.book.columns import DividendModel
+from batches.book.contracts import Contracts
 from batches.launches.launch import WARP, Launch
 from batches.launches.listed import (
     NO_TICKS,
@@ -21,7 +20,8 @@ from batches.launches.listed import (
     Settings,
     Tables,
 )
-from cpu_fallback.tolerances import DEFAULT_TOLERANCE
+from batches.numerics.tolerances import DEFAULT_TOLERANCE
+from batches.table.arrays import Floats, Ints
 from gpu_lattice._engine.diffusion.term import Term
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.listed.clock import Clocks

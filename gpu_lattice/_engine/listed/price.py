@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from batches.arrays import Floats
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
 from batches.launches.listed import UNMOVED, VALUE_RESULTS, Ladders, Outcome
-from batches.status import Status, Statuses
+from batches.table.arrays import Floats
+from batches.table.status import Status, Statuses
 from gpu_lattice._engine.diffusion.term import Term
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.formulas.black_scholes import black_scholes

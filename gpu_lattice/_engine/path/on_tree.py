@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
-from batches.columns import Payoff
-from batches.contracts import Contracts
+from batches.book.columns import Payoff
+from batches.book.contracts import Contracts
+from batches.table.arrays import Floats, Ints, Mask
 from gpu_lattice._engine import fixed_steps, payoffs
 from gpu_lattice._engine.diffusion import diffusion_of
 from gpu_lattice._engine.job import Job

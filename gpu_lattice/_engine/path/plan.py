@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
 from batches.launches import path
 from batches.launches.launch import Launch, team_for
 from batches.launches.path import PathTerms, Slice
 from batches.launches.process import branching
+from batches.table.arrays import Floats, Ints, Mask
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.path.band import SIDES, Band, per_step
 from gpu_lattice._engine.path.timetable import Timetable

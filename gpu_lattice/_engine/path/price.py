@@ -4,17 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from batches.arrays import Floats, Ints
-from batches.contracts import Contracts
-from batches.status import Status
-from cpu_fallback.tolerances import LEAST_DEVIATION
+from batches.book.contracts import Contracts
+from batches.numerics.tolerances import LEAST_DEVIATION
+from batches.table.arrays import Floats, Ints
+from batches.table.status import Status
 from gpu_lattice._engine import dynamics, path_state, payoffs
+from gpu_lattice._engine.convergence import power_of_two_above, refine
 from gpu_lattice._engine.diffusion import diffusion_of
 from gpu_lattice._engine.formulas.black_scholes import exact
 from gpu_lattice._engine.job import PATH_TOLERANCE, Job
 from gpu_lattice._engine.path.plan import Layout
 from gpu_lattice._engine.path.runs import TOO_MUCH, Runs
-from gpu_lattice._engine.refinement import power_of_two_above, refine
 from gpu_lattice._engine.sensitivities import add_sensitivities
 from gpu_lattice._engine.valuation import Valuation
 

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, groups
-from batches.columns import Payoff
-from batches.contracts import Contracts
+from batches.book.columns import Payoff
+from batches.book.contracts import Contracts
 from batches.launches import path
+from batches.table.arrays import Floats, Ints, groups
 from gpu_lattice._engine import dynamics
+from gpu_lattice._engine.convergence import extrapolate
 from gpu_lattice._engine.diffusion import diffusion_of
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.path.plan import Layout, lay_out, roll_back
 from gpu_lattice._engine.path.timetable import Timetable, on_step_clock
 from gpu_lattice._engine.path_state import PathState
-from gpu_lattice._engine.refinement import extrapolate
 from gpu_lattice._engine.timeline import Timeline, merged
 
 MOST_NODE_UPDATES = 1e10  # nodes x states x steps, in one run of one row

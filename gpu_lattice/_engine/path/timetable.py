@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Lists, Mask
 from batches.launches.dated import EXERCISE_DATE
+from batches.table.arrays import Floats, Ints, Lists, Mask
 from gpu_lattice._engine.diffusion.base import Diffusion
 from gpu_lattice._engine.timeline import Timeline
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Mask
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
 from batches.launches.launch import FAR
+from batches.table.arrays import Floats, Mask
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.fixed_steps import ON_STEP, in_steps, nearest_steps
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
+from batches.table.arrays import Floats, Ints, Mask
 
 
 class Step(NamedTuple):

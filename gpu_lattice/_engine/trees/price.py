@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
-from batches.contracts import Contracts
+from batches.book.contracts import Contracts
 from batches.launches.launch import FAR, TREE_PAD, Launch, TreeFields, team_for
-from batches.status import Status
+from batches.table.arrays import Floats, Ints, Mask
+from batches.table.status import Status
 from gpu_lattice._engine import dynamics, fixed_steps, payoffs
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.sensitivities import add_sensitivities

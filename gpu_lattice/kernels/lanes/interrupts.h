@@ -17,7 +17,7 @@ void Py_DecRef(void*);
 
 struct Interrupted {};
 
-// Lets go of the GIL for as long as it lives, but for a moment now and then to call batches.interrupts.checkpoint.
+// Lets go of the GIL for as long as it lives, but for a moment now and then to call batches.call.interrupts.checkpoint.
 class WithoutPython {
     using Clock = std::chrono::steady_clock;
     static constexpr std::chrono::milliseconds INTERVAL{200};

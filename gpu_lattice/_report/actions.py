@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from batches.arrays import Mask
-from batches.columns import DAYS_A_YEAR, SAME_TIME, Exercise
-from batches.exercise import distance_to_exercise
-from batches.results import BOUNDARY_COLUMNS
+from batches.book.columns import DAYS_A_YEAR, SAME_TIME, Exercise
+from batches.book.exercise import distance_to_exercise
+from batches.table.arrays import Mask
+from batches.table.results import BOUNDARY_COLUMNS
 from gpu_lattice._risk.results import Part
 
 NEAR = 0.02  # of the spot

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Lists, Mask
-from batches.columns import COLUMNS, DAYS_A_YEAR, SAME_TIME, Exercise, Kind, Payoff
-from batches.dividends import Schedules
+from batches.book.columns import COLUMNS, DAYS_A_YEAR, SAME_TIME, Exercise, Kind, Payoff
+from batches.book.dividends import Schedules
+from batches.book.positions import are_linear
+from batches.book.smiles import Smiles
 from batches.market.curve import Curves
-from batches.positions import are_linear
-from batches.smiles import Smiles
+from batches.table.arrays import Floats, Ints, Lists, Mask
 
 
 class Contracts:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from batches.arrays import Floats, Ints, Mask
+from batches.table.arrays import Floats, Ints, Mask
 
 WIDEST_SEARCH = 8  # volatility times the root of maturity
 ROUGH_ROUNDS, MOST_ROUNDS = 2, 60  # the first rounds need only a coarse lattice

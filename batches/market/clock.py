@@ -10,11 +10,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from batches.arrays import Floats, Ints, Mask
-from batches.cells import SECONDS_A_DAY, Moments
-from batches.columns import DAYS_A_YEAR
+from batches.book.columns import DAYS_A_YEAR
+from batches.call.findings import Findings
 from batches.errors import BookError
-from batches.findings import Findings
+from batches.table.arrays import Floats, Ints, Mask
+from batches.table.cells import SECONDS_A_DAY, Moments
 
 _USUAL_CLOSE = 16 / 24
 _DAYS_WITH_ZONES = 100_000  # from 1970, either way: pandas knows no zone much further off

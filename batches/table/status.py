@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from batches.arrays import Floats, Ints, Mask
-from batches.cells import to_text
+from batches.table.arrays import Floats, Ints, Mask
+from batches.table.cells import to_text
 
 
 class Status(IntEnum):

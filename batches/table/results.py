@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from batches.arrays import Floats, Lists, with_nulls
-from batches.cells import take_rows
-from batches.status import Statuses
+from batches.table.arrays import Floats, Lists, with_nulls
+from batches.table.cells import take_rows
+from batches.table.status import Statuses
 
 FORMAT_VERSION = 1
 METADATA_KEY = "gpu_lattice"

@@ -7,11 +7,11 @@ import pandas as pd
 import pyarrow as pa
 
 from batches.market.fx import Fx
-from gpu_lattice._risk import actions, charts, markup
+from gpu_lattice._report import actions, charts, markup
+from gpu_lattice._report.digest import Digest
+from gpu_lattice._report.markup import rounded
 from gpu_lattice._risk.attribution import EVENTS
 from gpu_lattice._risk.compare import comparison
-from gpu_lattice._risk.digest import Digest
-from gpu_lattice._risk.markup import rounded
 from gpu_lattice._risk.results import BUCKET_NAMES, Results
 
 MOST_CURRENCIES, _MOST_BARS, _MOST_LISTED = 6, 8, 20

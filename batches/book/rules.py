@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from batches.arrays import Lists, Mask
-from batches.columns import COLUMNS, Exercise, Knock, OptionType, Payoff, StrikeType, VolatilityModel
-from batches.contracts import Contracts
-from batches.dividends import Schedules
-from batches.status import Status, Statuses
+from batches.book.columns import COLUMNS, Exercise, Knock, OptionType, Payoff, StrikeType, VolatilityModel
+from batches.book.contracts import Contracts
+from batches.book.dividends import Schedules
+from batches.table.arrays import Lists, Mask
+from batches.table.status import Status, Statuses
 
 
 def check(contracts: Contracts, statuses: Statuses) -> Contracts:

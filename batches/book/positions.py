@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from batches import cells
-from batches.arrays import Floats, Mask, or_else
-from batches.columns import COLUMNS, Column, Exercise, OptionType, Side, UnderlyingType, VolatilityModel
+from batches.book.columns import COLUMNS, Column, Exercise, OptionType, Side, UnderlyingType, VolatilityModel
+from batches.table import cells
+from batches.table.arrays import Floats, Mask, or_else
 
 # Books had columns under these names before they meant anything here, so each counts only if its cells fit.
 IF_THEY_FIT = ("side", "underlying_type", "volatility_model")

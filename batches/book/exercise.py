@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from batches.arrays import Floats, Lists, Mask
-from batches.columns import SAME_TIME
+from batches.book.columns import SAME_TIME
+from batches.table.arrays import Floats, Lists, Mask
 
 
 def distance_to_exercise(

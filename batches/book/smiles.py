@@ -4,9 +4,9 @@ from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from batches.arrays import Floats, Ints
-from batches.dividends import Schedules
+from batches.book.dividends import Schedules
 from batches.market.surface import Carry, Surface
+from batches.table.arrays import Floats, Ints
 
 _BY_ROW = ("number", "unit", "spot", "strike", "volatility", "dividend_yield", "elapsed", "dividends")
 

@@ -8,16 +8,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches import cells, positions, rules
-from batches.ageing import Dates, dates_to_years, drop_dividends
-from batches.arrays import Floats, Lists, or_else
-from batches.columns import COLUMNS, DAYS_A_YEAR, LONGEST_LIST, QUOTES, SAME_TIME, Column, Kind, OptionType
-from batches.contracts import Contracts
+from batches.book import positions, rules
+from batches.book.ageing import Dates, dates_to_years, drop_dividends
+from batches.book.columns import COLUMNS, DAYS_A_YEAR, LONGEST_LIST, QUOTES, SAME_TIME, Column, Kind, OptionType
+from batches.book.contracts import Contracts
 from batches.errors import BookError
 from batches.market.fill import fill
 from batches.market.market import Market
-from batches.status import Status, Statuses
-from batches.tables import to_table
+from batches.table import cells
+from batches.table.arrays import Floats, Lists, or_else
+from batches.table.forms import to_table
+from batches.table.status import Status, Statuses
 
 _DEFAULTED = {name for name, column in COLUMNS.items() if not np.isnan(column.default)}
 

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from batches.market.fx import Fx
-from batches.status import FAILURES
+from batches.table.status import FAILURES
 from gpu_lattice._jobs.summary import Summary
-from gpu_lattice._risk import charts, markup
-from gpu_lattice._risk.book_page import MOST_CURRENCIES, BookPage, in_currency
-from gpu_lattice._risk.digest import ROWS_KEPT, Digest
+from gpu_lattice._report import charts, markup
+from gpu_lattice._report.book_page import MOST_CURRENCIES, BookPage, in_currency
+from gpu_lattice._report.digest import ROWS_KEPT, Digest
+from gpu_lattice._report.surface_page import FittedSurface
 from gpu_lattice._risk.results import Results
-from gpu_lattice._risk.surface_page import FittedSurface
 
 _MOST_GROUPS, _MOST_SMILES, _MOST_MATURITIES, _MOST_LEVELS = 25, 6, 6, 15
 _ABOUT = {

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches.arrays import Floats, Ints, Lists, Mask, spread
+from batches.table.arrays import Floats, Ints, Lists, Mask, spread
 
 SECONDS_A_DAY = 86_400
 ERROR_CELL = "error "  # goes before a spreadsheet's #N/A, which would otherwise pass for an empty cell

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from batches import cells
-from batches.arrays import Floats, Ints, Lists
-from batches.columns import DAYS_A_YEAR, SAME_TIME, OptionType, Payoff
-from batches.contracts import Contracts
-from batches.dividends import Schedules
+from batches.book.columns import DAYS_A_YEAR, SAME_TIME, OptionType, Payoff
+from batches.book.contracts import Contracts
+from batches.book.dividends import Schedules
 from batches.errors import BookError
 from batches.market.side_table import SideTable
 from batches.reading.hints import Hints
 from batches.reading.survey import USUAL_MOST
 from batches.reading.vocabulary import TABLES
+from batches.table import cells
+from batches.table.arrays import Floats, Ints, Lists
 from gpu_lattice._engine.path_state import PathState, mixed, with_today_past
 
 AXES = ("volatility", "volatility_shift", "rate_shift", "days", "spot_shift")

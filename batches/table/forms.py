@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from batches import cells
 from batches.errors import BookError
-from batches.results import METADATA_KEY, TIME_OPTIONS, beside_book, input_names, run_metadata
+from batches.table import cells
+from batches.table.results import METADATA_KEY, TIME_OPTIONS, beside_book, input_names, run_metadata
 
 
 def to_table(book: Any) -> pa.Table:

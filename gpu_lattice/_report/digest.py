@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from batches import cells
 from batches.market.fx import Fx
 from batches.market.names import underlying_names
+from batches.table import cells
 from gpu_lattice._jobs.summary import Summary
-from gpu_lattice._risk import actions
+from gpu_lattice._report import actions
 from gpu_lattice._risk.results import HOLDING, Part, Results
-from gpu_lattice._sweeps.scenarios import AXES
+from gpu_lattice._risk.scenarios import AXES
 
 ROWS_KEPT = 10
 _READ = (*HOLDING, *actions.READ, "message", "id", "underlying", "strike", "implied_volatility")

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Lists, Mask, or_else
-from batches.cells import Moments
-from batches.clock import Clock
-from batches.columns import DAYS_A_YEAR, SAME_TIME, Payoff
-from batches.status import Status, Statuses
+from batches.book.columns import DAYS_A_YEAR, SAME_TIME, Payoff
+from batches.market.clock import Clock
+from batches.table.arrays import Floats, Ints, Lists, Mask, or_else
+from batches.table.cells import Moments
+from batches.table.status import Status, Statuses
 
 _DAY_COUNT_SLACK = 0.03  # between `maturity` and `expiry`, as a share, on top of three days
 _OUT_OF_REACH = 1e15

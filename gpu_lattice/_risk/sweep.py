@@ -10,22 +10,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import ArrayLike
 
-from batches import cells
-from batches.arrays import Floats, groups
-from batches.columns import QUOTES
+from batches.book.columns import QUOTES
+from batches.book.validate import pricing_columns, read_contracts
+from batches.call.options import names_in
 from batches.errors import BookError
 from batches.market.fx import currencies_of
 from batches.market.names import Names
-from batches.options import names_in
-from batches.results import input_names, numbers_to_arrow, result_columns
-from batches.status import FAILURES, Status, Statuses
-from batches.tables import require_keys, to_frame, to_table
-from batches.validate import pricing_columns, read_contracts
+from batches.table import cells
+from batches.table.arrays import Floats, groups
+from batches.table.forms import require_keys, to_frame, to_table
+from batches.table.results import input_names, numbers_to_arrow, result_columns
+from batches.table.status import FAILURES, Status, Statuses
 from gpu_lattice._engine.evaluate import evaluate
+from gpu_lattice._engine.listed.ladders import paid_at_expiry, under_scenarios
 from gpu_lattice._pricing.price import Pricing, units_held
 from gpu_lattice._pricing.run import Options, Run
-from gpu_lattice._sweeps.ladders import paid_at_expiry, under_scenarios
-from gpu_lattice._sweeps.scenarios import Scenarios
+from gpu_lattice._risk.scenarios import Scenarios
 
 MOST_ROWS_IN_MEMORY = 50_000_000
 _ROWS_SUMMED_AT_ONCE = 500_000

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from batches.arrays import Floats
-from batches.columns import DAYS_A_YEAR
-from gpu_lattice._risk.markup import rounded, text
+from batches.book.columns import DAYS_A_YEAR
+from batches.table.arrays import Floats
+from gpu_lattice._report.markup import rounded, text
 
 INK, BLUE, RED, GREEN = "#1d2530", "#1f5fa8", "#c8402f", "#3f9b7a"
 IN_ORDER = ("#3b1f6b", "#2f4b9a", "#1f7fa8", "#2f9e8a", "#7fae3a", "#d39a1c")

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Mask
-from batches.columns import DAYS_A_YEAR, SAME_TIME, Exercise, OptionType
-from batches.contracts import Contracts
+from batches.book.columns import DAYS_A_YEAR, SAME_TIME, Exercise, OptionType
+from batches.book.contracts import Contracts
 from batches.launches.listed import Ladders, Outcome
-from batches.results import SECOND_ORDER
-from batches.status import Status, Statuses
+from batches.table.arrays import Floats, Ints, Mask
+from batches.table.results import SECOND_ORDER
+from batches.table.status import Status, Statuses
 from gpu_lattice._engine import router
 from gpu_lattice._engine.evaluate import evaluate
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.listed.price import under
 from gpu_lattice._engine.valuation import Valuation
-from gpu_lattice._sweeps.scenarios import Scenarios, moved
+from gpu_lattice._risk.scenarios import Scenarios, moved
 
 _MOST_RUNGS = 64
 

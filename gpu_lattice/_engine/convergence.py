@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from batches.arrays import Floats, Ints
+from batches.table.arrays import Floats, Ints
 
 
 def refine(

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from batches.arrays import Floats
-from gpu_lattice._risk import charts, markup
-from gpu_lattice._risk.charts import Bars, Line
-from gpu_lattice._risk.digest import ROWS_KEPT
+from batches.table.arrays import Floats
+from gpu_lattice._report import charts, markup
+from gpu_lattice._report.charts import Bars, Line
+from gpu_lattice._report.digest import ROWS_KEPT
 from gpu_lattice._risk.results import Part, Results
 
 _MOST_SMILES, _MOST_DRAWN, _MOST_LISTED = 60, 6, 25  # the last two are underlyings

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from batches.arrays import Floats, Ints, Lists, Mask
+from batches.table.arrays import Floats, Ints, Lists, Mask
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""A book's columns, their checks, and its rows as contracts."""

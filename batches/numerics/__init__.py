@@ -1,0 +1,1 @@
+"""What the engine and the NumPy kernels both need: tolerances, and the search for a volatility."""

@@ -1,0 +1,1 @@
+"""Arrow tables, their cells as arrays, and the columns of results."""

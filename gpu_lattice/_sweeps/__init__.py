@@ -1,1 +1,0 @@
-"""A book under many scenarios."""
