@@ -8,8 +8,7 @@ from scipy.optimize import linprog
 from scipy.special import erfcx
 
 import gpu_lattice as gl
-from batches.book.validate import checked_contracts
-from batches.market.tables import load_market
+from batches.book.resolve import checked_contracts
 from bench import books
 from cpu_fallback.listed import accuracy, runs
 from cpu_fallback.listed.formulas import Kind, kind_of
@@ -59,7 +58,7 @@ def error_weights() -> tuple[accuracy.Sources, accuracy.Causes]:
     """At the levels that today's weights start from, so run it again until they stand still."""
     book, market = sample(), {"curve": books.LISTED_CURVE}
     truth = gl.price(book, tolerance=5e-8, outputs=["price"], **market)["price"].to_numpy()
-    o = Option.of(packed("listed_value", checked_contracts(book, load_market(**market)), Run.of().job, 0))
+    o = Option.of(packed("listed_value", checked_contracts(book, Run.of(**market).market), Run.of().job, 0))
     on_lattice = (kind_of(o) == Kind.LATTICE) & (accuracy.first_level(o) < 12)
     o, truth = o[on_lattice], truth[on_lattice]
     kind, level, zooms = kind_of(o), accuracy.first_level(o), np.zeros(len(o))

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from gpu_lattice._explain.simulate import simulate as simulate
     from gpu_lattice._explain.state_prices import state_prices as state_prices
     from gpu_lattice._explain.tree import Tree as Tree
+    from gpu_lattice._pricing.book import Book as Book
+    from gpu_lattice._pricing.market import Market as Market
     from gpu_lattice._pricing.price import price as price
     from gpu_lattice._risk.compare import compare as compare
     from gpu_lattice._risk.risk import risk as risk
@@ -24,7 +26,9 @@ __version__ = "0.2.0"
 # Imported on first use, so that `gpu-lattice --help` does not wait for pandas.
 _HOMES = {
     "BackendError": "batches.errors",
+    "Book": "gpu_lattice._pricing.book",
     "BookError": "batches.errors",
+    "Market": "gpu_lattice._pricing.market",
     "Tree": "gpu_lattice._explain.tree",
     "calibrate": "gpu_lattice._calibration.calibrate",
     "compare": "gpu_lattice._risk.compare",

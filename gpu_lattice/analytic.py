@@ -13,7 +13,7 @@ from scipy.linalg import expm
 from scipy.special import bdtrc, ndtr
 
 from batches.book.contracts import Contracts
-from batches.book.validate import checked_contracts
+from batches.book.resolve import checked_contracts
 from batches.numerics.tolerances import NO_DEVIATION
 from batches.table.arrays import Floats
 from gpu_lattice._engine.formulas import black_scholes as _closed_form

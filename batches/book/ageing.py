@@ -1,119 +1,119 @@
-"""A trade's dates as years from its valuation, without those that have passed."""
+"""How a contract ages: between the day it was traded and its valuation, and from there to a later day."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from batches.book.columns import DAYS_A_YEAR, SAME_TIME, Payoff
-from batches.market.clock import Clock
-from batches.table.arrays import Floats, Ints, Lists, Mask, or_else
-from batches.table.cells import Moments
+from batches.book.columns import DAYS_A_YEAR, SAME_TIME, OptionType, Payoff
+from batches.book.contracts import Contracts
+from batches.book.path_state import PathState, mixed, with_today_past
+from batches.table.arrays import Floats, Lists, Mask, or_else
 from batches.table.status import Status, Statuses
 
-_DAY_COUNT_SLACK = 0.03  # between `maturity` and `expiry`, as a share, on top of three days
 _OUT_OF_REACH = 1e15
 
 
-class Dates(NamedTuple):
-    """One list of them for each row."""
+def aged(c: Contracts, years: Floats, *, realise_forwards: bool) -> Contracts:
+    """The contracts so many years on. The spot stays where it is: it is what any fixing or barrier on the way saw.
 
-    lengths: Ints
-    moments: Moments
+    A curve is held by tenor, so that the one-month rate stays what it is. With `realise_forwards` it is held by date
+    instead, so that today's forward rates come true: that is theta's convention.
+    """
 
+    def left(times: Floats) -> Floats:
+        return np.where(np.abs(times) < SAME_TIME, 0, times)
 
-def dates_to_years(columns: dict[str, Any], clock: Clock, statuses: Statuses) -> None:
-    """Replaces each column of dates by its column of years."""
-    undated, expiry = "{} needs a valuation date, and valuation_date is empty.", columns.pop("expiry", None)
-    given = columns.setdefault("maturity", np.broadcast_to(np.nan, len(clock.now.days)))
-    if expiry is not None:
-        years = clock.years_until(expiry)
-        statuses.mark(
-            np.isnan(years) & ~np.isnan(expiry.days) & np.isnan(given), Status.INVALID, undated.format("expiry")
-        )
-        statuses.mark(
-            np.abs(years - given) > 3 / DAYS_A_YEAR + _DAY_COUNT_SLACK * np.abs(years),
-            Status.INVALID,
-            "maturity is {}, but expiry is {} years after the valuation date. Correct or drop one of them.",
-            given,
-            years,
-        )
-        columns["maturity"] = or_else(given, years)
-    for name in [name for name, column in columns.items() if isinstance(column, Dates)]:
-        (lengths, moments), target = columns.pop(name), name.replace("_dates", "_times")
-        days, used, times = Lists(lengths, moments.days), lengths > 0, columns.get(target) or Lists.empty(len(lengths))
-        statuses.mark(used & np.isnan(clock.now.days), Status.INVALID, undated.format(name))
-        statuses.mark(used & (times.lengths > 0), Status.INVALID, f"Both {name} and {target} are given. Keep one.")
-        years = (clock.years_until_ex if name == "dividend_dates" else clock.years_until)(moments, days.owners)
-        if expiry is not None:  # what falls on the day of expiry does not come after it, whatever the hours
-            last_day = moments.are_dates & (moments.days == np.floor(expiry.local)[days.owners])
-            years = np.where(last_day, np.minimum(years, columns["maturity"][days.owners]), years)
-        columns[target] = days.holding(years).where(used, times)
-        _AGE[target](columns, columns[target], used & (columns["maturity"] >= 0), statuses)
+    def earlier(times: Lists) -> Lists:
+        return times.holding(left(times.values - years[times.owners]))
+
+    years = years * (c.type != OptionType.STOCK)
+    changes: dict[str, Any] = {
+        "maturity": left(c.maturity - years),
+        "next_open": np.where(years > 0, 1 / DAYS_A_YEAR, c.next_open),
+    }
+    if c.has("dividends"):
+        changes["dividends"] = c.dividends.with_times(times := earlier(c.dividend_times), keep=times.values > 0)
+    if c.has("smiles"):
+        changes["smiles"] = replace(c.smiles, elapsed=c.smiles.elapsed + years)
+    if c.has("exercise_times"):
+        changes["exercise_times"] = earlier(c.exercise_times)
+    for name in filter(c.has, ("monitoring_times", "fixing_times")):  # what they saw, they see today
+        times = earlier(getattr(c, name))
+        changes[name] = times.holding(np.maximum(times.values, 0))
+    later = _with_path_so_far(c.replace(**changes), PathState.of(c), years) if c.has("payoff") else c.replace(**changes)
+    if realise_forwards and c.curve is not None:
+        later = later.on_curves(*c.curve.seen_from(c.curve_number, years))
+    return without_past(later, {"exercise_times": years > 0} if c.has("exercise_times") else {}, Statuses(c.size))
 
 
-def _passed(times: Lists, dated: Mask) -> Mask:
-    return (times.values < 0) & dated[times.owners]
+def _with_path_so_far(c: Contracts, before: PathState, years: Floats) -> Contracts:
+    running = (c.payoff == Payoff.ASIAN) & before.continuous & (years > 0)
+    average = c.spot * np.exp(mixed(before.past, 0 * years, years / (before.weight + years), before.power))
+    c = c.replace(
+        past_average=np.where(running, average, c.past_average),
+        past_weight=np.where(running, before.weight + years, c.past_weight),
+    )
+    past, fixed = with_today_past(c), (years > 0) & ~before.continuous
+    so_far = ("past_average", "past_weight", "past_extreme")
+    return c.replace(
+        fixing_weights=past.fixing_weights.where(fixed, c.fixing_weights),
+        **{name: np.where(fixed, getattr(past, name), getattr(c, name)) for name in so_far},
+    )
 
 
-def _at_least_expiry(times: Lists, rows: Mask, maturity: Floats) -> tuple[Lists, Mask]:
+def without_past(c: Contracts, ageing: Mapping[str, Mask], statuses: Statuses) -> Contracts:
+    """Drops the negative times of each list that `ageing` names, on its rows."""
+    for name, rows in ageing.items():
+        times: Lists = getattr(c, name)
+        if (passed := (times.values < 0) & rows[times.owners]).any():
+            c = _WITHOUT[name](c, passed, statuses)
+    return c
+
+
+def _rest_of(times: Lists, passed: Mask, maturity: Floats) -> tuple[Lists, Mask]:
     """An empty list means something else, so rows with nothing left get the expiry. Also says which they are."""
-    return Lists.of_matrix(maturity[:, None]).where(emptied := rows & (times.lengths == 0), times), emptied
+    left = times.keep(~passed)
+    return Lists.of_matrix(maturity[:, None]).where(over := (left.lengths == 0) & (times.lengths > 0), left), over
 
 
-def _exercises(columns: dict[str, Any], times: Lists, dated: Mask, statuses: Statuses) -> None:
-    columns["exercise_times"], _ = _at_least_expiry(times.keep(~_passed(times, dated)), dated, columns["maturity"])
+def _without_exercises(c: Contracts, passed: Mask, statuses: Statuses) -> Contracts:
+    return c.replace(exercise_times=_rest_of(c.exercise_times, passed, c.maturity)[0])
 
 
-def _monitoring(columns: dict[str, Any], times: Lists, dated: Mask, statuses: Statuses) -> None:
-    left = times.keep(~_passed(times, dated))
-    columns["monitoring_times"], over = _at_least_expiry(left, dated, columns["maturity"])
-    for name, level in (("lower_barrier", 1 / _OUT_OF_REACH), ("upper_barrier", _OUT_OF_REACH)):
-        if name in columns:
-            below_zero = (name == "lower_barrier") & (columns.get("normal_volatility", 0) > 0)
-            columns[name] = np.where(
-                over & ~np.isnan(columns[name]), np.where(below_zero, -1 / level, level), columns[name]
-            )
+def _without_monitoring(c: Contracts, passed: Mask, statuses: Statuses) -> Contracts:
+    """With no date left, the barriers are put where no price goes."""
+    left, over = _rest_of(c.monitoring_times, passed, c.maturity)
+    lowest = np.where(c.normal_volatility > 0, -_OUT_OF_REACH, 1 / _OUT_OF_REACH)
+    return c.replace(
+        monitoring_times=left,
+        lower_barrier=np.where(over & ~np.isnan(c.lower_barrier), lowest, c.lower_barrier),
+        upper_barrier=np.where(over & ~np.isnan(c.upper_barrier), _OUT_OF_REACH, c.upper_barrier),
+    )
 
 
-def _dividends(columns: dict[str, Any], times: Lists, dated: Mask, statuses: Statuses) -> None:
-    outside = (times.values <= 0) | (times.values > columns["maturity"][times.owners] + SAME_TIME)
-    drop_dividends(columns, outside & dated[times.owners])
-
-
-def drop_dividends(columns: dict[str, Any], unwanted: Mask) -> None:
-    """They keep their places with no amount, so that the row still has dividends of its own, and not a table's."""
-    times, amounts = columns["dividend_times"], columns.get("dividend_amounts")
-    if amounts is not None and unwanted.any():
-        matched = times.lengths == amounts.lengths
-        values, unwanted = amounts.values.copy(), unwanted & matched[times.owners]
-        values[(amounts.starts[times.owners] + times.places)[unwanted]] = 0
-        columns["dividend_amounts"] = amounts.holding(values)
-        columns["dividend_times"] = times.holding(np.where(unwanted, 0, times.values))
-
-
-def _fixings(columns: dict[str, Any], times: Lists, dated: Mask, statuses: Statuses) -> None:
-    if not (passed := _passed(times, dated)).any():
-        return
-    empty, seasoned = np.full(len(times), np.nan), times.total(passed) > 0
-    asian, lookback = (seasoned & (columns.get("payoff", empty) == kind) for kind in (Payoff.ASIAN, Payoff.LOOKBACK))
+def _without_fixings(c: Contracts, passed: Mask, statuses: Statuses) -> Contracts:
+    times, given = c.fixing_times, c.fixing_weights
+    count = times.total(passed)
+    asian, lookback = ((count > 0) & (c.payoff == kind) for kind in (Payoff.ASIAN, Payoff.LOOKBACK))
     for rows, name in ((asian, "past_average"), (lookback, "past_extreme")):
         message = f"{{}} of the fixing_dates have passed, and {name} is empty. Give what they came to."
-        statuses.mark(rows & ~(columns.get(name, empty) > 0), Status.INVALID, message, times.total(passed))
-    given = columns.get("fixing_weights") or Lists.empty(len(times))
+        statuses.mark(rows & ~(getattr(c, name) > 0), Status.INVALID, message, count)
     weights = given.where(matched := given.lengths == times.lengths, times.holding(np.ones(len(passed))))
-    columns["past_weight"] = or_else(
-        columns.get("past_weight", empty), np.where(asian, times.total(weights.values * passed), np.nan)
-    )
-    columns["fixing_times"], over = _at_least_expiry(times.keep(~passed), seasoned, columns["maturity"])
+    left, over = _rest_of(times, passed, c.maturity)
     message = "Every fixing has passed. Price what is left as a vanilla option on past_extreme, or as cash."
     statuses.mark(lookback & over, Status.UNSUPPORTED, message)
-    left = Lists.of_matrix(np.zeros((len(times), 1))).where(over, weights.keep(~passed))
-    columns["fixing_weights"] = left.where(asian & (matched | (given.lengths == 0)), given)
+    weights_left = Lists.of_matrix(np.zeros((c.size, 1))).where(over, weights.keep(~passed))
+    return c.replace(
+        fixing_times=left,
+        fixing_weights=weights_left.where(asian & (matched | (given.lengths == 0)), given),
+        past_weight=or_else(c.past_weight, np.where(asian, times.total(weights.values * passed), np.nan)),
+    )
 
 
-_AGE = {
-    "exercise_times": _exercises,
-    "monitoring_times": _monitoring,
-    "dividend_times": _dividends,
-    "fixing_times": _fixings,
+_WITHOUT = {
+    "exercise_times": _without_exercises,
+    "monitoring_times": _without_monitoring,
+    "fixing_times": _without_fixings,
 }

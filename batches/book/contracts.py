@@ -70,10 +70,11 @@ class Contracts:
 
     @staticmethod
     def of(size: int, columns: dict[str, Any], curve: Curves | None = None) -> "Contracts":
-        return Contracts(size, frozenset(columns), columns.__getitem__, curve)
+        return Contracts(size, frozenset(), columns.__getitem__, curve).replace(**columns)
 
     def has(self, *names: str) -> bool:
         """Whether the book has any of these columns at all; rules for absent ones need not run."""
+        assert Contracts.__annotations__.keys() >= set(names), names
         return not self._given.isdisjoint(names)
 
     if not TYPE_CHECKING:  # so that a misspelt column is a type error
@@ -104,11 +105,18 @@ class Contracts:
 
     def replace(self, **columns: Any) -> "Contracts":
         """The same contracts with other values in some columns. None puts a column back to its default."""
+        if unknown := columns.keys() - Contracts.__annotations__.keys():
+            raise TypeError(f"Contracts have no column {min(unknown)}.")
         changed = {name: column for name, column in columns.items() if column is not None}
         given = self._given.difference(columns).union(changed)
         return Contracts(
             self.size, given, lambda name: changed[name] if name in changed else getattr(self, name), self.curve
         )
+
+    def on_curves(self, curves: Curves, numbers: Ints) -> "Contracts":
+        moved = self.replace(curve_number=numbers)
+        moved.curve = curves
+        return moved
 
     def at_maturity(self, times: Lists) -> Lists:
         """Times that differ from the maturity only by rounding become it."""

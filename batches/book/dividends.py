@@ -43,6 +43,10 @@ class Schedules:
         starts = np.cumsum(self.counts) - self.counts
         return Lists(self.counts, values[np.repeat(self.first - starts, self.counts) + np.arange(self.counts.sum())])
 
+    def with_times(self, times: Lists, keep: Mask) -> "Schedules":
+        """Some of each row's dividends, at other times. Both go with the values of `lists`."""
+        return Schedules.of(times.keep(keep), self.lists(self.amounts).keep(keep))
+
     @property
     def totals(self) -> Floats:
         # Extended precision keeps other rows' amounts out of the last digits.

@@ -1,5 +1,6 @@
 """What makes a row a position: its side, and holdings that are no options."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -68,5 +69,5 @@ def complete(columns: dict[str, Any]) -> None:
         put("rate", on_future & linear, 0)
 
 
-def earn_no_dividends(columns: dict[str, Any]) -> Mask | bool:
+def earn_no_dividends(columns: Mapping[str, Any]) -> Mask | bool:
     return "underlying_type" in columns and columns["underlying_type"] == UnderlyingType.FUTURE

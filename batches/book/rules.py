@@ -8,7 +8,7 @@ import numpy as np
 from batches.book.columns import COLUMNS, Exercise, Knock, OptionType, Payoff, StrikeType, VolatilityModel
 from batches.book.contracts import Contracts
 from batches.book.dividends import Schedules
-from batches.table.arrays import Lists, Mask
+from batches.table.arrays import Floats, Lists, Mask, least
 from batches.table.status import Status, Statuses
 
 
@@ -17,6 +17,15 @@ def check(contracts: Contracts, statuses: Statuses) -> Contracts:
     for rule in (_process, _required, _payoff, _path, _exercise, _dividends, _barriers, _quotes, _smiles):
         contracts = rule(contracts, statuses)
     return contracts
+
+
+def check_plain(contracts: Contracts, statuses: Statuses) -> Contracts:
+    """All that `check` asks of a plain call or put. These rules take arrays on a GPU too, and never wait for it."""
+    return _quotes(_required(contracts, statuses), statuses)
+
+
+def mark_expired(maturity: Floats, statuses: Statuses) -> None:
+    statuses.mark(maturity < 0, Status.EXPIRED, "maturity is {}: the contract has expired.", maturity)
 
 
 def _invalid(statuses: Statuses, rows: Mask, template: str, *values: object) -> None:
@@ -46,16 +55,18 @@ def _process(c: Contracts, statuses: Statuses) -> Contracts:
 def _required(c: Contracts, statuses: Statuses) -> Contracts:
     invalid = partial(_invalid, statuses)
     for name in ("type", "exercise", "spot", "maturity", "volatility", "rate"):
-        if not np.isnan(getattr(c, name).min(initial=0)):
+        if not np.isnan(least(getattr(c, name))):
             continue
         cure = f"Use one of: {', '.join(COLUMNS[name].words)}." if COLUMNS[name].choices else "It needs a number."
         invalid(np.isnan(getattr(c, name)), f"{name} is empty or NaN. {cure}")
     if c.has("quantity"):
         invalid(np.isnan(c.quantity), "quantity is empty or NaN. It needs a number, such as 0 or 1.")
-    if c.spot.min(initial=1) > 0 and c.strike.min(initial=1) >= 0:
+    if least(c.spot) > 0 and least(c.strike) >= 0:
         return c
-    invalid(np.isnan(c.strike) & (c.strike_type != StrikeType.FLOATING), "strike is empty or NaN. It needs a number.")
-    lognormal = ~(c.normal_volatility > 0) & (c.type != OptionType.FUTURE)
+    invalid(
+        np.isnan(c.strike) & (c.strike_type != StrikeType.FLOATING.value), "strike is empty or NaN. It needs a number."
+    )
+    lognormal = ~(c.normal_volatility > 0) & (c.type != OptionType.FUTURE.value)
     invalid(lognormal & (c.spot <= 0), "spot is {}. It must be above 0, unless there is a normal_volatility.", c.spot)
     invalid(
         lognormal & (c.strike < 0),

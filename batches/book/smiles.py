@@ -1,4 +1,4 @@
-"""What the rows that are priced on a whole surface keep of it."""
+"""How the rows that are priced on a whole surface point into it."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
@@ -8,16 +8,13 @@ from batches.book.dividends import Schedules
 from batches.market.surface import Carry, Surface
 from batches.table.arrays import Floats, Ints
 
-_BY_ROW = ("number", "unit", "spot", "strike", "volatility", "dividend_yield", "elapsed", "dividends")
+_MOVES = ("shift", "yield_shift", "elapsed")
+_BY_ROW = ("number", "unit", "spot", "strike", "volatility", "dividend_yield", "dividends", *_MOVES)
 
 
 @dataclass(frozen=True)
 class Smiles:
-    """Each row as it stood when the surface was read.
-
-    A contract's `volatility` and `dividend_yield` may since have moved from these, for a Greek or a scenario. The whole
-    surface and its carry then move by as much.
-    """
+    """Each row's place in the market's surface, as it stood when that was read; and how shocks have moved it since."""
 
     surface: Surface
     carry: Carry | None
@@ -27,8 +24,10 @@ class Smiles:
     strike: Floats  # on the surface
     volatility: Floats  # at that strike and the maturity
     dividend_yield: Floats  # the carry to the maturity; NaN where the row's yield is not the surface's
-    elapsed: Floats  # years since
     dividends: Schedules
+    shift: Floats  # added to the whole surface
+    yield_shift: Floats  # added to the whole carry
+    elapsed: Floats  # years
     # What the engine has made of the surface for all rows, by kind.
     derived: defaultdict[str, dict[Any, Any]] = field(default_factory=lambda: defaultdict(dict))
 

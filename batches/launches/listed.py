@@ -5,13 +5,14 @@ The launch's margin is the length of each of three arrays of nodes.
 """
 
 from enum import IntEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from batches.launches.launch import Launch
 from batches.market.curve import Curves
-from batches.table.arrays import Floats
+from batches.table.arrays import Floats, Ints
 
 VALUE_RESULTS = (
     "outcome",
@@ -55,6 +56,7 @@ class Fields(NamedTuple):
     escrowed: Floats
     first_dividend: Floats  # in the shared table
     dividends: Floats
+    first_ladder: Floats  # of its scenarios; the launch's variants count on from it
 
 
 class Settings(NamedTuple):
@@ -66,6 +68,7 @@ class Settings(NamedTuple):
     payments: float
     rungs: float
     ticks: float
+    ladders: float
 
 
 class Knots(NamedTuple):
@@ -78,6 +81,7 @@ class Knots(NamedTuple):
     most_forward: Floats
 
     @staticmethod
+    @lru_cache(maxsize=16)
     def of(curves: Curves | None) -> "Knots":
         if curves is None:
             return Knots(*np.zeros((5, 1, 1)))
@@ -118,7 +122,17 @@ class Ladders(NamedTuple):
     columns: Floats  # each rung's place among a contract's results
 
 
-UNMOVED = Ladders(*np.array([[-1.0], [0], [0], [0], [0], [1], [1], [0]]))
+class LadderSets(NamedTuple):
+    """The scenarios of a launch. Contracts that move alike, such as those on one underlying, share a set of ladders."""
+
+    ladders: Ladders
+    first: Ints | int  # of each contract's set
+    each: int  # ladders in a set
+    scenarios: int
+    spare: int  # result columns after the scenarios, which hold nothing
+
+
+UNMOVED = LadderSets(Ladders(*np.array([[-1.0], [0], [0], [0], [0], [1], [1], [0]])), 0, 1, 1, 0)
 
 
 class Tables(NamedTuple):
@@ -138,7 +152,7 @@ class Tables(NamedTuple):
     def of(launch: Launch) -> "Tables":
         settings = Settings(*launch.shared[: len(Settings._fields)])
         lengths = [settings.knots * settings.curves] * 5 + [settings.ticks] * 7 + [settings.payments] * 2
-        lengths += [launch.variants] * 6 + [settings.rungs]
+        lengths += [settings.ladders] * 6 + [settings.rungs]
         parts = np.split(launch.shared[len(settings) :], np.cumsum(lengths, dtype=int))
         knots = Knots(*np.reshape(parts[:5], (5, int(settings.curves), -1)))
         return Tables(settings, knots, Ticks(*parts[5:12]), parts[12], parts[13], Ladders(*parts[14:]))

@@ -1,16 +1,17 @@
 """Zero curves, with the log discount factor linear between their points."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import NamedTuple
+from functools import lru_cache
 
 import numpy as np
 from scipy.optimize import brentq
 
+from batches.book.columns import COLUMNS, SAME_TIME
 from batches.table.arrays import Floats, Ints, Mask
 
 _COUPON_YEARS = 0.5
+_FAR_OUT = 2 * COLUMNS["maturity"].high  # years
 
 
 class Compounding(IntEnum):
@@ -24,7 +25,8 @@ class Compounding(IntEnum):
     SEMI = SEMI_ANNUAL = SEMIANNUALLY = SEMIANNUAL
 
 
-class Curve(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Curve:
     maturities: Floats  # ascending and positive
     accruals: Floats  # minus the log of the discount factor
 
@@ -56,7 +58,7 @@ def _at_par(curve: Curve, coupon: float) -> float:
     return brentq(excess, -10, 50, xtol=1e-14) if excess(-10) > 0 > excess(50) else np.nan
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Curves:
     """Several on the points of all, a row for each. Row 0 is all zeros, for the contracts with a flat rate."""
 
@@ -66,12 +68,25 @@ class Curves:
     own: Mask  # the points that each curve came with
 
     @staticmethod
-    def of(curves: Sequence[Curve]) -> "Curves":
+    @lru_cache(maxsize=16)
+    def of(curves: tuple[Curve, ...]) -> "Curves":
         times = np.unique(np.concatenate([[0], *(curve.maturities for curve in curves)]))
         accruals = np.array([0 * times, *(curve.accrual(times) for curve in curves)])
         last = [0, *(curve.accruals[-1] / curve.maturities[-1] for curve in curves)]
         own = np.array([times < 0, *(np.isin(times, curve.maturities) for curve in curves)])
         return Curves(times, accruals, np.column_stack([np.diff(accruals) / np.diff(times), last]), own)
+
+    def seen_from(self, numbers: Ints, years: Floats) -> tuple["Curves", Ints]:
+        """The forward curves that start so many years on, and each row's number among them."""
+        pairs, places = np.unique((numbers + 1j * years) * (numbers > 0), return_inverse=True)
+        curves = []
+        for number, start in zip(pairs.real.astype(int), pairs.imag, strict=True):
+            if number:
+                # Beyond its last point a curve's zero rate holds. A point far out makes that its last forward rate.
+                times = np.append(self.times[self.own[number] & (self.times > start + SAME_TIME)], start + _FAR_OUT)
+                accruals = self.accrual(np.full(len(times) + 1, number), np.append(start, times))
+                curves.append(Curve(times - start, accruals[1:] - accruals[0]))
+        return Curves.of(tuple(curves)), places + (len(curves) == len(pairs))
 
     def accrual(self, numbers: Ints, times: Floats) -> Floats:
         return self.from_on(numbers, times)[0]

@@ -1,15 +1,17 @@
 """A table of cash dividends: which fall within each contract's life, and how the regular ones go on."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from batches.book.columns import DAYS_A_YEAR, SAME_TIME
+from batches.book.columns import COLUMNS, DAYS_A_YEAR, SAME_TIME
 from batches.book.dividends import Schedules
+from batches.call.findings import Findings
 from batches.market.clock import Clock
+from batches.market.names import Directory
 from batches.table.arrays import Floats, Ints, Lists, Mask
-from batches.table.status import Status, Statuses
 
 _INTERVALS = np.array([7, *(365.25 / np.array([12, 4, 2, 1]))])  # days
 _RECENT, _MOST_PROJECTED = 9, 5_000
@@ -46,32 +48,34 @@ def regular_among(days: Floats, amounts: Floats) -> Regular | None:
 
 @dataclass(frozen=True)
 class Dividends:
-    underlyings: list[str]
+    underlyings: Directory
     moments: Lists  # ascending; years, or days since 1970 if `dated`. Two on one day are paid as one
     amounts: Lists
     stopped: Mask  # the underlyings whose last entry was 0
     dated: bool
-    project: bool
+    _regular: dict[int, Regular | None] = field(default_factory=dict, init=False)  # by underlying, once asked for
 
-    def within_lives(self, columns: dict[str, Any], found: Ints, clock: Clock, statuses: Statuses) -> Schedules:
-        """`found` is each row's place among the underlyings. One that the table lacks pays none."""
+    @property
+    def _days_a_unit(self) -> int:
+        return 1 if self.dated else DAYS_A_YEAR
+
+    def within_lives(self, payers: Ints, maturity: Floats, clock: Clock, *, project: bool) -> Schedules:
+        """`payers` is each row's place among the underlyings, or -1 for a row that takes no dividends from here."""
         origin, unit = (clock.today, DAYS_A_YEAR) if self.dated else (np.zeros(1), 1)
-        own = sum(columns[name].lengths for name in ("dividend_times", "dividend_amounts") if name in columns)
-        if (undated := np.isnan(origin)).any():
-            message = "The dividends have dates, and valuation_date is empty."
-            statuses.mark(undated & (found >= 0) & (own == 0), Status.INVALID, message)
-        last = origin + (np.minimum(columns["maturity"], 1000) + SAME_TIME / 2) * unit
-        earliest, latest = np.fmin.reduce(origin, initial=np.inf), np.fmax.reduce(last, initial=-np.inf)
-        table = self._carried_on(earliest, latest, np.where(own, -1, found) if np.any(own) else found, last, clock)
+        last = origin + (np.minimum(maturity, COLUMNS["maturity"].high) + SAME_TIME / 2) * unit
+        earliest = np.fmin.reduce(origin, initial=np.inf)
+        regulars = self._regulars(earliest, payers, last)
+        table = self._carried_on(regulars, np.fmax.reduce(last)) if regulars and project else self
+        if regulars and not project:
+            self._note_the_end(regulars, payers, last, clock.findings)
 
-        # A table may hold decades of history, so each underlying's entries are narrowed down before each row's.
-        moments, starts = table.moments.values, np.append(table.moments.starts, 0)
-        ends = starts + np.append(table.moments.lengths, 0)
-        starts = _first_after(moments, starts, ends, earliest)
-        first, ends = starts.take(found), _first_after(moments, starts, ends, latest).take(found)
+        moments, (starts, ends) = table.moments.values, table._bounds
         one_day = earliest == np.fmax.reduce(origin, initial=-np.inf)
-        first = first if one_day else _first_after(moments, first, ends, origin)
-        counts = _first_after(moments, first, ends, last) - first
+        if one_day and len(payers) > len(starts):  # a table may hold decades, so each underlying is narrowed first
+            first = _first_after(moments, starts, ends, earliest).take(payers)
+        else:
+            first = _first_after(moments, starts.take(payers), ends.take(payers), origin)
+        counts = _first_after(moments, first, ends.take(payers), last) - first
         schedules = Schedules(first, counts, (moments - earliest) / unit, table.amounts.values)
         if one_day:
             return schedules
@@ -80,40 +84,53 @@ class Dividends:
             days.holding((days.values - origin[days.owners]) / unit), schedules.lists(schedules.amounts)
         )
 
-    def _regulars(self, earliest: float, latest: float) -> dict[int, Regular]:
-        """Of the payers whose next dividend would come by `latest`, unless they stopped over two years before."""
-        moments, days_a_unit = self.moments, 1 if self.dated else DAYS_A_YEAR
-        names = np.flatnonzero((moments.lengths > 1) & ~self.stopped)
-        starts, ends = moments.starts[names], (moments.starts + moments.lengths)[names]
-        last, before = moments.values[ends - 1], moments.values[ends - 2]
-        gap = np.minimum(last - before, (last - moments.values[starts]) / (ends - starts - 1))
-        special = self.amounts.values[ends - 1] > 2 * self.amounts.values[ends - 2]
-        short = (special | (last + 0.9 * gap <= latest)) & ((earliest - last) * days_a_unit < 2 * DAYS_A_YEAR)
-        found = {
-            int(name): regular_among(moments.values[start:end] * days_a_unit, self.amounts.values[start:end])
-            for name, start, end in zip(names[short], starts[short], ends[short], strict=True)
-        }
-        return {name: regular for name, regular in found.items() if regular}
+    @cached_property
+    def _bounds(self) -> tuple[Ints, Ints]:
+        """Of each underlying's entries, and last of none."""
+        starts = np.append(self.moments.starts, 0)
+        return starts, starts + np.append(self.moments.lengths, 0)
 
-    def _carried_on(self, earliest: float, latest: float, found: Ints, last: Floats, clock: Clock) -> "Dividends":
-        """With the regular dividends up to `latest`, or else with a note that some row lacks them."""
-        if not (regulars := self._regulars(earliest, latest)):
-            return self
-        days_a_unit, due = 1 if self.dated else DAYS_A_YEAR, np.full(len(self.underlyings) + 1, np.inf)
-        if not self.project:
-            due[list(regulars)] = [(regular.last + regular.interval) / days_a_unit for regular in regulars.values()]
-            if (lacking := due.take(found) <= last).any():
-                text = (
-                    f"{self.underlyings[found[lacking.argmax()]]} pays regular dividends, and the dividends table ends "
-                    "before the book does. Add the later ones, or carry them on with --project-dividends."
-                )
-                clock.findings.note(text, subject="dividends end")
-            return self
+    @cached_property
+    def _complete_until(self) -> Floats:
+        """For each underlying, and last for none: a time before which no regular dividend can be missing."""
+        moments, amounts = self.moments.values, self.amounts.values
+        names = np.flatnonzero((self.moments.lengths > 1) & ~self.stopped)
+        starts, ends = (bounds[names] for bounds in self._bounds)
+        last, before = moments[ends - 1], moments[ends - 2]
+        gap = np.minimum(last - before, (last - moments[starts]) / (ends - starts - 1))
+        until = np.full(len(self.underlyings) + 1, np.inf)
+        until[names] = np.where(amounts[ends - 1] > 2 * amounts[ends - 2], -np.inf, last + 0.9 * gap)
+        return until
+
+    def _regulars(self, earliest: float, payers: Ints, last: Floats) -> dict[int, Regular]:
+        """Of the payers whose next dividend may fall in some row's life, unless they stopped over two years before."""
+        found = {}
+        for name in np.unique(payers[self._complete_until.take(payers) <= last]).tolist():
+            entries = slice(*(bounds[name] for bounds in self._bounds))
+            days = self.moments.values[entries] * self._days_a_unit
+            if name not in self._regular:
+                self._regular[name] = regular_among(days, self.amounts.values[entries])
+            if (regular := self._regular[name]) and earliest * self._days_a_unit - days[-1] < 2 * DAYS_A_YEAR:
+                found[name] = regular
+        return found
+
+    def _note_the_end(self, regulars: dict[int, Regular], payers: Ints, last: Floats, findings: Findings) -> None:
+        due = np.full(len(self.underlyings) + 1, np.inf)
+        due[list(regulars)] = [(regular.last + regular.interval) / self._days_a_unit for regular in regulars.values()]
+        if (lacking := due.take(payers) <= last).any():
+            text = (
+                f"{self.underlyings.names[payers[lacking.argmax()]]} pays regular dividends, and the dividends table "
+                "ends before the book does. Add the later ones, or carry them on with --project-dividends."
+            )
+            findings.note(text, subject="dividends end")
+
+    def _carried_on(self, regulars: dict[int, Regular], latest: float) -> "Dividends":
+        """With the regular dividends up to `latest`."""
         entries = [np.array([self.moments.owners, self.moments.values, self.amounts.values])]
         for name, (start, interval, in_turn) in regulars.items():
-            count = min((latest * days_a_unit + 1 - start) // interval, _MOST_PROJECTED)
+            count = min((latest * self._days_a_unit + 1 - start) // interval, _MOST_PROJECTED)
             days = start + np.rint(interval * np.arange(1, count + 1))
-            entries.append(np.array(np.broadcast_arrays(name, days / days_a_unit, np.resize(in_turn, len(days)))))
+            entries.append(np.array(np.broadcast_arrays(name, days / self._days_a_unit, np.resize(in_turn, len(days)))))
         owners, moments, amounts = (all_entries := np.hstack(entries))[:, np.argsort(all_entries[1], kind="stable")]
         lists = (Lists.of_pairs(len(self.underlyings), owners.astype(int), values) for values in (moments, amounts))
         return replace(self, moments=next(lists), amounts=next(lists))

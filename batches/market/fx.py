@@ -26,9 +26,10 @@ class Fx:
 
     @staticmethod
     def of(source: Any) -> "Fx | None":
-        if source is None:
-            return None
-        table = SideTable("fx", source)
+        return None if source is None else Fx.read(SideTable("fx", source))
+
+    @staticmethod
+    def read(table: SideTable) -> "Fx":
         table.names("currency")
         names, rates = currencies_of(table.table), table.numbers("fx_rate")
         table.refuse(rates <= 0, "fx_rate", "It must be above 0.")

@@ -5,40 +5,32 @@ from functools import cached_property
 
 import numpy as np
 
-from batches.table.arrays import Floats, Ints, Mask
+from batches.table.arrays import Floats, Ints
 
 _AT_ONCE = 2**14  # so that a search's arrays stay in cache
 
 
 @dataclass(frozen=True)
 class Keys:
-    groups: Ints  # ascending
-    values: Floats  # ascending within each group
+    """Group g has `values[starts[g]:ends[g]]`, ascending. Groups may lie in any order, and leave values unused."""
+
+    starts: Ints
+    ends: Ints
+    values: Floats
 
     @staticmethod
-    def distinct(groups: Ints, values: Floats) -> tuple["Keys", Ints, Ints]:
-        """Also returns where each first occurs, and the key of each pair."""
-        keys, first, places = np.unique(groups + 1j * values, return_index=True, return_inverse=True)
-        return Keys(groups[first], keys.imag.copy()), first, places
-
-    @staticmethod
-    def joined(parts: list[tuple["Keys", int]]) -> "Keys":
-        """Each comes with the number that its groups count from."""
-        groups, values = zip(*((keys.groups + first, keys.values) for keys, first in parts), strict=True)
-        return Keys(np.concatenate(groups), np.concatenate(values))
-
-    @cached_property
-    def bounds(self) -> Ints:
-        """Where each group starts, and where the last one ends."""
-        return np.searchsorted(self.groups, np.arange(self.groups[-1] + 2))
+    def of(groups: Ints, values: Floats, count: int) -> tuple["Keys", Ints]:
+        """Sorts values into `count` groups. Also returns where each key came from."""
+        order, lengths = np.lexsort((values, groups)), np.bincount(groups, minlength=count)
+        return Keys(np.cumsum(lengths) - lengths, np.cumsum(lengths), values[order]), order
 
     @cached_property
     def _strides(self) -> list[int]:
-        return [2**power for power in reversed(range(int(np.diff(self.bounds).max() - 1).bit_length()))]
+        return [2**power for power in reversed(range(int((self.ends - self.starts).max() - 1).bit_length()))]
 
     def below(self, groups: Ints, points: Floats) -> Ints:
         """The last key of its group that is under each point, or else the first."""
-        found, last = self.bounds.take(groups.ravel()), self.bounds.take(groups.ravel() + 1) - 1
+        found, last = self.starts.take(groups.ravel()), self.ends.take(groups.ravel()) - 1
         # A bisection of many at once waits far less for memory than searchsorted does.
         for start in range(0, len(found), _AT_ONCE):
             some = slice(start, start + _AT_ONCE)
@@ -56,15 +48,16 @@ class Keys:
     def bracket(self, groups: Ints, points: Floats) -> tuple[Ints, Ints, Floats]:
         """The two keys of its group around each point, and the share of the second. Beyond an end both are that."""
         first = self.values.take(below := self.below(groups, points))
-        above = below + ((first < points) & self._has_next.take(below))
+        above = below + ((first < points) & (below + 1 < self.ends.take(groups)))
         return below, above, np.where(above > below, (points - first) / (self.values.take(above) - first), 0)
 
     @cached_property
-    def _has_next(self) -> Mask:
-        return np.diff(self.groups, append=-1) == 0
+    def _stand_ins(self) -> Ints:
+        """Each group itself; or for an empty one, and for group -1, any that has keys."""
+        filled = np.append(self.ends > self.starts, False)
+        return np.where(filled, np.arange(len(filled)), filled.argmax())
 
     def around(self, groups: Ints, points: Floats) -> tuple[Ints, Ints, Floats]:
-        """As `bracket`, with a share of NaN for a group that has no key."""
-        known = np.append(np.diff(self.bounds) > 0, False).take(np.minimum(groups, len(self.bounds) - 1))
-        below, above, share = self.bracket(np.where(known, groups, self.groups[0]), points)
-        return below, above, np.where(known, share, np.nan)
+        """As `bracket`, with a share of NaN for a group that has no key, and for group -1."""
+        below, above, share = self.bracket(searched := self._stand_ins.take(groups), points)
+        return below, above, np.where(searched == groups, share, np.nan)

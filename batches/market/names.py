@@ -2,7 +2,8 @@
 
 import unicodedata
 from collections.abc import Sequence
-from functools import lru_cache
+from copy import copy
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -22,33 +23,46 @@ class Names:
     def __init__(self, column: pa.Array | pa.ChunkedArray) -> None:
         words, self._places = cells.distinct(column)
         self._words = [word and word.strip() for word in words]
+        self._errors = np.array([(word or "").startswith(f"{cells.ERROR_CELL}#") for word in self._words], bool)
 
     def text(self) -> pa.Array:
         return pa.array(self._words, pa.string()).take(self._places)
 
+    def __getitem__(self, rows: Ints | slice) -> "Names":
+        some = copy(self)
+        some._places = self._places[rows]
+        return some
+
     @property
     def are_errors(self) -> Mask:
-        return spread(
-            np.array([(word or "").startswith(f"{cells.ERROR_CELL}#") for word in self._words], bool), self._places
-        )
+        return spread(self._errors, self._places)
 
-    def find(self, among: Sequence[str]) -> Ints:
-        """-1 for a name that is not there. Letter case and Unicode form count only to tell two entries apart.
-
-        An entry with no name serves all the others.
-        """
-        places, alike = {name: place for place, name in enumerate(among)}, _by_folded_name(tuple(among))
-        other = places.get("", -1)
-        found = [places[name] if name in places else alike.get(folded(name or ""), other) for name in self._words]
-        return spread(np.array(found, np.intp), self._places)
+    def find(self, among: "Directory") -> Ints:
+        """Each row's place there, or -1."""
+        return spread(np.array([among.place_of(name or "") for name in self._words], np.intp), self._places)
 
 
-@lru_cache(maxsize=8)
-def _by_folded_name(names: tuple[str, ...]) -> dict[str, int]:
-    places: dict[str, int] = {}
-    for place, name in enumerate(map(folded, names)):
-        places[name] = -1 if name in places else place
-    return places
+class Directory:
+    """The distinct names of a table. Letter case and Unicode form count only to tell two entries apart.
+
+    An entry with no name serves all the names that have none.
+    """
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.names, self._exact = list(names), {name: place for place, name in enumerate(names)}
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def _alike(self) -> dict[str, int]:
+        places: dict[str, int] = {}
+        for place, name in enumerate(map(folded, self.names)):
+            places[name] = -1 if name in places else place
+        return places
+
+    def place_of(self, name: str) -> int:
+        return self._exact[name] if name in self._exact else self._alike.get(folded(name), self._exact.get("", -1))
 
 
 def folded(name: str) -> str:

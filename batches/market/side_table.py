@@ -10,13 +10,14 @@ import pyarrow as pa
 from batches.book.columns import Kind
 from batches.call.findings import Findings
 from batches.errors import BookError
+from batches.market.folder import read_saved
 from batches.market.names import underlying_names
 from batches.reading import open_table, spellings
 from batches.reading.files import Files
 from batches.reading.hints import Hints, flag_name
 from batches.reading.vocabulary import TABLES, plain_words
 from batches.table import cells
-from batches.table.arrays import Floats, Ints, Mask, or_else
+from batches.table.arrays import Floats, Ints, Lists, Mask, or_else
 from batches.table.forms import to_table
 
 _KEYS = "underlying currency ccy curve curvename curveid curvetype country desk book account sector portfolio"
@@ -29,14 +30,23 @@ class SideTable:
         self._findings = findings or Findings()
         self.what, self.label, self._lines = what, f"The {what} table", None
         if isinstance(source, str | os.PathLike | Files):
-            file = open_table(source, what, hints or Hints())
-            self.table, self._lines = file.whole()
-            self.label += f" {file.source.label}"
+            self.label += f" {(files := Files.of(source)).label}"
+            if (saved := read_saved(files)) is None:
+                saved, self._lines = open_table(files, what, hints or Hints()).whole(leave_out=self._unread_lists)
+            self.table = saved
         else:
             self.table = to_table(source)
+            self.table = self.table.drop_columns(self._unread_lists(self.table))
         self._rows = np.arange(self.table.num_rows)
 
+    def _unread_lists(self, table: pa.Table) -> list[str]:
+        """A fit keeps its quotes beside its smiles, and they may be the larger."""
+        nested = (field.name for field in table.schema if pa.types.is_nested(field.type))
+        return [name for name in nested if name not in TABLES[self.what]] if self.what == "surface" else []
+
     def keep(self, rows: Ints) -> None:
+        if len(rows) == self.table.num_rows and (np.diff(rows) == 1).all():
+            return
         self.table, self._rows = cells.take_rows(self.table, rows), self._rows[rows]
 
     def note(self, text: str) -> None:
@@ -74,6 +84,11 @@ class SideTable:
         )
         self.refuse((values < column.low) | (values > column.high), name, f"It must be {column.range}.")
         return values
+
+    def lists(self, name: str) -> Lists:
+        lists, unreadable = cells.read_lists(self.cells(name))
+        self.refuse(unreadable | lists.any(lists.values < 0), name, "It needs numbers of at least 0.")
+        return lists
 
     def optional(self, name: str) -> Floats:
         return self.numbers(name, may_be_empty=True) if self.has(name) else np.full(self.table.num_rows, np.nan)

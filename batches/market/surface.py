@@ -1,14 +1,12 @@
 """A volatility surface, and any carry that it holds: docs/market.md."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
 
 import numpy as np
 
 from batches.market.keys import Keys
-from batches.table.arrays import Floats, Ints
+from batches.table.arrays import Floats, Ints, Lists
 
 BY_MONEYNESS = "moneyness"  # in the column `interpolation`
 
@@ -21,23 +19,11 @@ class Surface:
     forwards: Floats  # of each smile; NaN where it is read by strike
 
     @staticmethod
-    def of(underlyings: Ints, maturities: Floats, strikes: Floats, volatilities: Floats, forwards: Floats) -> "Surface":
-        smiles, first, smile = Keys.distinct(underlyings, maturities)
-        order = np.argsort(smile + 1j * strikes, kind="stable")
-        return Surface(smiles, Keys(smile[order], strikes[order]), volatilities[order], forwards[first])
-
-    @staticmethod
-    def joined(surfaces: Sequence["Surface | None"], underlyings: int) -> "Surface":
-        """Each one's `underlyings` are numbered on from the last one's."""
-        if len(surfaces) == 1 and surfaces[0] is not None:
-            return surfaces[0]
-        given = {place * underlyings: one for place, one in enumerate(surfaces) if one is not None}
-        earlier = accumulate((len(one.forwards) for one in given.values()), initial=0)
+    def of(smiles: Keys, rows: Ints, strikes: Lists, volatilities: Floats, forwards: Floats) -> "Surface":
+        """`rows` says where each smile is in `strikes` and `forwards`. No point is copied."""
+        starts = strikes.starts[rows]
         return Surface(
-            Keys.joined([(one.smiles, first) for first, one in given.items()]),
-            Keys.joined([(one.points, first) for first, one in zip(earlier, given.values(), strict=False)]),
-            np.concatenate([one.volatilities for one in given.values()]),
-            np.concatenate([one.forwards for one in given.values()]),
+            smiles, Keys(starts, starts + strikes.lengths[rows], strikes.values), volatilities, forwards[rows]
         )
 
     def maturities_around(self, underlyings: Ints, times: Floats, otherwise: Floats) -> tuple[Floats, Floats]:
@@ -47,7 +33,7 @@ class Surface:
 
     def highest_strike(self, underlyings: Ints, maturities: Floats) -> Floats:
         _, later, share = self.smiles.around(underlyings, maturities)
-        return self.points.values[self.points.bounds[later + 1] - 1] + 0 * share
+        return self.points.values[self.points.ends[later] - 1] + 0 * share
 
     @cached_property
     def curved(self) -> "Surface":
@@ -63,7 +49,7 @@ class Surface:
         times, logs = self.smiles.values, np.log(self.forwards)
         beyond = np.where(np.isnan(logs[later]), 0, np.maximum(maturities - times[later], 0))
         # Past the last expiry the forward grows as it did from the first.
-        first = self.smiles.bounds[self.smiles.groups[later]]
+        first = np.minimum(self.smiles.starts[underlyings], later)
         growth = (logs[later] - logs[first]) / np.maximum(times[later] - times[first], times[later] / 2)
         forward = logs[earlier] + share * (logs[later] - logs[earlier]) + growth * beyond
         one, other = (
@@ -79,18 +65,17 @@ class Surface:
 class _Curved(Surface):
     """Between two strikes a smile bends as it does at both of them, if they agree. Lines and lone kinks stay."""
 
-    @cached_property
-    def _bends(self) -> Floats:
-        """Half the second derivative after each point, times the square of the gap to the next."""
-        gaps = np.where(np.diff(self.points.groups) == 0, np.diff(self.points.values), np.nan)
-        at_points = np.pad(np.diff(np.diff(self.volatilities) / gaps) / (gaps[1:] + gaps[:-1]), 1)[: len(gaps) + 1]
-        first, second = at_points[:-1], at_points[1:]
-        return np.append(np.where(first * second > 0, 2 * first * second / (first + second) * gaps**2, 0), 0)
-
     def on_smile(self, smile: Ints, strikes: Floats) -> Floats:
         below, above, share = self.points.bracket(smile, strikes)
-        rise = self.volatilities[above] - (first := self.volatilities[below])
-        return first + share * (rise - (1 - share) * self._bends[below])
+        around = (below - 1, below, above, above + 1)
+        k0, k1, k2, k3 = (self.points.values.take(point, mode="clip") for point in around)
+        v0, v1, v2, v3 = (self.volatilities.take(point, mode="clip") for point in around)
+        # Half the second derivative at the two strikes; their harmonic mean holds between them.
+        slope = (v2 - v1) / (k2 - k1)
+        first, second = (slope - (v1 - v0) / (k1 - k0)) / (k2 - k0), ((v3 - v2) / (k3 - k2) - slope) / (k3 - k1)
+        inner = (below > self.points.starts.take(smile)) & (above + 1 < self.points.ends.take(smile))
+        bend = np.where(inner & (first * second > 0), 2 * first * second / (first + second) * (k2 - k1) ** 2, 0)
+        return v1 + share * (v2 - v1 - (1 - share) * bend)
 
 
 @dataclass(frozen=True)
@@ -101,18 +86,10 @@ class Carry:
     yields: Floats
 
     @staticmethod
-    def of(underlyings: Ints, maturities: Floats, yields: Floats) -> "Carry | None":
+    def of(underlyings: Ints, maturities: Floats, yields: Floats, count: int) -> "Carry | None":
         known = ~np.isnan(yields)
-        keys, first, _ = Keys.distinct(underlyings[known], maturities[known])
-        return Carry(keys, yields[known][first]) if len(first) else None
-
-    @staticmethod
-    def joined(carries: Sequence["Carry | None"], underlyings: int) -> "Carry | None":
-        """As `Surface.joined`."""
-        if not (given := {place * underlyings: one for place, one in enumerate(carries) if one is not None}):
-            return None
-        keys = Keys.joined([(one.keys, first) for first, one in given.items()])
-        return Carry(keys, np.concatenate([one.yields for one in given.values()]))
+        keys, order = Keys.of(underlyings[known], maturities[known], count)
+        return Carry(keys, yields[known][order]) if len(order) else None
 
     def earned(self, underlyings: Ints, maturities: Floats) -> Floats:
         return self.at(underlyings, maturities) * maturities

@@ -1,7 +1,6 @@
 """Reading the market tables."""
 
 import re
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,74 +9,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches.book.columns import COLUMNS, DAYS_A_YEAR
-from batches.call.findings import Findings
 from batches.errors import BookError
-from batches.market.clock import Close
 from batches.market.curve import Compounding
 from batches.market.dividends import Dividends
-from batches.market.fx import Fx
-from batches.market.market import Market
-from batches.market.names import folded
-from batches.market.points import Points
+from batches.market.names import Directory
+from batches.market.points import CurveTable, Index, LevelTable, SurfaceTable
 from batches.market.side_table import SideTable
 from batches.market.surface import BY_MONEYNESS
-from batches.reading.hints import Hints
-from batches.reading.vocabulary import TABLES, plain_words
+from batches.reading.vocabulary import plain_words
 from batches.table import cells
-from batches.table.arrays import Floats, Lists, or_else
-from batches.table.forms import to_moment
+from batches.table.arrays import Floats, Ints, Lists, or_else
 
 _LEVELS = ("spot", "rate", "dividend_yield", "volatility")
-
-
-def load_market(
-    *,
-    valuation_date: object = None,
-    expiry_time: object = None,
-    calendar: str | None = None,
-    market: Any = None,
-    dividends: Any = None,
-    project_dividends: bool = False,
-    curve: Any = None,
-    surface: Any = None,
-    fx: Any = None,
-    hints: Hints | None = None,
-) -> Market:
-    findings, given = (
-        Findings(),
-        {"market": (market, _levels), "curve": (curve, _curve), "surface": (surface, _surface)},
-    )
-    tables = {
-        what: read(SideTable(what, source, hints, findings))
-        for what, (source, read) in given.items()
-        if source is not None
-    }
-    levels = tables.get("market")
-    if curve is not None and levels and "rate" in levels.values:
-        findings.note("The market table has rates of its own. The curve only fills their gaps.")
-    if project_dividends and dividends is None:
-        raise BookError("project_dividends carries on those of a table. Give dividends too.")
-    paid = None if dividends is None else _dividends(SideTable("dividends", dividends, hints), project_dividends)
-    for what, names in (
-        ("dividends", paid and paid.underlyings),
-        ("surface", surface is not None and tables["surface"].names),
-    ):
-        _require_one_spelling(what, names or [], levels.names if levels else [])
-    loaded = Market(to_moment(valuation_date), Close.of(expiry_time, calendar), tables, paid, findings, Fx.of(fx))
-    if not loaded.dated:
-        loaded.on(np.nan)  # so that a fault shows before any work
-    return loaded
-
-
-def _require_one_spelling(what: str, names: list[str], distinct: list[str]) -> None:
-    """Two spellings would split one underlying's rows, unless the market table knows them as two."""
-    seen: dict[str, str] = {}
-    for name in names:
-        if (other := seen.setdefault(folded(name), name)) != name and not {name, other} <= set(distinct):
-            raise BookError(
-                f"The {what} table has both {other} and {name}. Spell them alike; "
-                "or if they are two underlyings, give each a row in the market table."
-            )
 
 
 def _keep_quoted(table: SideTable, names: list[str]) -> None:
@@ -88,33 +31,39 @@ def _keep_quoted(table: SideTable, names: list[str]) -> None:
         table.keep(np.flatnonzero(np.any([cells.filled(table.cells(name)) for name in names], axis=0)))
 
 
-def _points(table: SideTable, key: str | None, values: dict[str, Floats], across: tuple[str, ...] = ()) -> Points:
-    """`across` are the values that tell the points of one maturity apart."""
+def _index(table: SideTable, key: str | None) -> Index:
     names, places = table.names(key, may_be_empty=table.what == "curve")
     as_of, nothing = table.optional("valuation_date"), np.zeros(len(places))
     years, expiry = (nothing, nothing) if table.what == "market" else table.maturities()
-    when = or_else(years, expiry)
     if len(places) and np.ptp(as_of - or_else(years * DAYS_A_YEAR, expiry)) < 0.2 * np.ptp(as_of):
         as_of = nothing + np.nan  # dates that keep pace with the maturities are the points' own
-    if zeros := np.count_nonzero(values.get("volatility", np.nan) == 0):
-        table.note(f"the volatility is 0 on {zeros:,} of its points, and is used. Vendors write 0 for a missing one.")
     table.refuse_other_keys(key, places)
+    return Index(key, Directory(names), places, as_of, years, expiry)
+
+
+def _keys_of(table: SideTable, index: Index) -> dict[str, Any]:
+    """What tells one point in time from another, by column."""
     in_time = "maturity" if table.has("maturity") else "expiry"
-    table.require_distinct(
-        {key or "": places, "valuation_date": as_of, in_time: when} | {name: values[name] for name in across}
-    )
-    return Points(table.what, key, names, places, as_of, years, expiry, values)
+    return {index.key or "": index.places, "valuation_date": index.as_of, in_time: or_else(index.years, index.expiry)}
 
 
-def _levels(table: SideTable) -> Points:
-    table.names("underlying")
+def _note_zeros(table: SideTable, volatilities: Floats) -> None:
+    if zeros := len(volatilities) - np.count_nonzero(volatilities):
+        table.note(f"the volatility is 0 on {zeros:,} of its points, and is used. Vendors write 0 for a missing one.")
+
+
+def read_levels(table: SideTable) -> LevelTable:
+    table.cells("underlying")
     if not (given := [name for name in _LEVELS if table.has(name)]):
         raise BookError(f"The market table has none of the columns {', '.join(_LEVELS)}.")
     _keep_quoted(table, given)
-    return _points(table, "underlying", {name: table.numbers(name, may_be_empty=True) for name in given})
+    values = {name: table.numbers(name, may_be_empty=True) for name in given}
+    _note_zeros(table, values.get("volatility", np.empty(0)))
+    table.require_distinct(_keys_of(table, index := _index(table, "underlying")))
+    return LevelTable("market", index, values)
 
 
-def _dividends(table: SideTable, project: bool) -> Dividends:
+def read_dividends(table: SideTable) -> Dividends:
     if table.has("time") == table.has("date"):
         raise BookError("The dividends table needs a column time, in years, or a column date, and not both.")
     when, (names, places) = "time" if table.has("time") else "date", table.names("underlying")
@@ -131,10 +80,10 @@ def _dividends(table: SideTable, project: bool) -> Dividends:
     stopped[places[order]] = amounts[order] == 0
     order = order[amounts[order] > 0]
     by_name = (Lists.of_pairs(len(names), places[order], values[order]) for values in (moments, amounts))
-    return Dividends(names, next(by_name), next(by_name), stopped, dated=when == "date", project=project)
+    return Dividends(Directory(names), next(by_name), next(by_name), stopped, dated=when == "date")
 
 
-def _curve(table: SideTable) -> Points:
+def read_curve(table: SideTable) -> CurveTable:
     name = "discount_factor" if table.has("discount_factor") and not table.has("rate") else "rate"
     if name == "discount_factor" and table.has("valuation_date") and not (table.has("maturity") or table.has("expiry")):
         table.table = table.table.rename_columns({"valuation_date": "expiry"})  # no history is kept of one of those
@@ -151,10 +100,11 @@ def _curve(table: SideTable) -> Points:
         table.refuse(unknown, "compounding", f"Use one of: {', '.join(kind.name.lower() for kind in Compounding)}.")
         values["compounding"] = np.nan_to_num(kinds)
     keys = (key for key in ("underlying", "currency") if table.has(key) and cells.filled(table.cells(key)).any())
-    return _points(table, next(keys, None), values)
+    table.require_distinct(_keys_of(table, index := _index(table, next(keys, None))))
+    return CurveTable("curve", index, values)
 
 
-def _surface(table: SideTable) -> Points:
+def read_surface(table: SideTable) -> SurfaceTable:
     """A row holds one point, or a whole smile as two lists. `calibrate` leaves them empty where it found none.
 
     Without strikes, as from a flat fit, each smile is flat.
@@ -166,23 +116,32 @@ def _surface(table: SideTable) -> Points:
             raise BookError(f"{table.label} is quoted by delta. Give it by strike, or by moneyness.")
         anywhere = pa.array(np.zeros(table.table.num_rows), mask=~cells.filled(table.cells("volatility")))
         table.table = table.table.append_column("strike", anywhere)
-    smiles = {name: cells.read_lists(table.cells(name)) for name in (across, "volatility")}
-    for name, (lists, unreadable) in smiles.items():
-        table.refuse(unreadable | (lists.total(lists.values < 0) > 0), name, "It needs numbers of at least 0.")
-    strikes, volatilities = (lists for lists, _ in smiles.values())
+    strikes, volatilities = (table.lists(name) for name in (across, "volatility"))
     table.refuse(strikes.lengths != volatilities.lengths, "volatility", f"It needs one value for each {across}.")
     if not len(strikes.values):
         raise BookError("The surface table has no points.")
-    # A list would be copied for every point.
-    unread = [field.name for field in table.table.schema if pa.types.is_nested(field.type)]
-    table.table = table.table.drop_columns(list({*smiles, *unread} - (TABLES["surface"].keys() - smiles)))
-    table.keep(strikes.owners)
+    _note_zeros(table, volatilities.values)
+    table.table = table.table.drop_columns([across, "volatility"])
+    table.keep(np.flatnonzero(strikes.lengths))
+    strikes = Lists(strikes.lengths[strikes.lengths > 0], strikes.values)
     table.refuse(table.maturities()[0] == 0, "maturity", "It must be above 0.")
-    table.table = table.table.append_column(across, pa.array(strikes.values))
-    values = {across: strikes.values, "volatility": volatilities.values}
-    key = "underlying" if table.has("underlying") else None
-    points = _points(table, key, values | {"forward": _forwards(table, across)}, () if flat else (across,))
-    return replace(points, values=points.values | _carry(table, points))
+    index = _index(table, "underlying" if table.has("underlying") else None)
+    keys = _keys_of(table, index)
+    smile = pd.DataFrame(keys).groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
+    firsts = np.unique(smile, return_index=True)[1]
+    values = {"forward": _forwards(table, across)[firsts]} | _carry(table, smile)
+
+    points = volatilities.values
+    # A fitted surface has millions of points, a smile to a row and in order. Those are used where they lie.
+    if len(firsts) < len(smile) or not strikes.ascend:
+        table.keep(rows := strikes.owners)
+        table.table = table.table if flat else table.table.append_column(across, pa.array(strikes.values))
+        table.require_distinct(
+            {name: key[rows] for name, key in keys.items()} | ({} if flat else {across: strikes.values})
+        )
+        order = np.lexsort((strikes.values, smile[rows]))
+        strikes, points = Lists(np.bincount(smile[rows]), strikes.values[order]), points[order]
+    return SurfaceTable("surface", index.take(firsts), values, strikes, points, relative=across == "moneyness")
 
 
 def _forwards(table: SideTable, across: str) -> Floats:
@@ -197,13 +156,13 @@ def _forwards(table: SideTable, across: str) -> Floats:
     return np.where(follows, forwards, np.nan)
 
 
-def _carry(table: SideTable, points: Points) -> dict[str, Floats]:
+def _carry(table: SideTable, smile: Ints) -> dict[str, Floats]:
+    """The yield of each smile, given each row's smile."""
     if not table.has("dividend_yield"):
         return {}
     yields, unreadable = cells.read_numbers(table.cells("dividend_yield"))
-    smiles = [points.places, points.as_of, points.years, points.expiry]
-    several = pd.Series(yields).groupby(smiles, dropna=False).nunique().max() > 1
+    several = (by_smile := pd.Series(yields).groupby(smile)).nunique().max() > 1
     if several or unreadable.any() or (np.abs(yields) > COLUMNS["dividend_yield"].high).any():
         table.pass_over("dividend_yield", "one yield for each maturity")
         return {}
-    return {"dividend_yield": yields}
+    return {"dividend_yield": by_smile.first().to_numpy()}

@@ -13,7 +13,7 @@ from batches.reading.files import Files, as_book_error
 from batches.reading.source import Chunk, Source, evenly
 from batches.table import cells
 
-_ROWS_AT_ONCE = 25_000
+_ROWS_AT_ONCE, _VALUES_AT_ONCE = 25_000, 2_000_000
 
 
 class ArrowFiles(Source):
@@ -51,6 +51,7 @@ class ArrowFiles(Source):
         with self._open(path) as file:
             if self._parquet:
                 opened = pq.ParquetFile(file)
+                self.rows_at_once = min(self.rows_at_once, rows_that_fit(opened.metadata))
                 return opened.schema_arrow, opened.metadata.num_rows
             schema, batches = _ipc(file)
             return schema, sum(batch.num_rows for batch in batches)
@@ -67,7 +68,8 @@ class ArrowFiles(Source):
                 first = int(np.searchsorted(ends, start, "right")) - 1
                 present = [name for name in names if name in opened.schema_arrow.names]
                 groups, start = range(first, opened.num_row_groups), start - ends[first]
-                batches = opened.iter_batches(_ROWS_AT_ONCE, groups, present or None, use_threads=False)
+                rows = min(_ROWS_AT_ONCE, self.rows_at_once)
+                batches = opened.iter_batches(rows, groups, present or None, use_threads=False)
             else:
                 _, batches = _ipc(file)
             for batch in batches:
@@ -93,6 +95,14 @@ class ArrowFiles(Source):
         places = range(len(self.headers)) if columns is None else columns
         schema = pa.schema([(str(place), self.schema.field(place).type) for place in places])
         return map(Chunk, evenly(self._tables(schema, start), rows, schema))
+
+
+def rows_that_fit(metadata: pq.FileMetaData) -> int:
+    """How many to hold at once, so that rows with long lists do not fill the memory."""
+    if not metadata.num_row_groups or not (group := metadata.row_group(0)).num_rows:
+        return _ROWS_AT_ONCE
+    longest = max((group.column(place).num_values for place in range(group.num_columns)), default=1) / group.num_rows
+    return max(int(_VALUES_AT_ONCE / max(longest, 1)), 1)
 
 
 def _decoded_where_they_differ(schemas: Sequence[pa.Schema]) -> list[pa.Schema]:

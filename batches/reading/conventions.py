@@ -12,7 +12,6 @@ from batches.reading.survey import DATE_KINDS, USUAL_MOST, Survey, larger_unit
 from batches.reading.vocabulary import TABLES
 from batches.table import cells
 
-SURVEY_ROWS = 100_000
 _CASH_CURE = "If it is something else, rename it: cash dividends go in dividend_amounts, or in --dividends."
 _ANY_NUMBER = Column("", Kind.NUMBER, "")
 
@@ -48,7 +47,7 @@ class Conventions:
             surveys.pop(place, None)
             if kind not in (Kind.TEXT, Kind.CHOICE) and (_is_text(sample[place], kind) or name in USUAL_MOST):
                 surveys[place] = Survey(kind, name, self._source.headers[place])
-        for table, lines in self._source.chunks(SURVEY_ROWS, list(surveys) or [0][: len(sample)]):
+        for table, lines in self._source.chunks(self._source.rows_at_once, list(surveys) or [0][: len(sample)]):
             self.rows += table.num_rows
             for place, survey in surveys.items():
                 if _is_text(column := cells.plain(table[str(place)]), survey.kind):

@@ -47,9 +47,12 @@ def resolve(path: str) -> tuple[FileSystem, str]:
 class Files:
     """An input's files in name order. It keeps no URI, so no key can reach a message through it."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, entry: str | None = None) -> None:
+        """With `entry`, it is that file or folder within the folder `path`."""
         self.label = shown(path)
         self.filesystem, self.path = resolve(path)
+        if entry is not None:
+            self.label, self.path = f"{self.label.rstrip('/')}/{entry}", f"{self.path}/{entry}"
         with as_book_error(self.label):
             self.root, self.paths = self._find()  # partitions are named from the root
             self._host, self._first_seen = platform.node(), {path: self._stamp(path) for path in self.paths}

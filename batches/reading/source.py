@@ -29,6 +29,7 @@ class Source:
     titles: list[list[str]] = field(default_factory=list)  # rows above the header
     notes: list[str] = field(default_factory=list)  # what was taken for what
     typed: bool = False  # if not, every cell is text
+    rows_at_once: int = 100_000  # for a pass through all of it; fewer where rows are wide
 
     @property
     def label(self) -> str:

@@ -20,11 +20,16 @@ def spread(values: NDArray[Kind], places: Ints) -> NDArray[Kind]:
     return np.full(len(places), values[0]) if len(values) and (values == values[0]).all() else values.take(places)
 
 
+def least(values: Floats) -> float:
+    """For skipping a check that no row can fail. NaN if any value is, and on a GPU, which is never waited for."""
+    return np.minimum.reduce(values, None, initial=np.inf) if isinstance(values, np.ndarray) else np.nan
+
+
 def or_else(values: Floats | None, others: Floats) -> Floats:
     """`values`, with `others` where they are NaN or not given."""
     if values is None:
         return others
-    return np.where(np.isnan(values), others, values) if np.isnan(values.min(initial=0)) else values
+    return np.where(np.isnan(values), others, values) if np.isnan(least(values)) else values
 
 
 def with_nulls(values: Floats | Ints, missing: Mask) -> pa.Array:
@@ -106,6 +111,19 @@ class Lists:
     def total(self, values: Floats | Ints | Mask) -> Floats:
         """Per row, the sum of `values`, which has an entry for each value."""
         return np.bincount(self.owners, values, len(self)).astype(float, copy=False)
+
+    def any(self, wanted: Mask) -> Mask:
+        """Per row, whether any value is wanted. It is quick, and needs little memory, if few are."""
+        found = np.zeros(len(self), bool)
+        found[np.searchsorted(self.starts + self.lengths, np.flatnonzero(wanted), "right")] = True
+        return found
+
+    @property
+    def ascend(self) -> bool:
+        """Whether each row's values rise strictly."""
+        rises = np.append(self.values[1:] > self.values[:-1], True)
+        rises[self.ends] = True
+        return bool(rises.all())
 
     def first(self, wanted: Mask) -> Floats:
         """Per row, the first wanted value; NaN where there is none."""

@@ -97,6 +97,19 @@ def converted(column: pa.Array | pa.ChunkedArray, kind: pa.DataType) -> pa.Array
     return (plain(column) if pa.types.is_dictionary(column.type) else column).cast(kind)
 
 
+def joined(tables: list[pa.Table]) -> pa.Table:
+    """One table, with each column of lists in one piece. It empties `tables`, so that only one is held twice."""
+    whole_table = pa.concat_tables(tables)
+    tables.clear()
+    columns, schema = whole_table.columns, whole_table.schema
+    del whole_table
+    for place in range(len(columns)):
+        if is_list(columns[place].type) and columns[place].num_chunks > 1:
+            columns[place] = columns[place].combine_chunks()
+            pa.default_memory_pool().release_unused()
+    return pa.table(columns, schema=schema)
+
+
 def take_rows(table: pa.Table, rows: Ints) -> pa.Table:
     schema = without_views(table.schema)
     return pa.table(list(map(converted, table.columns, schema.types)), schema=schema).take(rows)
@@ -245,4 +258,4 @@ def list_items(cells: pa.Array) -> tuple[Ints, pa.Array]:
 def read_lists(cells: pa.Array) -> tuple[Lists, Mask]:
     lengths, items = list_items(cells)
     lists = Lists(lengths, read_numbers(items)[0])
-    return lists, lists.total(~np.isfinite(lists.values)) > 0
+    return lists, lists.any(~np.isfinite(lists.values))

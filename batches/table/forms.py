@@ -31,6 +31,15 @@ def to_table(book: Any) -> pa.Table:
     )
 
 
+def own_copy(table: pa.Table) -> pa.Table:
+    """Arrow shares memory with the NumPy arrays that it was made from, which their owner may change."""
+    columns = [
+        pa.chunked_array([pa.concat_arrays(column.chunks)] if column.num_chunks else [], column.type)
+        for column in table.columns
+    ]
+    return pa.table(columns, schema=table.schema)
+
+
 def like_book(book: Any, table: pa.Table, results: pa.Table, repeats: int = 1) -> Any:
     """`table` is `book` as Arrow. A DataFrame comes back as one, with its index and its own columns untouched."""
     if not isinstance(book, pd.DataFrame):

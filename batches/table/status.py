@@ -62,8 +62,14 @@ class Statuses:
             self.codes[rows] = other.codes
             self.messages[rows] = other._messages
 
-    def __getitem__(self, rows: Ints) -> "Statuses":
-        part = Statuses(len(rows))
+    def add(self, other: "Statuses") -> None:
+        """Take over the faults that `other` has found in the same rows, where none was found before."""
+        if other._messages is not None:
+            rows = np.flatnonzero(self.ok & ~other.ok)
+            self.put(rows, other[rows])
+
+    def __getitem__(self, rows: Ints | slice) -> "Statuses":
+        part = Statuses(len(self.codes[rows]) if isinstance(rows, slice) else len(rows))
         if self._messages is not None:
             part.codes, part._messages = self.codes[rows], self._messages[rows]
         return part

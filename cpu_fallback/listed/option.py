@@ -66,6 +66,7 @@ class Option:
         tables = Tables.of(launch)
         row, ladder = np.divmod(np.arange(launch.contracts * launch.variants), launch.variants)
         given, moves = Fields(*launch.fields[:, row]), tables.ladders
+        ladder += given.first_ladder.astype(int)
         level, elapsed = moves.level[ladder], moves.elapsed[ladder]
         o = Option(
             tables,

@@ -8,13 +8,14 @@ import pandas as pd
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
+from batches.book.book import CheckedBook
 from batches.book.contracts import Contracts
-from batches.book.validate import read_contracts
 from batches.call.options import names_in, one_of
 from batches.errors import BookError
+from batches.market.shocks import shocked
 from batches.table import cells
-from batches.table.arrays import Floats, Ints, Lists, Mask, or_else
-from batches.table.forms import require_keys, to_frame, to_table
+from batches.table.arrays import Floats, Ints, Lists, Mask
+from batches.table.forms import require_keys, to_frame
 from batches.table.results import input_names
 from batches.table.status import Status, Statuses
 from gpu_lattice._calibration import flat, surface, svi
@@ -24,6 +25,7 @@ from gpu_lattice._calibration.implied import Implying
 from gpu_lattice._calibration.inversion import forward_price
 from gpu_lattice._calibration.lattice import implied_by, valued_at
 from gpu_lattice._calibration.quotes import Fit, Quotes
+from gpu_lattice._pricing.book import Given
 from gpu_lattice._pricing.run import Options, Run
 from gpu_lattice._risk.scenarios import read_axis
 
@@ -60,17 +62,17 @@ def calibrate(
     Returns:
         One row for each group. A group with too few usable quotes has the status `no_solution`.
     """
-    run = Run.on(book, options)
-    results = calibrate_table(
-        to_table(book), run, by=by, model=model, volatility=volatility, weight=weight, carry=carry
-    )
-    run.market.findings.say()
-    return to_frame(results) if isinstance(book, pd.DataFrame) else results
+    given = Given.of(book)
+    run = Run.on(options, given.as_of)
+    results = calibrate_table(given, run, by=by, model=model, volatility=volatility, weight=weight, carry=carry)
+    run.findings.say()
+    return results if given.frame is None else to_frame(results)
 
 
 def calibrate_table(
-    table: pa.Table, run: Run, *, by: Iterable[str] | None, model: str, volatility: Any, weight: str, carry: str | None
+    book: Given, run: Run, *, by: Iterable[str] | None, model: str, volatility: Any, weight: str, carry: str | None
 ) -> pa.Table:
+    table = book.table
     one_of("model", model, ["flat", "svi", "surface"])
     one_of("carry", carry := carry or ("implied" if model == "surface" else "given"), ["implied", "given"])
     one_of("weight", weight, ["vega", "spread"])
@@ -79,11 +81,10 @@ def calibrate_table(
     names = names_in(by) if by is not None else ["underlying"] * ("underlying" in table.column_names) + ["maturity"]
     if (model != "flat" or carry == "implied") and not set(names).intersection(IN_TIME):
         raise BookError("A smile or a carry belongs to one maturity. Put maturity or expiry in by.")
-    contracts, statuses = read_contracts(read := Implying(run).columns(table), run.market, volatility=0.0)
+    contracts, statuses = run.resolve(read := Implying(run).columns(book.checked), volatility=0.0)
     if contracts.linear.any():  # they have no volatility to fit
-        options = np.flatnonzero(~contracts.linear)
-        table, read = cells.take_rows(table, options), cells.take_rows(read, options)
-        contracts, statuses = contracts[options], statuses[options]
+        table = cells.take_rows(table, options := np.flatnonzero(~contracts.linear))
+        contracts, statuses, read = contracts[options], statuses[options], CheckedBook(table)
     if weight == "spread" and not (contracts.has("bid") and contracts.has("ask")):
         raise BookError("weight spread needs the columns bid and ask.")
     require_keys(table, [name for name in names if name != "maturity"])
@@ -92,9 +93,9 @@ def calibrate_table(
     with np.errstate(all="ignore"):
         if carry == "implied":
             yields, notes = implied_carry(run, contracts, statuses.ok & (contracts.maturity > 0), groups)
-            contracts = contracts.replace(dividend_yield=or_else(yields[groups.of_rows], contracts.dividend_yield))
-            if "dividend_yield" in read.column_names:
-                run.market.findings.note(_OWN_YIELD)
+            contracts = shocked(contracts, dividend_yield=yields[groups.of_rows])
+            if read.has("dividend_yield"):
+                run.findings.note(_OWN_YIELD)
         if model == "surface":
             fitted, used, outcome = surface.fit(run, contracts, statuses, groups)
         else:

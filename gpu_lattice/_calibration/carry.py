@@ -5,6 +5,7 @@ import pandas as pd
 
 from batches.book.columns import COLUMNS
 from batches.book.contracts import Contracts
+from batches.market.shocks import shocked
 from batches.table.arrays import Floats, Ints, Mask
 from batches.table.arrays import groups as rows_by
 from gpu_lattice._calibration.grouping import Groups
@@ -35,7 +36,7 @@ def implied_carry(run: Run, c: Contracts, usable: Mask, groups: Groups) -> tuple
         yields = np.clip(yields, COLUMNS["dividend_yield"].low, COLUMNS["dividend_yield"].high)
         if not len(pairs := np.flatnonzero(moving[group])):
             break
-        tried = quoted.replace(dividend_yield=np.tile(yields[group], 2))[np.append(pairs, pairs + len(calls))]
+        tried = shocked(quoted, dividend_yield=np.tile(yields[group], 2))[np.append(pairs, pairs + len(calls))]
         volatility = implied_by(run, tried, tried.market_price)
         greeks = valued_at(run, tried, volatility, "vega", "dividend_rho")
         vega, slope = greeks["vega"].reshape(2, -1), (-greeks["dividend_rho"] / greeks["vega"]).reshape(2, -1)

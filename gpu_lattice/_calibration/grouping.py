@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from batches.book.book import CheckedBook
 from batches.book.columns import DAYS_A_YEAR
-from batches.market.market import Market
+from batches.market.market import MarketData
 from batches.table import cells
 from batches.table.arrays import Floats, Ints
 from batches.table.results import numbers_to_arrow
@@ -30,7 +31,7 @@ class Groups:
         return len(self.families)
 
     @staticmethod
-    def of(table: pa.Table, read: pa.Table, names: list[str], maturities: Floats, market: Market) -> "Groups":
+    def of(table: pa.Table, read: CheckedBook, names: list[str], maturities: Floats, market: MarketData) -> "Groups":
         keys, shared = _keys(table, read, names, maturities, market)
         of_rows, firsts = _numbered(list(keys.values()), len(maturities))
         keys = {name: key.take(firsts) for name, key in keys.items()}
@@ -46,14 +47,14 @@ def _numbered(keys: list[pa.Array], rows: int) -> tuple[Ints, Ints]:
 
 
 def _keys(
-    table: pa.Table, read: pa.Table, names: list[str], maturities: Floats, market: Market
+    table: pa.Table, read: CheckedBook, names: list[str], maturities: Floats, market: MarketData
 ) -> tuple[dict[str, pa.Array], Floats]:
     """The columns that make a group, and the maturity that stands for each row's expiry. `read` has the engine's."""
 
     def moments(name: str) -> cells.Moments:
-        return cells.read_moments(cells.plain(read[name]) if name in read.column_names else pa.nulls(len(read)))[0]
+        return read.values(name) if read.has(name) else cells.read_moments(pa.nulls(read.size))[0]
 
-    days = np.floor(market.clock(moments("valuation_date"), len(read)).today)
+    days = np.floor(market.clock(moments("valuation_date"), read.size).today)
     others = {name: cells.plain(table[name]) for name in names if name != "maturity"}
     family = [days, *(pd.factorize(key.to_pandas())[0] for key in others.values())]
     expiry = moments("expiry").days

@@ -5,19 +5,21 @@ from typing import Any, Unpack
 import numpy as np
 import pyarrow as pa
 
+from batches.book.book import CheckedBook
 from batches.book.columns import VolatilityModel
 from batches.book.contracts import Contracts
-from batches.book.validate import pricing_columns, read_contracts
-from batches.table import cells
+from batches.market.shocks import Shocks
 from batches.table.arrays import Floats
 from batches.table.results import NUMBER_OUTPUTS, numbers_to_arrow, result_columns
 from batches.table.status import Status, Statuses
 from gpu_lattice._calibration.inversion import solve
-from gpu_lattice._engine.evaluate import evaluate
+from gpu_lattice._engine.evaluate import Refined
 from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.revalue import revalue
 from gpu_lattice._engine.valuation import Valuation
-from gpu_lattice._pricing import on_device
-from gpu_lattice._pricing.device_book import DeviceBook, is_on_device
+from gpu_lattice._pricing import device_pricing
+from gpu_lattice._pricing.book import Given, on_device
+from gpu_lattice._pricing.device_book import DeviceBook
 from gpu_lattice._pricing.price import Pricing, units_held
 from gpu_lattice._pricing.run import Options, Run
 
@@ -32,9 +34,10 @@ def implied(book: Any, **options: Unpack[Options]) -> Any:
         `ask_volatility` if it has those quotes. A quote that implies no volatility has the status `no_solution`.
         A stock or a future has its value, and no volatility.
     """
-    if is_on_device(book):
-        return on_device.implied(DeviceBook(book, Run.on(book, options), unused=["volatility"]))
-    return Implying(Run.on(book, options)).on(book)
+    if columns := on_device(book):
+        return device_pricing.implied(DeviceBook(columns, Run.on(options, {}), unused=["volatility"]))
+    given = Given.of(book)
+    return Implying(Run.on(options, given.as_of)).on(given)
 
 
 def _solve_with_sides(c: Contracts, job: Job, statuses: Statuses) -> tuple[Valuation, dict[str, Floats]]:
@@ -52,22 +55,20 @@ def _solve_with_sides(c: Contracts, job: Job, statuses: Statuses) -> tuple[Valua
 
 
 class Implying(Pricing):
-    def columns(self, table: pa.Table) -> pa.Table:
-        read = pricing_columns(table, self.run.market, unused=["volatility"])
-        if "volatility_model" not in read.column_names:
-            return read
-        if (cells.read_choices(read["volatility_model"], VolatilityModel)[0] > VolatilityModel.CONSTANT).any():
-            self.run.market.findings.note("A quote implies one constant volatility, so volatility_model is not read.")
-        return read.drop_columns("volatility_model")
+    def columns(self, book: CheckedBook) -> CheckedBook:
+        book = self.run.suited(book, unused=["volatility"])
+        if book.has("volatility_model") and (book.values("volatility_model") > VolatilityModel.CONSTANT).any():
+            self.run.findings.note("A quote implies one constant volatility, so volatility_model is not read.")
+        return book.without(["volatility_model"])
 
-    def work(self, rows: pa.Table) -> dict[str, pa.Array]:
-        job, (contracts, statuses) = self.run.job, read_contracts(rows, self.run.market, volatility=0.0)
+    def work(self, rows: CheckedBook) -> dict[str, pa.Array]:
+        job, (contracts, statuses) = self.run.job, self.run.resolve(rows, volatility=0.0)
         valuation, sides = _solve_with_sides(contracts, job, statuses)
         volatility = valuation["implied_volatility"]
         if job.outputs != {"price"}:
             # An inaccurate row is judged again, by the run that gives its Greeks.
             statuses.codes[statuses.codes == Status.INACCURATE] = Status.OK
-            valuation = evaluate(contracts.replace(volatility=np.where(contracts.linear, 0, volatility)), job, statuses)
+            valuation = revalue(contracts, Shocks.by_row(volatility=volatility), Refined(job), statuses)
         for name in job.outputs.intersection(NUMBER_OUTPUTS).union(["error_estimate", "steps"]):
             valuation[name] = np.where(statuses.codes == Status.EXPIRED, 0, valuation[name])
         implied = {

@@ -8,15 +8,17 @@ import numpy as np
 from batches.book.columns import Average, Payoff
 from batches.book.contracts import Contracts
 from batches.launches.listed import IMPLIED_RESULTS, Outcome
+from batches.market.shocks import Shocks
 from batches.numerics.search import ROUGH_ROUNDS, Search
 from batches.table.arrays import Floats, Ints, Mask
 from batches.table.status import Status, Statuses
 from gpu_lattice._engine import dynamics, router
-from gpu_lattice._engine.evaluate import evaluate, judge
+from gpu_lattice._engine.evaluate import Refined, evaluate, judge
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.listed import launch
 from gpu_lattice._engine.listed.price import refuse_crowded
+from gpu_lattice._engine.revalue import revalue
 from gpu_lattice._engine.valuation import Valuation
 
 _SETTLED = 1e-5  # a step in volatility below this share of it ends the search
@@ -73,7 +75,9 @@ def _solve_listed(c: Contracts, job: Job) -> Valuation:
 
 def _solve(c: Contracts, job: Job) -> Valuation:
     """Rows outside their bounds get `no_solution`, and the rest are searched."""
-    at_rest = evaluate(c.replace(volatility=np.zeros(c.size)), Job(job.backend, job.outputs, tolerance=1e-3))
+    at_rest = revalue(
+        c, Shocks.by_row(volatility=np.zeros(c.size)), Refined(Job(job.backend, job.outputs, tolerance=1e-3))
+    )
     quotes, lowest, highest = c.market_price, at_rest["price"], _upper_bound(c)
     valuation = Valuation(c.size, at_rest.statuses)
 
@@ -118,7 +122,9 @@ def _search(c: Contracts, job: Job) -> Valuation:
     rows: Ints = np.arange(c.size)
     for turn in count():
         exact = turn >= ROUGH_ROUNDS or rough is job
-        tried = evaluate(c[rows].replace(volatility=(now := search.volatility[rows])), job if exact else rough)
+        tried = revalue(
+            c[rows], Shocks.by_row(volatility=(now := search.volatility[rows])), Refined(job if exact else rough)
+        )
         # A named tree admits arbitrage only where the volatility is too low.
         too_low = (tried.statuses.codes == Status.INVALID) & (job.method != "auto")
         miss = np.where(too_low, -np.inf, tried["price"] - quotes[rows])

@@ -5,10 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from batches.book.contracts import Contracts
+from batches.market.shocks import Shocks
 from batches.table.arrays import Floats, Ints
 from batches.table.status import Status, Statuses
 from gpu_lattice._calibration.inversion import solve
-from gpu_lattice._engine.evaluate import evaluate
+from gpu_lattice._engine.evaluate import Refined
+from gpu_lattice._engine.revalue import revalue
 from gpu_lattice._engine.valuation import Valuation
 from gpu_lattice._pricing.run import Run
 
@@ -31,6 +33,6 @@ def implied_by(run: Run, c: Contracts, quotes: Floats, statuses: Statuses | None
 
 def valued_at(run: Run, c: Contracts, volatilities: Floats, *outputs: str) -> Valuation:
     """A NaN volatility leaves its row out."""
-    c, job, statuses = c.replace(volatility=volatilities), run.job.only(*outputs), Statuses(c.size)
+    shocks, grid, statuses = Shocks.by_row(volatility=volatilities), Refined(run.job.only(*outputs)), Statuses(c.size)
     statuses.mark(np.isnan(volatilities), Status.INVALID, "")
-    return _in_slices(run, c, lambda rows: evaluate(c[rows], job, statuses[rows]))
+    return _in_slices(run, c, lambda rows: revalue(c[rows], shocks[rows], grid, statuses[rows]))

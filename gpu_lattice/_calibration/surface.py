@@ -9,6 +9,7 @@ import pandas as pd
 
 from batches.book.columns import Exercise
 from batches.book.contracts import Contracts
+from batches.market.keys import Keys
 from batches.market.surface import BY_MONEYNESS, Surface
 from batches.table.arrays import Floats, Ints, Lists, Mask
 from batches.table.arrays import groups as rows_by
@@ -50,12 +51,11 @@ def fit(run: Run, c: Contracts, statuses: Statuses, groups: Groups) -> Fit:
     strikes, used = points.holding(forward[points.owners] * np.exp(points.values)), used & fitted[group]
 
     # The fit is judged as its users will meet it: read from the table, and priced on the lattice.
-    owners, read = strikes.owners, np.full(c.size, np.nan)
+    stored, read = np.flatnonzero(strikes.lengths), np.full(c.size, np.nan)
     arbitrages = np.zeros((2, groups.count), bool)
-    if len(owners):
-        table = Surface.of(
-            groups.families[owners], groups.maturities[owners], strikes.values, volatilities.values, forward[owners]
-        )
+    if len(stored):
+        smiles, order = Keys.of(groups.families[stored], groups.maturities[stored], groups.families.max() + 1)
+        table = Surface.of(smiles, stored[order], strikes, volatilities.values, forward)
         judged = (has_spread | used) & fitted[group]
         read[judged] = table.at(groups.families[group[judged]], c.maturity[judged], c.strike[judged])
         arbitrages = arbitrage.found_in(table, families, groups, forward, points)

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from batches.book.book import CheckedBook
 from batches.book.columns import DAYS_A_YEAR
-from batches.book.validate import pricing_columns, read_contracts
 from batches.call.uris import shown
 from batches.errors import BookError
 from batches.reading.clean_file import CleanFile
@@ -36,9 +36,10 @@ def explain_row(path: str, flags: dict[str, Any]) -> int:
         raise BookError(f"--plot {shown(flags['plot'])}: the name must end in {', '.join(_PICTURES)}.")
     destination = Destination.of(flags["plot"], session.inputs, file=True) if flags["plot"] else None
     row = _find(session.open_book(), flags["identifier"], flags["row"])
-    market = session.run.market
-    explanation = Explanation.of(*read_contracts(pricing_columns(row, market), market), session.run)
-    market.findings.say()
+    run = session.run
+    explanation = Explanation.of(*run.resolve(run.suited(CheckedBook(row))), run)
+    run.findings.say()
+    session.save_market()
     name = printable(flags["identifier"] or f"row {flags['row']}")
     if destination is not None and explanation.status <= Status.INACCURATE:
         terms = explanation.terms()
@@ -46,7 +47,7 @@ def explain_row(path: str, flags: dict[str, Any]) -> int:
         title = f"{name}: {kind_of_contract}, worth {_price(explanation)} by {explanation.method()}"
         destination.write_bytes(explanation_picture(explanation, title, kind))
     own = cells.read_moments(cells.plain(row["valuation_date"]))[0] if "valuation_date" in row.column_names else None
-    _print(name, explanation, float(market.clock(own, 1).today[0]))
+    _print(name, explanation, float(run.market.clock(own, 1).today[0]))
     return ROWS_FAILED if explanation.status.name.lower() in FAILURES else 0
 
 

@@ -35,12 +35,15 @@ pricing = _together(
     click.option("--valuation-date", metavar="DATE", help="Such as 2026-03-20, or 2026-03-20T10:00-04:00."),
     click.option("--expiry-time", metavar="TIME", help="When a dated expiry ends, such as '09:30 America/New_York'."),
     click.option("--calendar", metavar="EXCHANGE", help="Such as XNYS, for its closing times."),
-    click.option("--market", metavar="FILE", help="Spot, rate, dividend_yield and volatility by underlying."),
+    click.option(
+        "--market", metavar="PATH", help="A market folder; or a table of spots, rates and so on by underlying."
+    ),
     click.option("--dividends", metavar="FILE", help="Cash dividends by underlying."),
     click.option("--project-dividends", is_flag=True, default=None, help="Carry the regular ones on past the table."),
     click.option("--curve", metavar="FILE", help="Zero rates by maturity, for the rows with no rate."),
     click.option("--surface", metavar="FILE", help="Volatilities, for the rows with none."),
     fx,
+    click.option("--save-market", metavar="FOLDER", help="Also write the market that was used, as a market folder."),
 )
 spelling = _together(
     click.option("--column", metavar="COLUMN=HEADER", multiple=True, help="Take this header for it, or none."),

@@ -6,27 +6,29 @@ import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import pyarrow as pa
 
+from batches.book.book import CheckedBook
 from batches.book.columns import QUOTES
+from batches.call.findings import Findings
 from batches.call.uris import shown
 from batches.errors import BookError, DeviceError, OvertakenError
-from batches.market.fill import spots_in
-from batches.market.tables import load_market
+from batches.market.folder import with_folder_opened
+from batches.market.join import spots_in
+from batches.market.options import TABLE_OPTIONS
+from batches.market.saving import require_place_for_market, save_market
 from batches.reading import open_book
 from batches.reading.clean_file import CleanFile
 from batches.reading.files import Files
 from batches.reading.hints import Hints
 from batches.table import cells
-from batches.table.results import TIME_OPTIONS, run_metadata
+from batches.table.results import run_metadata
 from batches.writing import write_csv
 from gpu_lattice._cli import terminal
 from gpu_lattice._jobs.destination import Destination
-from gpu_lattice._jobs.fingerprint import TABLE_FLAGS, fingerprint
+from gpu_lattice._jobs.fingerprint import fingerprint
 from gpu_lattice._jobs.folder import open_folder
 from gpu_lattice._jobs.parts import Parts
 from gpu_lattice._jobs.summary import Summary
@@ -67,7 +69,10 @@ class Session:
     def __init__(self, command: str, path: str, flags: dict[str, Any]) -> None:
         self._started, self.command, self._book = time.monotonic(), command, Files(path)
         # Each input is looked up once, so that its digest and its rows are sure to be of one version.
-        tables = {name: Files(flags[name]) for name in (*TABLE_FLAGS, "scenarios", "fx") if flags.get(name)}
+        given = {name: value for name, value in flags.items() if value is not None}
+        flags = dict.fromkeys(flags) | dict(with_folder_opened(given, notes := Findings()))
+        notes.say()
+        tables = {name: Files.of(flags[name]) for name in (*TABLE_OPTIONS, "scenarios") if flags.get(name)}
         self.inputs, flags = [self._book, *tables.values()], flags | tables
         self.flags: dict[str, Any] = flags
         self.hints = hints_from(flags, ["volatility"] if command in ("implied", "calibrate") else QUOTES)
@@ -87,6 +92,9 @@ class Session:
             )
         if (flags.get("resume") or flags.get("scheduler")) and not (self.destination and self.destination.is_folder):
             raise BookError("--resume and --scheduler need a folder of parts: give -o a name without .parquet or .csv.")
+        if saved := flags.get("save_market"):
+            require_place_for_market(saved)
+            Destination.of(saved, self.inputs).require_apart_from(self.destination, self._summary_file)
         if not flags.get("scheduler"):  # there the workers choose
             _ = self.run.job
 
@@ -94,11 +102,9 @@ class Session:
         book, market = open_book(self._book, self.hints), self.run.market
         if earlier := {name: value for name, value in book.priced_as_of.items() if not self.flags.get(name)}:
             terminal.say(f"Taking from its earlier run: {', '.join(map(' '.join, earlier.items()))}.")
-            now: dict[str, Any] = {name: self.flags.get(name) for name in TIME_OPTIONS} | earlier
-            timed = load_market(**now)
-            self.run = replace(self.run, market=replace(market, valuation=timed.valuation, close=timed.close))
-        if "market" in market.tables and not book.gives("spot"):
-            book.check_units(partial(spots_in, market))
+            self.run = self.run.as_of(earlier)
+        if market.levels is not None and not book.gives("spot"):
+            book.check_units(lambda rows: spots_in(market, CheckedBook(rows)))
         for name in sorted(filter(book.gives, self.run.market.supplies | self.hints.values.keys())):
             terminal.say(
                 f"The book's own {name} comes first, and only its gaps are filled. --column {name}= ignores it."
@@ -137,9 +143,14 @@ class Session:
             self.write([results])
         return self.finish(Summary.of(results, totals=False))
 
+    def save_market(self) -> None:
+        if folder := self.flags.get("save_market"):
+            save_market(self.run.market, folder)
+
     def finish(self, summary: Summary) -> int:
         """Returns the exit code."""
-        summary.findings.add(self.run.market.findings)
+        self.save_market()
+        summary.findings.add(self.run.findings)
         summary.findings.say()
         terminal.show_summary(report := summary.to_json(time.monotonic() - self._started, self.run.market.fx))
         if self._summary_file is not None:

@@ -7,7 +7,8 @@ from typing import Any
 
 import pyarrow as pa
 
-from batches.call.options import names_in, whole_number
+from batches.book.book import CheckedBook
+from batches.call.options import whole_number
 from batches.errors import BookError
 from batches.reading.arrow_files import ArrowFiles
 from batches.reading.clean_file import CleanFile
@@ -37,11 +38,11 @@ def stream(command: str, path: str, flags: dict[str, Any]) -> int:
     if command == "sweep":
         axes = {name: flags[name] for name in AXES}
         pricing = Sweeping(run, Scenarios.of(session.flags["scenarios"], axes, session.hints))
-    pricing.columns(next(book.chunks(200)).table)
+    pricing.columns(CheckedBook(sample := next(book.chunks(200)).table))
     task = Task(book, pricing, _part_rows(session, book, pricing.repeats))
 
     if isinstance(pricing, Sweeping) and flags["by"] is not None:
-        return session.finish_with(_summed(session, task, Totals(pricing, names_in(flags["by"]))))
+        return session.finish_with(_summed(session, task, Totals(pricing, flags["by"], sample.column_names)))
     summary = Summary()
     with terminal.progress(book.rows * pricing.repeats) as advance:
 

@@ -1,10 +1,42 @@
-"""Doubling the steps of each row until its price is good enough."""
+"""Doubling the steps of each row until its result is good enough, and what the runs then say of the limit."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from batches.table.arrays import Floats, Ints
+
+
+class Convergence(NamedTuple):
+    """How each row's error falls with its steps. A *run* is an array of results by row, with the steps last.
+
+    Each lattice has measured its own figures, so that the estimate covers the error of nearly every row.
+    """
+
+    order: Floats  # the error falls as the steps to the power of minus this
+    near_share: Floats  # of the last difference between runs, that counts as error
+    far_share: Floats  # of the difference before that
+    limit_share: Floats  # of the last change in the extrapolated result
+
+    def limit(self, rows: Ints | slice, fine: Floats, coarse: Floats) -> Floats:
+        """Richardson's extrapolation. Between two barriers the steps follow the nodes, and do not exactly double."""
+        gain = np.maximum(fine[-1] / coarse[-1], 1.5) ** self.order[rows]
+        return (fine + (fine - coarse) / (gain - 1))[:-1]
+
+    def error(self, rows: Ints, fine: Floats, coarse: Floats, coarser: Floats) -> Floats:
+        """One difference may vanish by chance, but hardly two."""
+        near, far = np.abs(fine - coarse)[:-1], np.abs(coarse - coarser)[:-1]
+        moved = np.abs(self.limit(rows, fine, coarse) - self.limit(rows, coarse, coarser))
+        return np.maximum.reduce(
+            [self.near_share[rows] * near, self.far_share[rows] * far, self.limit_share[rows] * moved]
+        )
+
+
+class Refinement(NamedTuple):
+    runs: Floats  # the last three, finest first: shape (3, results, rows)
+    level: Ints  # of the finest
+    error: Floats
 
 
 def refine(
@@ -13,28 +45,21 @@ def refine(
     first_level: Ints,
     last_level: Floats | int,
     allowed_error: Floats | int,
-    runs: int = 2,
     known: Floats | None = None,
-) -> tuple[Floats, Ints, Floats]:
-    """`run(rows, levels)` rolls back some rows, and `estimate(rows, levels, *results)` judges their last `runs`.
+) -> Refinement:
+    """`run(rows, levels)` rolls back some rows, and `estimate(rows, levels, *runs)` judges their last three runs.
 
-    Returns those results, finest first, with shape (runs, results, rows); each row's level; and its error.
-    `known` are the results up to the first level, if they are at hand.
+    `known` are the runs up to the first level, if they are at hand.
     """
     rows, level = np.arange(len(first_level)), first_level.copy()
-    results = np.array([run(rows, level >> halvings) for halvings in range(runs)]) if known is None else known
-    error = estimate(rows, level, *results)
+    runs = np.array([run(rows, level >> halvings) for halvings in range(3)]) if known is None else known
+    error = estimate(rows, level, *runs)
     while len(rows := np.flatnonzero((error > allowed_error) & (level < last_level))):
         level[rows] *= 2
-        results[1:, ..., rows] = results[:-1, ..., rows]
-        results[0][..., rows] = run(rows, level[rows])
-        error[rows] = estimate(rows, level[rows], *results[..., rows])
-    return results, level, error
-
-
-def extrapolate(fine: Floats, coarse: Floats, order: Floats | float) -> Floats:
-    """Richardson's limit of runs whose error falls as the steps to the power `-order`."""
-    return fine + (fine - coarse) / (2**order - 1)
+        runs[1:, ..., rows] = runs[:-1, ..., rows]
+        runs[0][..., rows] = run(rows, level[rows])
+        error[rows] = estimate(rows, level[rows], *runs[..., rows])
+    return Refinement(runs, level, error)
 
 
 def power_of_two_above(wanted: Floats, least: int, most: int) -> Ints:

@@ -4,6 +4,7 @@ import numpy as np
 
 from batches.book.columns import DividendModel
 from batches.book.contracts import Contracts
+from batches.market.shocks import shocked
 from batches.table.arrays import Floats
 from gpu_lattice._engine.valuation import Valuation
 
@@ -57,15 +58,12 @@ def theta(contracts: Contracts, held: Valuation) -> Floats:
 def with_least_deviation(contracts: Contracts, least: float) -> Contracts:
     """A lattice needs some width. The noise until expiry is raised to `least`, as a share of the price."""
     floor = least / np.sqrt(contracts.maturity)
+    volatility = np.maximum(contracts.volatility, floor)
     if not contracts.has("normal_volatility"):
-        return contracts.replace(volatility=np.maximum(contracts.volatility, floor))
+        return shocked(contracts, volatility=volatility)
     normal = contracts.normal_volatility
-    return contracts.replace(
-        volatility=np.where(normal > 0, contracts.volatility, np.maximum(contracts.volatility, floor)),
-        normal_volatility=np.where(
-            (normal > 0) & (contracts.volatility == 0), np.maximum(normal, floor * np.abs(contracts.spot)), normal
-        ),
-    )
+    lacking = np.maximum(floor * np.abs(contracts.spot) - normal, 0) * ((normal > 0) & (contracts.volatility == 0))
+    return shocked(contracts, volatility=np.where(normal > 0, np.nan, volatility), normal_volatility_shift=lacking)
 
 
 def error_of_widening(widened: Contracts, given: Contracts) -> Floats:

@@ -1,15 +1,21 @@
-"""The engine's one entry point."""
+"""Valuing contracts as they are, and on a grid of their own after a shock."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from batches.book.columns import Exercise
 from batches.book.contracts import Contracts
+from batches.market.shocks import Shocks
 from batches.numerics.tolerances import ROUNDING
+from batches.table.arrays import Ints, Mask
 from batches.table.results import NUMBER_OUTPUTS, SECOND_ORDER
 from batches.table.status import Status, Statuses
 from gpu_lattice._engine import router
 from gpu_lattice._engine.exercise_now import exercise_now
 from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.listed.ladders import on_ladders
+from gpu_lattice._engine.revalue import Grid
 from gpu_lattice._engine.second_order import add_second_order
 from gpu_lattice._engine.valuation import Valuation
 
@@ -27,11 +33,30 @@ def evaluate(contracts: Contracts, job: Job, statuses: Statuses | None = None) -
     return valuation
 
 
+@dataclass(frozen=True)
+class Refined(Grid):
+    """Each shocked contract is refined to the tolerance, as any other would be. Listed ones share ladders."""
+
+    job: Job
+
+    def shortcut(self, c: Contracts, shocks: Shocks, statuses: Statuses) -> tuple[Valuation, Mask] | None:
+        return on_ladders(c, shocks, statuses, self.job)
+
+    def value(self, shocked: Contracts, rows: Ints, statuses: Statuses) -> Valuation:
+        c = shocked.replace(volatility=np.where(shocked.linear, 0, shocked.volatility))
+        expired = "The contract expires before this scenario's day, and counts as 0. See cash_flow."
+        statuses.mark(c.maturity < 0, Status.EXPIRED, expired)
+        negative = "volatility is {} in this scenario. It must be at least 0."
+        statuses.mark(c.volatility < 0, Status.INVALID, negative, c.volatility)
+        statuses.mark(np.isnan(c.volatility), Status.INVALID, "volatility is empty, in the book and in this scenario.")
+        return evaluate(c, self.job, statuses)
+
+
 def _value(contracts: Contracts, job: Job) -> Valuation:
     second_order = job.wants(*SECOND_ORDER)
     valuation = router.prices(contracts, job.only(*job.outputs, *["gamma", "theta"] * second_order))
     if second_order:
-        add_second_order(valuation, contracts, job, router.prices)
+        add_second_order(valuation, contracts, job, Refined)
     if job.wants("early_exercise_premium"):
         _add_premium(valuation, contracts, job)
     if not valuation.judged:
@@ -39,7 +64,9 @@ def _value(contracts: Contracts, job: Job) -> Valuation:
         valuation["error_estimate"] = np.maximum(valuation["error_estimate"], least)
         judge(valuation, contracts, job)
     if job.wants("exercise_now"):
-        valuation["exercise_now"] = 1.0 * exercise_now(contracts, valuation["price"], valuation.statuses.priced, job)
+        valuation["exercise_now"] = 1.0 * exercise_now(
+            contracts, valuation["price"], valuation.statuses.priced, job, Refined
+        )
     if job.wants("boundary"):
         priced = [(valuation.statuses.priced, router.boundaries)]
         valuation.lists = router.dispatch(contracts, job, priced).lists

@@ -5,9 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from batches.book.contracts import Contracts
+from batches.market.shocks import Shocks
 from batches.table.status import Status
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.revalue import Grid, revalue
 from gpu_lattice._engine.sensitivities import bumps
 from gpu_lattice._engine.valuation import Valuation
 
@@ -15,32 +17,28 @@ from gpu_lattice._engine.valuation import Valuation
 _VOLATILITY_STEP, _SPOT_STEP = 0.05, 0.005
 
 
-def add_second_order(
-    valuation: Valuation, c: Contracts, job: Job, value: Callable[[Contracts, Job], Valuation]
-) -> None:
+def add_second_order(valuation: Valuation, c: Contracts, job: Job, refined: Callable[[Job], Grid]) -> None:
     """`valuation` has gamma and theta."""
     settled = (valuation["gamma"] == 0) & (valuation["theta"] == 0)  # exercised, or worth what it pays
     if job.wants("vanna", "volga"):
-        ((_, *moved, width),) = bumps(c, job.only("vega"), _VOLATILITY_STEP)
-        up, down = (value(each, job.only("price", "delta")) for each in moved)
-        for each in (up, down):
-            valuation.statuses.mark(
-                ~each.statuses.ok & Features(c).whole_surface,
-                Status.INACCURATE,
-                "vanna and volga shift the surface by {}, which gives it arbitrage. Leave them out of outputs.",
-                width / 2,
-            )
-        flat = settled | (width == 0)
-        valuation["vanna"] = np.where(flat, 0, (up["delta"] - down["delta"]) / width)
-        valuation["volga"] = np.where(
-            flat, 0, (up["price"] + down["price"] - 2 * valuation["price"]) / (width / 2) ** 2
+        ((_, shocks, width),) = bumps(c, job.only("vega"), _VOLATILITY_STEP)
+        moved = revalue(c, shocks, refined(job.only("price", "delta")))
+        valuation.statuses.mark(
+            ~moved.statuses.ok.reshape(-1, 2).all(axis=1) & Features(c).whole_surface,
+            Status.INACCURATE,
+            "vanna and volga shift the surface by {}, which gives it arbitrage. Leave them out of outputs.",
+            width / 2,
         )
+        (up, down), (delta_up, delta_down) = map(moved.by_scenario, ("price", "delta"))
+        flat = settled | (width == 0)
+        valuation["vanna"] = np.where(flat, 0, (delta_up - delta_down) / width)
+        valuation["volga"] = np.where(flat, 0, (up + down - 2 * valuation["price"]) / (width / 2) ** 2)
     if job.wants("charm"):
         # It is also theta's slope in the spot, which crosses no date. The step is away from exercise.
         noise = (c.volatility * np.abs(c.spot) + c.normal_volatility) * np.sqrt(c.maturity)
         step = np.clip(_SPOT_STEP * noise, 1e-6 * np.abs(c.spot), 0.01 * np.abs(c.spot) + c.normal_volatility)
         room = np.fmin(np.abs(c.spot - c.lower_barrier), np.abs(c.spot - c.upper_barrier)) / 4
         step = -np.sign(c.type) * np.where(room > 0, np.minimum(step, room), step)
-        theta = value(c.replace(spot=c.spot + step), job.only("theta"))["theta"]
+        theta = revalue(c, Shocks.by_row(spot_change=step), refined(job.only("theta")))["theta"]
         valuation["charm"] = np.where(settled, 0, (theta - valuation["theta"]) / step)
     valuation.judged = False

@@ -23,6 +23,10 @@ class Valuation:
     def __setitem__(self, name: str, values: Floats) -> None:
         self.numbers[name] = values
 
+    def by_scenario(self, name: str, scenarios: int = 2) -> Floats:
+        """Of a revaluation: an array of shape (scenarios, contracts)."""
+        return self[name].reshape(-1, scenarios).T
+
     def take(self, rows: Ints) -> "Valuation":
         """Without the lists."""
         return Valuation(

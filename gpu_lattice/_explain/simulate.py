@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from batches.book.validate import checked_contracts
+from batches.book.resolve import checked_contracts
 from batches.call.options import whole_number
 from batches.errors import BookError
 from batches.table.arrays import Floats

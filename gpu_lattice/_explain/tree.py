@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from batches.book.contracts import Contracts
-from batches.book.validate import checked_contracts
+from batches.book.resolve import checked_contracts
 from batches.call.options import one_of, whole_number
 from batches.errors import BookError
 from batches.table.arrays import Floats, Mask
@@ -44,7 +44,7 @@ class Tree:
     def __init__(self, contract: Any, *, steps: int, method: str = "crr", **market: Any) -> None:
         """From one row of a book (a dict, a Series or a table of one row), on a named binomial tree.
 
-        `market` is any of `valuation_date`, `market`, `dividends` and `surface`, as for `price`.
+        `market` is any of the options of `Market`, or one of those as `market`.
         """
         one_of("method", method, BINOMIAL)
         run = Run.of(method=method, steps=whole_number("steps", steps, MOST_STEPS), outputs=["price"], **market)

@@ -44,6 +44,11 @@ class Destination(NamedTuple):
                 raise BookError(f"The folder of {name} does not exist. Create it first.")
         return found
 
+    def require_apart_from(self, *others: "Destination | None") -> None:
+        for other in filter(None, others):
+            if _same_store(other.filesystem, self.filesystem) and self._overlaps(other.path):
+                raise BookError(f"{self.path} and {other.path} overlap, and both are to be written. Keep them apart.")
+
     def _overlaps(self, path: str) -> bool:
         if isinstance(self.filesystem, LocalFileSystem):
             path = Path(path).resolve().as_posix()

@@ -5,18 +5,18 @@ import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from batches.market.options import TABLE_OPTIONS
 from batches.reading.files import Files
 from gpu_lattice._jobs.folder import Fingerprint
 
-TABLE_FLAGS = ("market", "dividends", "curve", "surface")
-_NO_EFFECT = ("threads", "resume", "scheduler", "summary", "output", "part_rows", "fx")
+_NO_EFFECT = ("threads", "resume", "scheduler", "summary", "output", "part_rows", "fx", "save_market")
 
 
 def fingerprint(command: str, book: Files, flags: Mapping[str, Any]) -> Fingerprint:
     """A flag that was not given leaves no trace, so new ones can be added. A table counts by its contents alone."""
     given = {name: value for name, value in flags.items() if value not in (None, (), "auto") and name not in _NO_EFFECT}
-    market = {name: _contents(given.pop(name)) for name in TABLE_FLAGS if name in given}
-    market |= {"valuation_date": given.pop("valuation_date")} if "valuation_date" in given else {}
+    market = {name: _contents(given.pop(name)) for name in TABLE_OPTIONS if name in given}
+    market |= {"valuation_date": str(given.pop("valuation_date"))} if "valuation_date" in given else {}
     given |= {"scenarios": _contents(given["scenarios"])} if "scenarios" in given else {}
     return Fingerprint(
         _contents(book),

@@ -1,20 +1,18 @@
 """The parts of one run, each with a checksum that also binds it to its run and its place."""
 
-import io
 import re
-import zlib
 from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from batches.table.results import run_metadata
-from batches.writing import write_parquet
+from batches.writing.sealed import is_intact, sealed
 from gpu_lattice import __version__
 from gpu_lattice._jobs.hold import Hold
 
 PART = re.compile(r"part-(\d{8})\.parquet")
-_CHECKSUM, _BLANK = "gpu_lattice.crc32", b"--------"  # in the footer, and blank while it is summed
+_CHECKSUM = "gpu_lattice.crc32"
 
 
 class SoundPart(NamedTuple):
@@ -32,9 +30,7 @@ class Parts(NamedTuple):
     rows: int  # of the book, in each part
 
     def write(self, index: int, results: pa.Table) -> None:
-        write_parquet([results], file := io.BytesIO(), {_CHECKSUM: _BLANK.decode()})
-        content = file.getvalue()
-        self.hold.put(name_of(index), _with_checksum(content, self._checksum(index, content)))
+        self.hold.put(name_of(index), sealed(results, _CHECKSUM, self._salt(index)))
 
     def read(self, index: int) -> pa.Table:
         return pq.ParquetFile(pa.py_buffer(self._content(index))).read()
@@ -46,8 +42,8 @@ class Parts(NamedTuple):
             file = pq.ParquetFile(pa.py_buffer(content))
             if (version := run_metadata(file.schema_arrow)["package_version"]) != __version__:
                 return SoundPart(version, file.read().num_rows)
-            checksum = self._checksum(index, _with_checksum(content, _BLANK))
-            return SoundPart(version, file.metadata.num_rows) if _with_checksum(content, checksum) == content else None
+            intact = is_intact(pa.BufferReader(content), _CHECKSUM, self._salt(index))
+            return SoundPart(version, file.metadata.num_rows) if intact else None
         except (pa.ArrowException, OSError, ValueError, LookupError, TypeError):
             return None
 
@@ -55,10 +51,5 @@ class Parts(NamedTuple):
         with self.hold.filesystem.open_input_file(f"{self.hold.folder}/{name_of(index)}") as file:
             return file.read()
 
-    def _checksum(self, index: int, content: bytes) -> bytes:
-        return b"%08x" % zlib.crc32(content, zlib.crc32(f"{self.marker} {index}".encode()))
-
-
-def _with_checksum(content: bytes, checksum: bytes) -> bytes:
-    at = content.rindex(_CHECKSUM.encode()) + len(_CHECKSUM) + 2  # past the value's tag and its length
-    return b"".join((memoryview(content)[:at], checksum, memoryview(content)[at + len(checksum) :]))
+    def _salt(self, index: int) -> bytes:
+        return f"{self.marker} {index}".encode()

@@ -16,9 +16,10 @@ from batches.market.names import underlying_names
 from batches.table import cells
 from batches.table.results import run_metadata
 from batches.table.status import FAILURES
+from batches.table.totals import summed
 
 TOTALS = ("price", "delta", "gamma", "theta", "vega", "rho")
-_LACKING = "rows_lacking"
+_KEYS, _LACKING = ("underlying", "currency"), "rows_lacking"
 _KEPT_CAUSES, _SHOWN_CAUSES = 1_000, 10
 
 
@@ -50,7 +51,7 @@ class Summary:
     statuses: Counter[str] = field(default_factory=Counter)
     causes: Counter[tuple[str, str]] = field(default_factory=Counter)
     examples: dict[tuple[str, str], str] = field(default_factory=dict)
-    totals: dict[tuple[str, str], Counter[str]] = field(default_factory=dict)  # by underlying and currency
+    totals: pa.Table | None = None  # by underlying and currency
     backends: set[str] = field(default_factory=set)
     findings: Findings = field(default_factory=Findings)
 
@@ -72,11 +73,12 @@ class Summary:
         if totals and (held := positions(results)):
             named = "underlying" in results.column_names
             names = underlying_names(results["underlying"]).fill_null("") if named else pa.repeat("", results.num_rows)
-            keys, lacking = {"name": names, "currency": currencies_of(results)}, np.isnan(next(iter(held.values())))
+            keys, lacking = (
+                {"underlying": names, "currency": currencies_of(results)},
+                np.isnan(next(iter(held.values()))),
+            )
             sums = {name: np.nan_to_num(values) for name, values in held.items()} | {_LACKING: lacking.astype(int)}
-            grouped = pa.table(keys | sums).group_by(list(keys), use_threads=False)
-            for row in grouped.aggregate([(name, "sum") for name in sums]).to_pylist():
-                summary.totals[row["name"], row["currency"]] = Counter({name: row[f"{name}_sum"] for name in sums})
+            summary.totals = summed([pa.table(keys | sums)], _KEYS)
         return summary
 
     def add(self, other: "Summary") -> None:
@@ -86,8 +88,8 @@ class Summary:
         self.examples = {key: self.examples.get(key) or other.examples[key] for key in self.causes}
         self.backends |= other.backends
         self.findings.add(other.findings)
-        for key, totals in other.totals.items():
-            self.totals.setdefault(key, Counter()).update(totals)
+        if other.totals is not None:
+            self.totals = other.totals if self.totals is None else summed([self.totals, other.totals], _KEYS)
 
     @property
     def failed(self) -> int:
@@ -95,13 +97,12 @@ class Summary:
 
     def _totals_as_json(self, fx: Fx | None) -> dict[str, Any]:
         """Sums stay in their own currency. `underlyings` names that where a name alone would mix two."""
-        rows = [
-            {"underlying": name, "currency": currency, **sums} for (name, currency), sums in sorted(self.totals.items())
-        ]
-        currencies, by_name = Counter(name for name, _ in self.totals), {}
-        for (name, currency), sums in sorted(self.totals.items()):
+        rows = [] if self.totals is None else self.totals.to_pylist()
+        currencies, by_name = Counter(row["underlying"] for row in rows), {}
+        for row in rows:
+            name, currency = row["underlying"], row["currency"]
             label = name if currencies[name] == 1 else f"{name} ({currency or 'no currency'})".strip()
-            by_name[label] = {total: value for total, value in sums.items() if total != _LACKING}
+            by_name[label] = {total: value for total, value in row.items() if total not in (*_KEYS, _LACKING)}
         found: dict[str, Any] = {"underlyings": by_name, "totals": rows}
         if fx is not None and rows and "value" in rows[0]:
             try:

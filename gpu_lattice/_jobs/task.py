@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from batches.book.book import CheckedBook
 from batches.call.interrupts import checking
 from batches.errors import BookError
 from batches.reading.clean_file import CleanFile
@@ -27,7 +28,7 @@ class Task:
 
     def price(self, raw: Chunk) -> tuple[pa.Table, Summary]:
         table, lines = self.book.clean(raw)
-        results, repeats = self.pricing.results(table), self.pricing.repeats
+        results, repeats = self.pricing.results(CheckedBook(table)), self.pricing.repeats
         if lines is not None and pc.any(noted := pc.not_equal(results["message"], "")).as_py():
             line = pa.array(np.repeat(lines, repeats)).cast(pa.string())
             placed = pc.binary_join_element_wise(
@@ -38,7 +39,7 @@ class Task:
             )
         results = beside_book(table, results, repeats)
         # On a cluster, this is the only way back for what the worker has noticed.
-        return results, replace(self._summary(results), findings=self.pricing.run.market.findings)
+        return results, replace(self._summary(results), findings=self.pricing.run.findings)
 
     def write(self, parts: Parts, index: int, raw: Chunk | None) -> Summary:
         """Without `raw`, it reads the rows itself."""

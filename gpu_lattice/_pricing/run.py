@@ -1,24 +1,32 @@
 """The options that the pricing functions share, checked once; and the threads that carry them out."""
 
 import os
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, TypedDict, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 
+from batches.book.book import CheckedBook
+from batches.book.columns import QUOTES
+from batches.book.contracts import Contracts
+from batches.book.resolve import resolve, suited
+from batches.call.findings import Findings
 from batches.call.interrupts import awaited, thread_pool
 from batches.call.options import names_in, one_of, whole_number
 from batches.errors import BookError
-from batches.market.market import Market
-from batches.market.tables import load_market
-from batches.table.forms import priced_as_of
+from batches.market.loading import load_market
+from batches.market.market import MarketData
+from batches.market.options import MarketOptions
+from batches.reading.hints import Hints
 from batches.table.results import DEFAULT_OUTPUTS, OUTPUTS, described
+from batches.table.status import Statuses
 from gpu_lattice import __version__, _backends
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.trees.families import FAMILIES
+from gpu_lattice._pricing.market import unwrapped
 
 MOST_STEPS = MOST_AVERAGES = 100_000
 ROWS_ON_CPU = 100_000  # of results at once: a slice's fixed cost is that of the host's work on 15,000 rows
@@ -28,7 +36,7 @@ _FEWEST_ROWS = 16
 Result = TypeVar("Result")
 
 
-class Options(TypedDict, total=False):
+class Options(MarketOptions, total=False):
     """What every pricing function takes. `gpu_lattice.price` describes them."""
 
     method: str
@@ -39,15 +47,6 @@ class Options(TypedDict, total=False):
     backend: str
     precision: str
     threads: int | None
-    valuation_date: object
-    expiry_time: object
-    calendar: str | None
-    market: Any
-    dividends: Any
-    project_dividends: bool
-    curve: Any
-    surface: Any
-    fx: Any
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,8 @@ class Run:
     settings: dict[str, Any]  # of the engine's job
     backend: str
     threads: int
-    market: Market
+    market: MarketData
+    findings: Findings
 
     @staticmethod
     def of(
@@ -70,9 +70,10 @@ class Run:
         backend: str = "auto",
         precision: str = "float64",
         threads: int | None = None,
+        hints: Hints | None = None,
         **market: Any,
     ) -> "Run":
-        if unknown := market.keys() - {*Options.__annotations__, "hints"}:
+        if unknown := market.keys() - Options.__annotations__.keys():
             raise TypeError(
                 f"There is no option {min(unknown)}. The shared ones are: {', '.join(Options.__annotations__)}."
             )
@@ -93,13 +94,20 @@ class Run:
             "tolerance": tolerance and float(tolerance),
             "outputs": _outputs(outputs),
         }
-        return Run(settings, backend, whole_number("threads", threads, 1024) or _cores(), load_market(**market))
+        threads, findings = whole_number("threads", threads, 1024) or _cores(), Findings()
+        given = unwrapped({name: value for name, value in market.items() if value is not None})
+        return Run(settings, backend, threads, load_market(given, findings, hints=hints), findings)
 
     @staticmethod
-    def on(book: Any, options: Options) -> "Run":
-        """Results that come back as a book bring the time that they were priced at."""
+    def on(options: Options, as_of: Mapping[str, str]) -> "Run":
+        """`as_of` are the options of time that results bring along when they come back as a book."""
         given: Any = {name: value for name, value in options.items() if value is not None}
-        return Run.of(**(priced_as_of(book) | given))
+        return Run.of(**given).as_of(as_of)
+
+    def as_of(self, earlier: Mapping[str, str]) -> "Run":
+        """With the options of time of an earlier run, where the market has none of its own."""
+        lacking = {name: value for name, value in earlier.items() if name not in self.market.settings}
+        return replace(self, market=load_market(lacking, self.findings, self.market)) if lacking else self
 
     @property
     def job(self) -> Job:
@@ -123,8 +131,14 @@ class Run:
         with thread_pool(threads) as pool:
             return [awaited(future) for future in [pool.submit(work, rows) for rows in slices]]
 
-    def in_slices(self, table: pa.Table, work: Callable[[pa.Table], pa.Table], repeats: int = 1) -> pa.Table:
-        return self.described(pa.concat_tables(self.map(lambda rows: work(table[rows]), table.num_rows, repeats)))
+    def in_slices(self, book: CheckedBook, work: Callable[[CheckedBook], pa.Table], repeats: int = 1) -> pa.Table:
+        return self.described(pa.concat_tables(self.map(lambda rows: work(book[rows]), book.size, repeats)))
+
+    def resolve(self, book: CheckedBook, volatility: float | None = None) -> tuple[Contracts, Statuses]:
+        return resolve(book, self.market, self.findings, volatility)
+
+    def suited(self, book: CheckedBook, unused: Collection[str] = QUOTES) -> CheckedBook:
+        return suited(book, self.market, self.findings, unused)
 
     def described(self, results: pa.Table) -> pa.Table:
         job = self.job

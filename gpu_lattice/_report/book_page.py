@@ -12,7 +12,8 @@ from gpu_lattice._report.digest import Digest
 from gpu_lattice._report.markup import rounded
 from gpu_lattice._risk.attribution import EVENTS
 from gpu_lattice._risk.compare import comparison
-from gpu_lattice._risk.results import BUCKET_NAMES, Results
+from gpu_lattice._risk.grouping import BUCKET_NAMES
+from gpu_lattice._risk.results import Results
 
 MOST_CURRENCIES, _MOST_BARS, _MOST_LISTED = 6, 8, 20
 _EXPOSURES = {

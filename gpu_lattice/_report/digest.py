@@ -13,6 +13,7 @@ from batches.market.names import underlying_names
 from batches.table import cells
 from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._report import actions
+from gpu_lattice._risk.grouping import bucket_of, in_money
 from gpu_lattice._risk.results import HOLDING, Part, Results
 from gpu_lattice._risk.scenarios import AXES
 
@@ -49,7 +50,7 @@ class Digest:
         change = (
             part.numbers("position_change") if "position_change" in own else part.units * part.numbers("price_change")
         )
-        currency, rate = part.money(self._fx)
+        currency, rate = in_money(part.currencies, self._fx)
         change = (change + np.nan_to_num(part.numbers("cash_flow"))) * rate
         keys = {"currency": currency.to_pandas(), "scenario": part.text("scenario"), **axes}
         moves = pd.DataFrame(
@@ -71,7 +72,7 @@ class Digest:
         self._fold("fits", points, lambda points: points)
 
     def _add_positions(self, part: Part, first: int) -> None:
-        currency, rate = part.money(self._fx)
+        currency, rate = in_money(part.currencies, self._fx)
         exposures = part.exposures(rate)
         rows = pd.DataFrame(
             {
@@ -80,7 +81,12 @@ class Digest:
                 "underlying": underlying_names(part.cells("underlying")).fill_null("").to_pandas(),
                 "currency": currency.to_pandas(),
                 **{name: part.numbers(name) for name in ("strike", "implied_volatility")},
-                **{"spot": part.used("spot"), "maturity": part.maturity, "bucket": part.bucket, "units": part.units},
+                **{
+                    "spot": part.used("spot"),
+                    "maturity": part.maturity,
+                    "bucket": bucket_of(part.maturity),
+                    "units": part.units,
+                },
                 **{"contracts": 1, "failed": part.failed.astype(int), **exposures},
             }
         )

@@ -18,8 +18,8 @@ from batches.errors import BookError
 from batches.market.fx import Fx
 from batches.table import cells
 from gpu_lattice._risk.attribution import READ, State, attribute, years_between
-from gpu_lattice._risk.results import GREEKS, Results
-from gpu_lattice._risk.sums import CURRENCY, Grouping, in_form_of
+from gpu_lattice._risk.grouping import CURRENCY, Grouping, in_money
+from gpu_lattice._risk.results import GREEKS, Results, in_form_of
 
 _SHARES = 64  # that a large run is dealt into on disk, by its ids
 
@@ -50,13 +50,15 @@ def comparison(before: Results, after: Results, by: str | Iterable[str] | None, 
             )
     if lacking := [name for name in GREEKS if not before.has(name)]:
         raise BookError(f"{before.label} has no {', '.join(lacking)}. Price that run again with the default outputs.")
-    grouping = Grouping(by, before, after)
+    grouping = Grouping(by, {run.label: run.places for run in (before, after)})
     with_currency = fx is None and (before.has("currency") or after.has("currency"))
     with tempfile.TemporaryDirectory() as folder:
         shares = _in_shares([_states(run, grouping, fx) for run in (before, after)], Path(folder))
         explained = (_explained(one, other, grouping.keys, (before.label, after.label)) for one, other in shares)
         if by is not None:
-            yield grouping.summed((rows.drop_columns("id") for rows in explained), with_currency=with_currency)
+            yield grouping.labelled(
+                grouping.summed(rows.drop_columns("id") for rows in explained), with_currency=with_currency
+            )
             return
         for rows in explained:
             yield rows.rename_columns({CURRENCY: "currency"}) if with_currency else rows.drop_columns(CURRENCY)
@@ -66,11 +68,11 @@ def _states(run: Results, grouping: Grouping, fx: Fx | None) -> Iterator[pa.Tabl
     for part in run.parts([*READ, *grouping.names]):
         if not cells.filled(ids := part.cells("id")).all():
             raise BookError(f"{run.label} has rows with no id. Give every position one, and price it again.")
-        currency, rate = part.money(fx)
+        currency, rate = in_money(part.currencies, fx)
         with np.errstate(all="ignore"):
             state = State.of(part, part.units * rate)
         labels = {"id": ids, "own currency": part.currencies, CURRENCY: currency}
-        yield pa.table(labels | grouping.keys_of(part) | state._asdict())
+        yield pa.table(labels | part.keys(grouping) | state._asdict())
 
 
 def _in_shares(runs: list[Iterator[pa.Table]], folder: Path) -> Iterator[list[pa.Table]]:

@@ -11,26 +11,23 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches.book.columns import COLUMNS, DAYS_A_YEAR, SAME_TIME, OptionType
+from batches.book.columns import COLUMNS, DAYS_A_YEAR, OptionType
 from batches.book.positions import units_in
-from batches.call.findings import Findings
 from batches.errors import BookError
 from batches.market.clock import Clock, Close
-from batches.market.fx import Fx, currencies_of
-from batches.market.market import Market
+from batches.market.fx import currencies_of
+from batches.market.market import MarketData
 from batches.reading.arrow_files import ArrowFiles
 from batches.reading.files import Files, as_book_error
 from batches.reading.hints import Hints
 from batches.reading.locate import open_source
 from batches.table import cells
-from batches.table.arrays import Floats, Ints, Lists, Mask, or_else
+from batches.table.arrays import Floats, Lists, Mask, or_else
 from batches.table.forms import to_moment, to_table
 from batches.table.results import METADATA_KEY, OUTPUTS, TIME_OPTIONS, run_metadata
+from gpu_lattice._risk.grouping import Grouping
 
 ROWS_AT_ONCE = 200_000
-BUCKET = "maturity_bucket"
-_BUCKETS = {"1 week": 7, "1 month": 31, "3 months": 92, "6 months": 184, "1 year": 366, "2 years": 731}  # days
-BUCKET_NAMES = (*(f"up to {name}" for name in _BUCKETS), "beyond 2 years", "no expiry")
 GREEKS = ("delta", "gamma", "vega", "theta", "rho")
 # What `Part` needs for a position's value and exposures.
 HOLDING = (
@@ -91,6 +88,10 @@ class Results:
             yield from (table.select(list(map(str, places))) for table, _ in held.chunks(ROWS_AT_ONCE, places))
 
 
+def in_form_of(given: Any, table: pa.Table) -> Any:
+    return table.to_pandas() if isinstance(given, pd.DataFrame) else table
+
+
 class Part:
     """A column that it lacks is NaN, or empty text."""
 
@@ -141,7 +142,7 @@ class Part:
         own = (
             cells.read_moments(self.cells("valuation_date"))[0] if "valuation_date" in self.table.column_names else None
         )
-        return Market(to_moment(day), Close.of(time, calendar), findings=Findings()).clock(own, self.size)
+        return MarketData(valuation=to_moment(day), close=Close.of(time, calendar)).clock(own, self.size)
 
     @cached_property
     def maturity(self) -> Floats:
@@ -150,21 +151,14 @@ class Part:
             years = or_else(years, self.clock.years_until(cells.read_moments(self.cells("expiry"))[0]))
         return np.where(self.choice("type") == OptionType.STOCK, np.nan, years)
 
-    @property
-    def bucket(self) -> Ints:
-        """Among `BUCKET_NAMES`. A month, or a year, is its longest."""
-        found = np.searchsorted(list(_BUCKETS.values()), (self.maturity - SAME_TIME) * DAYS_A_YEAR)
-        return np.where(np.isnan(self.maturity), len(BUCKET_NAMES) - 1, found)
-
     @cached_property
     def currencies(self) -> pa.Array:
         return currencies_of(self.table)
 
-    def money(self, fx: Fx | None) -> tuple[pa.Array, Floats | int]:
-        """The currency that each row is counted in, and what one of its own buys of that."""
-        return (pa.repeat(fx.reporting, self.size), fx.at(self.currencies)) if fx else (self.currencies, 1)
+    def keys(self, grouping: Grouping) -> dict[str, pa.Array]:
+        return grouping.keys_of(self.cells, self.currencies, lambda: self.maturity)
 
-    def exposures(self, fx_rate: Floats | int) -> dict[str, Floats]:
+    def exposures(self, fx_rate: Floats) -> dict[str, Floats]:
         """In a trader's units. NaN for a row that failed."""
         spot, (delta, gamma, vega, theta, rho) = np.nan_to_num(self.used("spot")), map(self.numbers, GREEKS)
         each = {

@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from batches.market.fx import Fx
 from batches.table.results import numbers_to_arrow
-from gpu_lattice._risk.results import GREEKS, HOLDING, Results
-from gpu_lattice._risk.sums import CURRENCY, Grouping, in_form_of
+from gpu_lattice._risk.grouping import CURRENCY, Grouping, in_money
+from gpu_lattice._risk.results import GREEKS, HOLDING, Results, in_form_of
 
 _log = logging.getLogger("gpu_lattice")
 
@@ -29,7 +29,7 @@ def risk(results: Any, by: str | Iterable[str] | None = None, fx: Any = None) ->
     """
     run, rates = Results(results, "The results table"), Fx.of(fx)
     run.require_positions()
-    grouping = Grouping(by, run)
+    grouping = Grouping(by, {run.label: run.places})
     if lacking := [name for name in GREEKS if not run.has(name)]:
         _log.warning(
             "%s has no %s, so those sums are empty. Price with the default outputs.", run.label, ", ".join(lacking)
@@ -37,9 +37,11 @@ def risk(results: Any, by: str | Iterable[str] | None = None, fx: Any = None) ->
 
     def parts() -> Iterator[pa.Table]:
         for part in run.parts([*HOLDING, *grouping.names]):
-            currency, rate = part.money(rates)
+            currency, rate = in_money(part.currencies, rates)
             (value, held), *greeks = ((name, numbers_to_arrow(each)) for name, each in part.exposures(rate).items())
             counts = {"contracts": np.ones(part.size, np.int64), "failed": part.failed.astype(np.int64)}
-            yield pa.table(grouping.keys_of(part) | {CURRENCY: currency, value: held} | counts | dict(greeks))
+            yield pa.table(part.keys(grouping) | {CURRENCY: currency, value: held} | counts | dict(greeks))
 
-    return in_form_of(results, grouping.summed(parts(), with_currency=run.has("currency") and rates is None))
+    return in_form_of(
+        results, grouping.labelled(grouping.summed(parts()), with_currency=run.has("currency") and rates is None)
+    )

@@ -1,25 +1,24 @@
-"""The scenarios of a sweep, and what each does to a contract."""
+"""The scenarios of a sweep, from its axes or from a table."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from decimal import Decimal, InvalidOperation
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from batches.book.columns import DAYS_A_YEAR, SAME_TIME, OptionType, Payoff
-from batches.book.contracts import Contracts
-from batches.book.dividends import Schedules
+from batches.book.book import CheckedBook
+from batches.call.findings import Findings
 from batches.errors import BookError
+from batches.market.names import Directory
+from batches.market.shocks import Shocks
 from batches.market.side_table import SideTable
 from batches.reading.hints import Hints
 from batches.reading.survey import USUAL_MOST
 from batches.reading.vocabulary import TABLES
 from batches.table import cells
-from batches.table.arrays import Floats, Ints, Lists
-from gpu_lattice._engine.path_state import PathState, mixed, with_today_past
+from batches.table.arrays import Floats, Ints
 
 AXES = ("volatility", "volatility_shift", "rate_shift", "days", "spot_shift")
 MOST_SCENARIOS = 100_000
@@ -57,8 +56,10 @@ def _require_size(what: str, count: int) -> None:
 
 class Scenarios(NamedTuple):
     names: pa.Array
-    axes: dict[str, Floats]  # only those that were given; NaN leaves the input as it is
-    by_underlying: dict[str, dict[str, Floats]]  # in place of `axes`, for those that are named
+    # Only the axes that were given, with a row for each of the `underlyings` and a last one for all others.
+    # NaN leaves the input as it is.
+    axes: dict[str, Floats]
+    underlyings: Directory = Directory([])
 
     @staticmethod
     def of(table: Any, axes: Mapping[str, Any], hints: Hints | None = None) -> "Scenarios":
@@ -69,25 +70,32 @@ class Scenarios(NamedTuple):
             return _named(SideTable("scenarios", table, hints))
         _require_size("The product of the axes", count := math.prod(map(len, given.values())))
         grid = np.meshgrid(*given.values(), indexing="ij")
-        return Scenarios(
-            pa.array(np.arange(count)), {name: points.ravel() for name, points in zip(given, grid, strict=True)}, {}
-        )
+        moves = {name: points.reshape(1, -1) for name, points in zip(given, grid, strict=True)}
+        return Scenarios(pa.array(np.arange(count)), moves)
 
     @property
     def size(self) -> int:
         return len(self.names)
 
-    @property
-    def unmoved(self) -> Ints:
-        """The scenarios that leave everything as it is."""
-        still = [
-            np.isnan(values) if name == "volatility" else ~(np.abs(values) > 1e-15)
-            for name, values in self.axes.items()
-        ]
-        return np.flatnonzero(np.all(still, axis=0))
+    def shocks(self, book: CheckedBook, findings: Findings) -> Shocks:
+        sets: Ints = np.full(book.size, -1)
+        if len(self.underlyings) and book.size:
+            sets = book.names("underlying").find(self.underlyings)
+            counts = np.bincount(sets + 1, minlength=len(self.underlyings) + 1)[1:]
+            for name, count in zip(self.underlyings.names, counts.tolist(), strict=True):
+                findings.join(f"scenarios' underlying {name}", matched=count > 0)
+        return Shocks(self.axes, sets)
 
-    def moves(self, name: str) -> Floats:
-        return np.nan_to_num(self.axes.get(name, np.zeros(self.size)))
+    def unmoved(self) -> Ints:
+        """For each row of the axes, its first scenario that leaves everything as it is; or -1."""
+        still = np.all(
+            [
+                np.isnan(moves) if name == "volatility" else ~(np.abs(moves) > 1e-15)
+                for name, moves in self.axes.items()
+            ],
+            axis=0,
+        )
+        return np.where(still.any(axis=1), still.argmax(axis=1), -1)
 
 
 def _named(table: SideTable) -> Scenarios:
@@ -105,74 +113,14 @@ def _named(table: SideTable) -> Scenarios:
     if not (axes := {name: table.numbers(name, may_be_empty=True) for name in AXES if table.has(name)}):
         raise BookError(f"The scenarios table has none of the columns {', '.join(AXES)}.")
 
-    def moves_of(*chosen: str) -> dict[str, Floats]:
-        """Each scenario's row for the last of these names that has one."""
-        rows = np.full(len(encoded.dictionary), -1)
-        for name in filter(underlyings.__contains__, chosen):
-            own = np.flatnonzero(places == underlyings.index(name))
-            rows[which[own]] = own
-        return {name: np.append(values, np.nan)[rows] for name, values in axes.items()}
-
-    return Scenarios(encoded.dictionary, moves_of(""), {name: moves_of("", name) for name in underlyings if name})
-
-
-def moved(c: Contracts, axes: dict[str, Floats]) -> Contracts:
-    """`axes` have a value for each contract."""
-    move = {name: np.nan_to_num(values) for name, values in axes.items()}
-    volatility = (
-        np.where(np.isnan(axes["volatility"]), c.volatility, axes["volatility"])
-        if "volatility" in axes
-        else c.volatility
+    # An underlying takes a scenario's row for itself, or else the row that names no underlying.
+    named = [name for name in underlyings if name]
+    sets = np.cumsum([bool(name) for name in underlyings]) - 1
+    own, rows = (
+        np.array([bool(name) for name in underlyings])[places],
+        np.full((len(named) + 1, len(encoded.dictionary)), -1),
     )
-    c = c.replace(
-        volatility=volatility + move.get("volatility_shift", 0),
-        rate=c.rate + move.get("rate_shift", 0),
-        spot=c.spot * (1 + move.get("spot_shift", 0)),
-    )
-    return _aged(c, move["days"] / DAYS_A_YEAR) if "days" in axes else c
-
-
-def _aged(c: Contracts, years: Floats) -> Contracts:
-    """The spot stays where it is meanwhile: it is what any fixing or barrier that has passed saw."""
-
-    def left(times: Floats) -> Floats:
-        return np.where(np.abs(times) < SAME_TIME, 0, times)
-
-    def earlier(times: Lists) -> Lists:
-        return times.holding(left(times.values - years[times.owners]))
-
-    years = years * (c.type != OptionType.STOCK)
-    changes: dict[str, Any] = {
-        "maturity": left(c.maturity - years),
-        "next_open": np.where(years > 0, 1 / DAYS_A_YEAR, c.next_open),
-    }
-    if c.has("dividends"):
-        times = earlier(c.dividend_times)
-        changes["dividends"] = Schedules.of(times.keep(times.values > 0), c.dividend_amounts.keep(times.values > 0))
-    if c.has("smiles"):
-        changes["smiles"] = replace(c.smiles, elapsed=c.smiles.elapsed + years)
-    if c.has("exercise_times"):
-        times = earlier(c.exercise_times)
-        changes["exercise_times"] = times.keep(times.values >= 0)
-    for name in ("monitoring_times", "fixing_times"):
-        if c.has(name):
-            times = earlier(getattr(c, name))
-            changes[name] = times.holding(np.maximum(times.values, 0))
-    if not c.has("payoff"):
-        return c.replace(**changes)
-    state = PathState.of(c)
-    running = (c.payoff == Payoff.ASIAN) & state.continuous & (years > 0)
-    average = c.spot * np.exp(mixed(state.past, 0 * years, years / (state.weight + years), state.power))
-    c = c.replace(
-        **changes,
-        past_average=np.where(running, average, c.past_average),
-        past_weight=np.where(running, state.weight + years, c.past_weight),
-    )
-    past, fixed = with_today_past(c), (years > 0) & ~state.continuous
-    return c.replace(
-        fixing_weights=past.fixing_weights.where(fixed, c.fixing_weights),
-        **{
-            name: np.where(fixed, getattr(past, name), getattr(c, name))
-            for name in ("past_average", "past_weight", "past_extreme")
-        },
-    )
+    rows[:, which[~own]] = np.flatnonzero(~own)
+    rows[sets[places[own]], which[own]] = np.flatnonzero(own)
+    moves = {name: np.append(values, np.nan)[rows] for name, values in axes.items()}
+    return Scenarios(encoded.dictionary, moves, Directory(named))

@@ -5,26 +5,30 @@ from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import ArrayLike
 
-from batches.book.columns import QUOTES
-from batches.book.validate import pricing_columns, read_contracts
-from batches.call.options import names_in
+from batches.book.book import CheckedBook
+from batches.book.columns import DAYS_A_YEAR, QUOTES, SAME_TIME, OptionType
+from batches.book.contracts import Contracts
+from batches.book.positions import signed
 from batches.errors import BookError
 from batches.market.fx import currencies_of
-from batches.market.names import Names
+from batches.market.shocks import Shocks
 from batches.table import cells
-from batches.table.arrays import Floats, groups
-from batches.table.forms import require_keys, to_frame, to_table
-from batches.table.results import input_names, numbers_to_arrow, result_columns
+from batches.table.arrays import Floats, Ints
+from batches.table.forms import to_frame
+from batches.table.results import numbers_to_arrow, result_columns
 from batches.table.status import FAILURES, Status, Statuses
-from gpu_lattice._engine.evaluate import evaluate
-from gpu_lattice._engine.listed.ladders import paid_at_expiry, under_scenarios
+from gpu_lattice._engine.evaluate import Refined, evaluate
+from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.revalue import revalue
+from gpu_lattice._engine.valuation import Valuation
+from gpu_lattice._pricing.book import Given
 from gpu_lattice._pricing.price import Pricing, units_held
 from gpu_lattice._pricing.run import Options, Run
+from gpu_lattice._risk.grouping import CURRENCY, Grouping, in_money
 from gpu_lattice._risk.scenarios import Scenarios
 
 MOST_ROWS_IN_MEMORY = 50_000_000
@@ -54,7 +58,7 @@ def sweep(
         spot_shift: Relative: -0.1 is a fall of 10%.
         days: Calendar days that pass.
         scenarios: A table or path, with a name in `scenario` and any of the axes as columns.
-        by: Columns of the book. Position values are then summed for each of their groups.
+        by: Columns of the book, and `maturity_bucket`. Position values are then summed for each of their groups.
 
     Returns:
         One row for each contract and scenario, with `price_change` from the base price; or with `by`,
@@ -67,18 +71,20 @@ def sweep(
         "spot_shift": spot_shift,
         "days": days,
     }
-    sweeping, table = Sweeping(Run.on(book, options), Scenarios.of(scenarios, axes)), to_table(book)
+    given = Given.of(book)
+    sweeping, table = Sweeping(Run.on(options, given.as_of), Scenarios.of(scenarios, axes)), given.table
     if by is not None:
-        totals, rows = Totals(sweeping, names_in(by)), max(_ROWS_SUMMED_AT_ONCE // sweeping.repeats, 1)
-        summed = totals.merged(totals.of(table.slice(start, rows)) for start in range(0, table.num_rows or 1, rows))
-        sweeping.run.market.findings.say()
-        return to_frame(summed) if isinstance(book, pd.DataFrame) else summed
+        totals, size = Totals(sweeping, by, table.column_names), max(_ROWS_SUMMED_AT_ONCE // sweeping.repeats, 1)
+        parts = (slice(start, min(start + size, table.num_rows)) for start in range(0, table.num_rows or 1, size))
+        summed = totals.merged(totals.of(table[rows], given.checked[rows]) for rows in parts)
+        sweeping.run.findings.say()
+        return summed if given.frame is None else to_frame(summed)
     if table.num_rows * sweeping.repeats > MOST_ROWS_IN_MEMORY:
         raise BookError(
             f"The sweep has {table.num_rows * sweeping.repeats:,} rows, and the limit in memory is "
             f"{MOST_ROWS_IN_MEMORY:,}. Sum it with by, or use the command, which streams."
         )
-    return sweeping.on(book)
+    return sweeping.on(given)
 
 
 @dataclass(frozen=True)
@@ -89,110 +95,110 @@ class Sweeping(Pricing):
     def repeats(self) -> int:
         return self.scenarios.size
 
-    def _lacks_volatility(self, names: Iterable[str]) -> bool:
+    def _lacks_volatility(self, book: CheckedBook) -> bool:
         """Levels of volatility can stand in for a book's own, which then has no base price."""
-        given = {name.strip().lower() for name in names} | self.run.market.supplies
-        return "volatility" in self.scenarios.axes and "volatility" not in given
+        return "volatility" in self.scenarios.axes and "volatility" not in {*book.columns, *self.run.market.supplies}
 
-    def columns(self, table: pa.Table) -> pa.Table:
-        if self.scenarios.by_underlying and "underlying" not in (name.strip().lower() for name in table.column_names):
+    def columns(self, book: CheckedBook) -> CheckedBook:
+        if len(self.scenarios.underlyings) and not book.has("underlying"):
             raise BookError("The scenarios name underlyings, and the book has no column underlying.")
-        return pricing_columns(
-            table, self.run.market, (*QUOTES, *["volatility"] * self._lacks_volatility(table.column_names))
-        )
+        return self.run.suited(book, (*QUOTES, *["volatility"] * self._lacks_volatility(book)))
 
-    def work(self, rows: pa.Table) -> dict[str, pa.Array]:
-        if not (named := self.scenarios.by_underlying) or not rows.num_rows:
-            return self._alike(rows)
-        found, axes = Names(rows["underlying"]).find(list(named)), [*named.values(), self.scenarios.axes]
-        for name, count in zip(named, np.bincount(found + 1, minlength=len(axes))[1:], strict=True):
-            self.run.market.findings.join(f"scenarios' underlying {name}", matched=bool(count))
-        parts = {
-            tuple(some): replace(self, scenarios=self.scenarios._replace(axes=axes[place]))._alike(
-                cells.take_rows(rows, some)
-            )
-            for place, some in groups(found)
-        }
-        order = np.argsort(np.concatenate(list(parts)))[:, None] * self.repeats + np.arange(self.repeats)
-        whole = pa.concat_tables(map(pa.table, parts.values())).take(order.ravel())
-        return dict(zip(whole.column_names, whole.columns, strict=True))
+    def work(self, rows: CheckedBook) -> dict[str, pa.Array]:
+        return self.under_scenarios(rows, *self.resolved(rows))
 
-    def _alike(self, rows: pa.Table) -> dict[str, pa.Array]:
-        """For rows that all make the same moves."""
-        job, no_base = self.run.job, self._lacks_volatility(rows.column_names)
-        contracts, statuses = read_contracts(rows, self.run.market, volatility=0.0 if no_base else None)
-        if no_base:
-            contracts = contracts.replace(volatility=np.full(contracts.size, np.nan))
-        valuation = under_scenarios(contracts, statuses, self.scenarios, job)
-        held = None if (units := units_held(contracts)) is None else units.repeat(self.repeats)
+    def resolved(self, rows: CheckedBook) -> tuple[Contracts, Statuses]:
+        if not self._lacks_volatility(rows):
+            return self.run.resolve(rows)
+        contracts, statuses = self.run.resolve(rows, volatility=0.0)
+        return contracts.replace(volatility=np.full(contracts.size, np.nan)), statuses
+
+    def under_scenarios(self, rows: CheckedBook, c: Contracts, statuses: Statuses) -> dict[str, pa.Array]:
+        job, shocks = self.run.job, self.scenarios.shocks(rows, self.run.findings)
+        valuation = revalue(c, shocks, Refined(job), statuses)
+        held = None if (units := units_held(c)) is None else units.repeat(self.repeats)
         changes: dict[str, Floats] = {}
         if job.wants("price"):
-            if len(unmoved := self.scenarios.unmoved):
-                base = valuation["price"][unmoved[0] :: self.repeats]
-            else:
-                base = contracts.volatility if no_base else evaluate(contracts, job.only("price"), statuses)["price"]
+            base = c.volatility if self._lacks_volatility(rows) else self._base(c, statuses, shocks, valuation)
             changes["price_change"] = change = valuation["price"] - base.repeat(self.repeats)
             changes |= {} if held is None else {"position_change": np.where(change == 0, 0, change * held)}
-        if "days" in self.scenarios.axes:
-            paid = paid_at_expiry(contracts, statuses, self.scenarios, job)
-            changes["cash_flow"] = paid * (contracts.multiplier.repeat(self.repeats) if held is None else held)
+        if "days" in shocks.moves:
+            paid = _paid_at_expiry(c, statuses, shocks, job)
+            changes["cash_flow"] = paid * (c.multiplier.repeat(self.repeats) if held is None else held)
         results = result_columns(job.outputs, valuation.numbers, valuation.lists, valuation.statuses, held, changes)
-        return self.labels(np.tile(np.arange(self.repeats), contracts.size)) | results
+        assert shocks.sets is not None
+        return self.labels(shocks.sets.repeat(self.repeats), np.tile(np.arange(self.repeats), c.size)) | results
 
-    def labels(self, which: Any) -> dict[str, pa.Array]:
-        axes = {name: numbers_to_arrow(values[which]) for name, values in self.scenarios.axes.items()}
-        return {"scenario": self.scenarios.names.take(which), **axes}
+    def _base(self, c: Contracts, statuses: Statuses, shocks: Shocks, valuation: Valuation) -> Floats:
+        """A scenario that moves nothing gives it, and so has a change of exactly 0."""
+        unmoved = self.scenarios.unmoved()[shocks.sets]
+        base = valuation["price"][np.arange(c.size) * self.repeats + unmoved]
+        if len(rows := np.flatnonzero(unmoved < 0)):
+            base[rows] = evaluate(c[rows], self.run.job.only("price"), statuses[rows])["price"]
+        return base
+
+    def labels(self, sets: Ints | int, scenarios: Ints) -> dict[str, pa.Array]:
+        axes = {name: numbers_to_arrow(values[sets, scenarios]) for name, values in self.scenarios.axes.items()}
+        return {"scenario": self.scenarios.names.take(scenarios), **axes}
+
+
+def _paid_at_expiry(c: Contracts, statuses: Statuses, shocks: Shocks, job: Job) -> Floats:
+    """For one unit, in each scenario whose days pass the expiry. One that ends on the last day still has its value."""
+    years = np.nan_to_num(shocks.moves["days"][shocks.sets]) / DAYS_A_YEAR
+    paid = np.where(statuses.ok | (statuses.codes == Status.EXPIRED), 0, np.nan)[:, None] + 0 * years
+    live = statuses.ok & (c.type != OptionType.STOCK)
+    rows, scenarios = np.nonzero(live[:, None] & (c.maturity[:, None] - years <= -SAME_TIME))
+    moves = {name: values for name, values in shocks.at(rows, scenarios).items() if name == "spot_shift"}
+    to_expiry = Shocks.by_row(**moves, days=c.maturity[rows] * DAYS_A_YEAR, volatility=np.zeros(len(rows)))
+    paid[rows, scenarios] = revalue(c[rows], to_expiry, Refined(Job(job.backend, frozenset(["price"]))))["price"]
+    return paid.ravel()
 
 
 class Totals:
     """Position values by group and scenario. A book without `quantity` holds one of each contract."""
 
-    def __init__(self, sweeping: Sweeping, by: list[str]) -> None:
+    def __init__(self, sweeping: Sweeping, by: str | Iterable[str], columns: list[str]) -> None:
         run = replace(sweeping.run, settings=sweeping.run.settings | {"outputs": frozenset(["price"])})
-        self.sweeping, self.by = replace(sweeping, run=run), by
-        self._keys = [f"key_{place}" for place in range(len(by))] + ["currency", "which"]
+        self.sweeping, self._grouping = replace(sweeping, run=run), Grouping(by, {"the book": columns})
         self._money = ["position_value", "position_change", *["cash_flow"] * ("days" in sweeping.scenarios.axes)]
-        self._sums = [*self._money, "contracts", "failed", "expired"]
 
-    def of(self, table: pa.Table) -> pa.Table:
+    def of(self, table: pa.Table, checked: CheckedBook | None = None) -> pa.Table:
         """Partial sums, for `merged`."""
-        require_keys(table, self.by)
-        book, repeats = self.sweeping.columns(table), self.sweeping.repeats
-        if "quantity" not in book.column_names:
-            book = book.append_column("quantity", pa.array(np.ones(book.num_rows)))
-        results, (rows, which) = self.sweeping.results(book), np.divmod(np.arange(book.num_rows * repeats), repeats)
-        keys = [cells.plain(table[name]).take(rows) for name in self.by]
-        currency, fx = currencies_of(book), self.sweeping.run.market.fx
-        rates = np.ones(book.num_rows) if fx is None else fx.at(currency)
-        keys.append(pc.if_else(pc.and_(pc.not_equal(currency, ""), fx is None), currency, None).take(rows))
-        counts = [pc.is_in(results["status"], pa.array(kinds)).cast(pa.int64()) for kinds in (FAILURES, ["expired"])]
-        sums = [
-            *(pc.multiply(results[name], rates[rows]) for name in self._money),
-            np.ones(len(rows), np.int64),
-            *counts,
-        ]
-        return self._summed(pa.table([*keys, which, *sums], [*self._keys, *self._sums]))
+        run, repeats = self.sweeping.run, self.sweeping.repeats
+        book = self.sweeping.columns(checked or CheckedBook(table))
+        results, maturities = zip(*run.map(lambda rows: self._positions(book[rows]), book.size, repeats), strict=True)
+        own = currencies_of(pa.table({"currency": book.names("currency").text()}) if book.has("currency") else table)
+        keys = self._grouping.keys_of(lambda name: cells.plain(table[name]), own, lambda: np.concatenate(maturities))
+        keys[CURRENCY], rates = in_money(own, run.market.fx)
 
-    def _summed(self, table: pa.Table) -> pa.Table:
-        summed = table.group_by(self._keys, use_threads=False).aggregate([(name, "sum") for name in self._sums])
-        return summed.select([*self._keys, *(f"{name}_sum" for name in self._sums)]).rename_columns(table.column_names)
+        found, (rows, scenarios) = pa.concat_tables(results), np.divmod(np.arange(book.size * repeats), repeats)
+        sums = {name: pc.multiply(found[name], rates[rows]) for name in self._money}
+        sums["contracts"] = np.ones(len(rows), np.int64)
+        for name, kinds in (("failed", FAILURES), ("expired", ["expired"])):
+            sums[name] = pc.is_in(found["status"], pa.array(kinds)).cast(pa.int64())
+        each = pa.table({name: key.take(rows) for name, key in keys.items()} | {"scenario": scenarios} | sums)
+        return self._grouping.summed([each], "scenario")
+
+    def _positions(self, rows: CheckedBook) -> tuple[pa.Table, Floats]:
+        """Also returns the maturities before any scenario."""
+        c, statuses = self.sweeping.resolved(rows)
+        if not c.has("quantity"):
+            c = c.replace(quantity=signed(np.ones(c.size), c.side))
+        results = pa.table(self.sweeping.under_scenarios(rows, c, statuses))
+        return results, np.where(c.type == OptionType.STOCK, np.nan, c.maturity)
 
     def merged(self, parts: Iterable[pa.Table]) -> pa.Table:
-        remaining = iter(parts)
-        total = next(remaining)
-        for part in remaining:
-            total = self._summed(pa.concat_tables([total, part]))
-        total = total.sort_by([(key, "ascending") for key in self._keys])
+        total = self._grouping.summed(parts, "scenario")
         failed, statuses = total["failed"].to_numpy(), Statuses(total.num_rows)
         message = "{} of the {} contracts failed or missed the tolerance. Sweep without by to see why."
         statuses.mark(failed > 0, Status.INACCURATE, message, failed, total["contracts"].to_numpy())
         expired = total["expired"].to_numpy()
         statuses.mark(expired > 0, Status.OK, "{} expired contracts count as 0. cash_flow has what they pay.", expired)
-        columns = (
-            self.sweeping.labels(total["which"].to_numpy())
-            | {name: total[name] for name in self._sums}
-            | statuses.to_arrow()
-        )
-        mixed = pc.count_distinct(total["currency"], mode="all").as_py() > 1 and "currency" not in self.by
-        keys = dict(zip(input_names(self.by + ["currency"] * mixed, columns), total.columns, strict=False))
-        return self.sweeping.run.described(pa.table(keys | columns))
+        columns = self.sweeping.labels(-1, total["scenario"].to_numpy())
+        columns |= {
+            name: total[name] for name in (*self._money, "contracts", "failed", "expired")
+        } | statuses.to_arrow()
+        table = self._grouping.labelled(total, with_currency=len(total[CURRENCY].unique()) > 1, columns=columns)
+        if (place := table.schema.get_field_index("currency")) >= 0:  # a sweep leaves an unknown one null
+            table = table.set_column(place, "currency", pc.if_else(pc.equal(table[place], ""), None, table[place]))
+        return self.sweeping.run.described(table)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gpu_lattice as gl
-from batches.book.validate import checked_contracts
+from batches.book.resolve import checked_contracts
 from batches.launches.launch import TASK_ROWS
 from bench.books import standard_book
 from gpu_lattice._backends import cuda

@@ -7,15 +7,17 @@ from functools import cached_property
 import numpy as np
 
 from batches.book.contracts import Contracts
+from batches.market.shocks import Shocks
 from batches.numerics.tolerances import DEFAULT_TOLERANCE
 from batches.table.arrays import Floats, Ints
 from batches.table.status import Status
 from gpu_lattice._engine import dynamics, payoffs
-from gpu_lattice._engine.convergence import refine
+from gpu_lattice._engine.convergence import Convergence, refine
 from gpu_lattice._engine.dated.plan import Plan
-from gpu_lattice._engine.dated.runs import Convergence, run
+from gpu_lattice._engine.dated.runs import run
 from gpu_lattice._engine.diffusion import diffusion_of
 from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.revalue import Frozen, revalue
 from gpu_lattice._engine.sensitivities import bumps
 from gpu_lattice._engine.valuation import Valuation
 
@@ -36,7 +38,7 @@ class Greeks:
     level: Ints  # the price's
     last_level: Floats
 
-    def add_to(self, valuation: Valuation, price_runs: Floats, plan_of: Callable[[Contracts], Plan]) -> None:
+    def add_to(self, valuation: Valuation, price_runs: Floats, plan_of: Callable[[Contracts, Ints], Plan]) -> None:
         c, everyone = self.contracts, np.arange(self.contracts.size)
         if self.job.wants_spot_greeks:
             known = np.array([self._in_spot(everyone, results) for results in price_runs])
@@ -46,8 +48,8 @@ class Greeks:
                 lambda rows, level: self._in_spot(rows, run(self.job, self.plan.take(rows), level)),
                 known,
             )
-        for greek, up, down, width in bumps(c, self.job, _BUMP):
-            self._settle(valuation, (greek,), self._differences(plan_of(up), plan_of(down), width))
+        for greek, shocks, width in bumps(c, self.job, _BUMP):
+            self._settle(valuation, (greek,), self._differences(shocks, width, plan_of))
 
     @cached_property
     def _today(self) -> Contracts:
@@ -60,13 +62,22 @@ class Greeks:
         payoffs.exercise_today(found, c, value)
         return np.array([*(found[greek] for greek in _SPOT_GREEKS), beside, steps])
 
-    def _differences(self, up: Plan, down: Plan, width: Floats) -> Callable[[Ints, Ints], Floats]:
-        least = payoffs.had_today(self.contracts)
+    def _differences(
+        self, shocks: Shocks, width: Floats, plan_of: Callable[[Contracts, Ints], Plan]
+    ) -> Callable[[Ints, Ints], Floats]:
+        least, planned = payoffs.had_today(self.contracts), dict[bytes, tuple[Plan, Plan]]()
 
         def measure(rows: Ints, level: Ints) -> Floats:
-            above, below = (run(self.job, plan.take(rows), level, self.plan.take(rows)) for plan in (up, down))
-            change = np.maximum(above[0], least[rows]) - np.maximum(below[0], least[rows])
-            return np.array([change / width[rows], *above[-2:]])
+            def roll_back(moved: Contracts, bases: Ints) -> dict[str, Floats]:
+                if (key := rows.tobytes()) not in planned:  # a plan serves every level
+                    planned[key] = plan_of(moved, rows[bases]), self.plan.take(rows[bases])
+                plan, base = planned[key]
+                price, _, _, beside, steps = run(self.job, plan, level[bases], base)
+                return {"price": np.maximum(price, least[rows[bases]]), "beside": beside, "steps": steps}
+
+            found = revalue(self.contracts[rows], shocks[rows], Frozen(roll_back))
+            (above, below), (beside, _), (steps, _) = map(found.by_scenario, ("price", "beside", "steps"))
+            return np.array([(above - below) / width[rows], beside, steps])
 
         return measure
 
@@ -94,7 +105,7 @@ class Greeks:
             unseen = (runs[0][-2] > 0) & (level * slack < _LEVEL_BESIDE)
             return np.where(unseen, np.inf, excesses(rows, *runs).max(axis=0))
 
-        runs, *_ = refine(measure, worst, self.level, np.minimum(self.last_level, _MOST_LEVEL), 1, runs=3, known=known)
+        runs, *_ = refine(measure, worst, self.level, np.minimum(self.last_level, _MOST_LEVEL), 1, known=known)
         everyone = np.arange(self.contracts.size)
         limits = self.convergence.limit(everyone, runs[0], runs[1])[:-1]
         for greek, limit, excess in zip(greeks, limits, excesses(everyone, *runs), strict=True):

@@ -5,13 +5,14 @@ import numpy as np
 from batches.book.contracts import Contracts
 from batches.launches.dated import Terms
 from batches.numerics.tolerances import LEAST_DEVIATION
-from batches.table.arrays import Floats
+from batches.table.arrays import Floats, Ints
 from batches.table.status import Status
 from gpu_lattice._engine import dynamics, fixed_steps, payoffs
 from gpu_lattice._engine.dated import price as dated
 from gpu_lattice._engine.dated.band import band
 from gpu_lattice._engine.dated.plan import Plan, Stretches, batches_of, roll_back
 from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.revalue import Frozen
 from gpu_lattice._engine.sensitivities import add_sensitivities
 from gpu_lattice._engine.timeline import Timeline, timeline
 from gpu_lattice._engine.valuation import Valuation
@@ -51,14 +52,14 @@ def _price_batch(contracts: Contracts, line: Timeline, job: Job) -> Valuation:
         return valuation
     contracts, line = contracts[rows], line.take(rows)
 
-    def run(moved: Contracts) -> Floats:
-        plan = _plan(Stretches(moved, line), job.fixed_steps)
-        return roll_back(job, plan, plan.lay_out(level[rows]))
+    def run(moved: Contracts, bases: Ints) -> Floats:
+        plan = _plan(Stretches(moved, line.take(bases)), job.fixed_steps)
+        return roll_back(job, plan, plan.lay_out(np.ones(moved.size, int)))
 
-    value, delta, gamma, _ = run(contracts)
+    value, delta, gamma, _ = run(contracts, np.arange(contracts.size))
     part = Valuation(len(rows), price=value, delta=delta, gamma=gamma, steps=np.full(len(rows), float(job.fixed_steps)))
     part["theta"] = dynamics.theta(contracts, part)
-    add_sensitivities(part, contracts, job, lambda moved: run(moved)[0], size=1e-3)
+    add_sensitivities(part, contracts, job, Frozen(lambda moved, bases: {"price": run(moved, bases)[0]}), size=1e-3)
     payoffs.exercise_today(part, contracts, value)
     valuation.put(rows, part)
     return valuation

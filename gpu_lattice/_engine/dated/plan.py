@@ -35,13 +35,14 @@ def batches_of(line: Timeline) -> Iterator[Ints]:
 class Stretches:
     """What does not depend on how fine the lattice is. But for `dates`, years are on the diffusion's clock."""
 
-    def __init__(self, contracts: Contracts, line: Timeline) -> None:
+    def __init__(self, contracts: Contracts, line: Timeline, depth: int | None = None) -> None:
+        """`depth` is how many stretches to pad each contract to; by default, as many as any has."""
         self.contracts, self.features = contracts, Features(contracts)
         self.diffusion = diffusion = diffusion_of(contracts)
-        self.dates = dates = np.minimum(line.times.padded(np.inf), contracts.maturity)
+        self.dates = dates = np.minimum(line.times.padded(np.inf, depth), contracts.maturity)
         self.periods = np.diff(dates, axis=0, prepend=0)
         self.ends, self.lengths = diffusion.clock(dates), diffusion.room(dates)
-        self.dividends = line.times.holding(line.dividends).padded(0)
+        self.dividends = line.times.holding(line.dividends).padded(0, depth)
         accrual, real = contracts.accrual(dates), self.periods > 0
         forward = np.diff(accrual, axis=0, prepend=0) / self.periods
         self.rate = np.where(self.features.curve & real, forward, contracts.rate)
@@ -54,7 +55,9 @@ class Stretches:
         self.escrow = dynamics.escrow_by_date(self.features.escrowed * self.dividends, accrual)
         self.terms = _terms(contracts, self.features, dynamics.risky_spot(contracts), diffusion)
         self.coordinate = self.terms.coordinate
-        self.events = line.times.holding(line.events).padded(0) + dated.EXERCISE_THROUGHOUT * self._exercise_may_pay()
+        self.events = (
+            line.times.holding(line.events).padded(0, depth) + dated.EXERCISE_THROUGHOUT * self._exercise_may_pay()
+        )
 
     def _exercise_may_pay(self) -> Mask:
         """Whether waiting has a cost at some price in the money."""
@@ -186,7 +189,9 @@ class Plan(NamedTuple):
         )
 
     def take(self, rows: Ints) -> "Plan":
-        return Plan._make([*(some_of(field, rows) for field in self[:-1]), self.tables])
+        if np.array_equal(rows, np.arange(len(self.anchor))):
+            return self
+        return Plan._make([*(field.take(rows, axis=-1) for field in self[:-1]), self.tables])
 
     def lay_out(self, level: Ints, like: "Plan | None" = None) -> Stretch:
         """The grids with `level` times the steps. The spacing sqrt(3 dt) also matches the fourth moment.

@@ -12,7 +12,7 @@ from gpu_lattice._engine.convergence import power_of_two_above, refine
 from gpu_lattice._engine.dated.band import band, loses_its_noise
 from gpu_lattice._engine.dated.greeks import Greeks
 from gpu_lattice._engine.dated.plan import Plan, Stretches, batches_of
-from gpu_lattice._engine.dated.runs import Convergence, run
+from gpu_lattice._engine.dated.runs import convergence_of, run
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.timeline import Timeline, timeline
@@ -124,22 +124,22 @@ def _price_batch(contracts: Contracts, line: Timeline, job: Job) -> Valuation:
 
 
 def _refined(contracts: Contracts, line: Timeline, plan: Plan, first: Ints, last: Floats, job: Job) -> Valuation:
-    convergence = Convergence.of(plan, 1.0 * _rough(Features(contracts)))
+    convergence = convergence_of(plan, _rough(Features(contracts)))
     runs, level, error = refine(
         lambda rows, level: run(job, plan.take(rows), level),
         lambda rows, _, *runs: convergence.error(rows, *runs)[0],
         first,
         last,
         job.allowed_error(contracts),
-        runs=3,
     )
     fine, coarse, _ = runs
     value = convergence.limit(slice(None), fine, coarse)[0]
     valuation = Valuation(contracts.size, price=value, error_estimate=error, steps=fine[-1])
     payoffs.exercise_today(valuation, contracts, fine[0])
-    Greeks(contracts, job, plan, convergence, level, last).add_to(
-        valuation,
-        runs,
-        lambda moved: _plan(Stretches(moved.replace(unmoved=contracts), line), job)._replace(steps=plan.steps),
-    )
+
+    def plan_of(moved: Contracts, bases: Ints) -> Plan:
+        stretches = Stretches(moved.replace(unmoved=contracts[bases]), line.take(bases), depth=len(plan.steps))
+        return _plan(stretches, job)._replace(steps=plan.steps[:, bases])
+
+    Greeks(contracts, job, plan, convergence, level, last).add_to(valuation, runs, plan_of)
     return valuation

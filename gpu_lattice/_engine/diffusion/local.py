@@ -33,7 +33,8 @@ class Local(Varying):
         self.warp = Warp(scale, (np.log(dynamics.risky_spot(c)) - closest) / scale)
 
         ends = [table.ends for table in self._tables]
-        times = Keys(np.arange(len(ends)).repeat(list(map(len, ends))), np.concatenate(ends))
+        bounds = np.cumsum([0, *map(len, ends)])
+        times = Keys(bounds[:-1], bounds[1:], np.concatenate(ends))
         self.knots, self._intervals = self.knots_among(times, self._which)
         self._widening = (1 + self.warp.lean**2)[self.knots.owners]  # at the spot, where the warp has a slope of 1
         self.variance = self.summed(self._widening * self._by_knot([spacing.typical for spacing in self._spacings]))

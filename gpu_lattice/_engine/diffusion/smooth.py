@@ -24,11 +24,11 @@ class SmoothSurface(Surface):
     @staticmethod
     def around(surface: Surface, number: int, spot: float) -> "SmoothSurface":
         """`spot` is in the surface's units. The underlying becomes number 0."""
-        smiles = np.arange(*surface.smiles.bounds[number : number + 2])
+        smiles = np.arange(surface.smiles.starts[number], surface.smiles.ends[number])
         years, money = surface.smiles.values[smiles], np.nan_to_num(surface.forwards[smiles], nan=spot)
         widths = 2 * np.maximum(surface.on_smile(smiles, money), _LEAST_VOLATILITY) * np.sqrt(years)
         grid = np.log(money)[:, None] + widths[:, None] * np.sinh(np.linspace(-_REACH, _REACH, _POINTS))
-        given = map(slice, surface.points.bounds[smiles], surface.points.bounds[smiles + 1])
+        given = map(slice, surface.points.starts[smiles], surface.points.ends[smiles])
         variances = [
             _variances(surface.points.values[some], surface.volatilities[some], time, logs)
             for some, time, logs in zip(given, years, grid, strict=True)
@@ -37,7 +37,7 @@ class SmoothSurface(Surface):
         rough = np.sqrt(np.maximum(variances, 0) / years[:, None])
         blurred = gaussian_filter1d(rough, _BLUR, mode="nearest")
         blurred += gaussian_filter1d(rough - blurred, _BLUR, mode="nearest")
-        splines, keys = spline_filter1d(blurred, mode="mirror").ravel(), Keys(0 * smiles, years)
+        splines, keys = spline_filter1d(blurred, mode="mirror").ravel(), Keys.of(0 * smiles, years, 1)[0]
         return SmoothSurface(keys, keys, np.empty(0), surface.forwards[smiles], np.log(money), widths, splines)
 
     def on_smile(self, smile: Ints, strikes: Floats) -> Floats:

@@ -22,7 +22,7 @@ class Tabled(NamedTuple):
 
 def _shifts(c: Contracts) -> Floats:
     """Of the surface and of its carry; rounded, so that rows that were moved alike share a table."""
-    moved = [c.volatility - c.smiles.volatility, np.nan_to_num(c.dividend_yield - c.smiles.dividend_yield)]
+    moved = [c.smiles.shift, np.where(np.isnan(c.smiles.dividend_yield), 0, c.smiles.yield_shift)]
     return np.rint(np.array(moved) * 2.0**44) / 2.0**44
 
 

@@ -30,7 +30,7 @@ class Term(Varying):
             spent = surface.at(s.number, s.elapsed, s.strike) ** 2 * s.elapsed
             left = np.nan_to_num((volatility**2 * (times + s.elapsed[rows]) - spent[rows]) / times, posinf=0, neginf=0)
             volatility = np.sign(left) * np.sqrt(np.abs(left))
-        volatility += (c.volatility - s.volatility)[rows]
+        volatility += s.shift[rows]
         self.variance = self._given = volatility * np.abs(volatility) * times
 
         least = np.maximum(_LEAST_PACE * self._given[knots.ends], LEAST_DEVIATION**2 / 2) / c.maturity

@@ -26,7 +26,7 @@ class Varying(Diffusion):
         first, last = (times.after(groups, self.elapsed + end) for end in (margin, c.maturity - margin))
         knots = Lists(counts := last - first + 2, np.empty(counts.sum()))
         places = np.arange(len(knots.values)) + (first - 1 - knots.starts).repeat(counts)
-        places[knots.starts], places[knots.ends] = 0, np.minimum(last, times.bounds[groups + 1] - 1)
+        places[knots.starts], places[knots.ends] = 0, np.minimum(last, times.ends[groups] - 1)
         np.subtract(times.values.take(places), self.elapsed.repeat(counts), out=knots.values)
         knots.values[knots.starts], knots.values[knots.ends] = 0, c.maturity
         return knots, places

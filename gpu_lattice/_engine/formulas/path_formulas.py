@@ -4,12 +4,12 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from batches.book.contracts import Contracts
+from batches.book.path_state import PathState, with_today_past
 from batches.numerics.tolerances import NO_DEVIATION
 from batches.table.arrays import Floats, Lists, Mask
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
-from gpu_lattice._engine.path_state import PathState, with_today_past
 from gpu_lattice._engine.sensitivities import by_differences
 from gpu_lattice._engine.valuation import Valuation
 

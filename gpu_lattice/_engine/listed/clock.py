@@ -7,6 +7,7 @@ import numpy as np
 from batches.book.dividends import Schedules
 from batches.launches.launch import FAR
 from batches.launches.listed import BUMP, Ticks
+from batches.market.shocks import shocked
 from batches.table.arrays import Floats, Ints, Lists
 from gpu_lattice._engine.diffusion.polyline import Polyline
 from gpu_lattice._engine.diffusion.term import Term
@@ -24,7 +25,7 @@ class Clocks(NamedTuple):
         if not for_vega:
             return clocks
         bump = BUMP * np.maximum(clocks.volatility, 1e-2)
-        moved = _clocks(Term(term.c.replace(volatility=term.c.volatility + bump)))
+        moved = _clocks(Term(shocked(term.c, volatility_shift=bump)))
         both = clocks.dividends.where(np.ones(term.c.size, bool), moved.dividends)
         return clocks._replace(ticks=Ticks(*np.hstack([clocks.ticks, moved.ticks])), dividends=both)
 

@@ -1,100 +1,96 @@
-"""Every contract under every scenario. The listed kernel takes its contracts once, with the scenarios beside."""
+"""The fast path of `revalue`: the listed kernel takes each contract once, with its scenarios beside.
+
+Scenarios that differ only in the spot form a *ladder*, and share one lattice.
+"""
 
 import numpy as np
 
-from batches.book.columns import DAYS_A_YEAR, SAME_TIME, Exercise, OptionType
+from batches.book.columns import DAYS_A_YEAR, Exercise
 from batches.book.contracts import Contracts
-from batches.launches.listed import Ladders, Outcome
+from batches.launches.listed import Ladders, LadderSets, Outcome
+from batches.market.shocks import Shocks
 from batches.table.arrays import Floats, Ints, Mask
 from batches.table.results import SECOND_ORDER
-from batches.table.status import Status, Statuses
+from batches.table.status import Statuses
 from gpu_lattice._engine import router
-from gpu_lattice._engine.evaluate import evaluate
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.listed.price import under
 from gpu_lattice._engine.valuation import Valuation
-from gpu_lattice._risk.scenarios import Scenarios, moved
 
 _MOST_RUNGS = 64
+_IN_KERNEL = {"volatility", "volatility_shift", "rate_shift", "days", "spot_shift"}
 
 
-def under_scenarios(contracts: Contracts, statuses: Statuses, scenarios: Scenarios, job: Job) -> Valuation:
-    """A row for each contract and scenario, contract by contract."""
-    valuation, done = Valuation(contracts.size * scenarios.size), np.zeros((contracts.size, scenarios.size), bool)
-    in_kernel = job.method == "auto" and not job.wants(*SECOND_ORDER, "exercise_now")
-    listed = np.flatnonzero((has := Features(contracts)).listed & ~has.term & statuses.ok & in_kernel)
-    with np.errstate(all="ignore"):
-        if len(listed) == contracts.size > 0:
-            valuation, done = _on_ladders(contracts, scenarios, job)
-        elif len(listed):
-            part, done[listed] = _on_ladders(contracts[listed], scenarios, job)
-            valuation.put((listed[:, None] * scenarios.size + np.arange(scenarios.size)).ravel(), part)
-        # Whatever needs a message goes the long way too.
-        if len(rest := np.flatnonzero(~done)):
-            rows, which = np.divmod(rest, scenarios.size)
-            valuation.put(rest, _one_by_one(_moved(contracts, rows, scenarios, which), statuses[rows], job))
-    return valuation
+def on_ladders(c: Contracts, shocks: Shocks, statuses: Statuses, job: Job) -> tuple[Valuation, Mask] | None:
+    """Also says which results are final. Whatever needs a message is not."""
+    if shocks.sets is None or shocks.realise_forwards or not _IN_KERNEL.issuperset(shocks.moves):
+        return None
+    if job.method != "auto" or job.wants(*SECOND_ORDER, "exercise_now"):
+        return None
+    if not len(rows := np.flatnonzero((has := Features(c)).listed & ~has.term & statuses.ok)):
+        return None
+    if len(rows) == c.size:
+        return _of_listed(c, shocks, job)
+    valuation, final = Valuation(c.size * shocks.scenarios), np.zeros(c.size * shocks.scenarios, bool)
+    places = (rows[:, None] * shocks.scenarios + np.arange(shocks.scenarios)).ravel()
+    part, final[places] = _of_listed(c[rows], shocks[rows], job)
+    valuation.put(places, part)
+    return valuation, final
 
 
-def paid_at_expiry(c: Contracts, statuses: Statuses, scenarios: Scenarios, job: Job) -> Floats:
-    """For one unit, in each scenario whose days pass the expiry. One that ends on the last day still has its value."""
-    years, live = scenarios.moves("days") / DAYS_A_YEAR, statuses.ok & (c.type != OptionType.STOCK)
-    paid = np.where(statuses.ok | (statuses.codes == Status.EXPIRED), 0, np.nan)[:, None] + 0 * years
-    rows, which = np.nonzero(live[:, None] & (c.maturity[:, None] - years <= -SAME_TIME))
-    with np.errstate(all="ignore"):
-        axes = {"spot_shift": scenarios.moves("spot_shift")[which], "days": c.maturity[rows] * DAYS_A_YEAR}
-        due = moved(c[rows], axes).replace(volatility=np.zeros(len(rows)))
-        paid[rows, which] = evaluate(due, Job(job.backend, frozenset(["price"])))["price"]
-    return paid.ravel()
+def _ladders(shocks: Shocks) -> tuple[LadderSets, Ints]:
+    """For each set of shocks that some contract is in. Also returns the ladder of each set and scenario, in the set."""
+    assert shocks.sets is not None
+    used, sets = np.unique(shocks.sets, return_inverse=True)
+    shape = len(used), shocks.scenarios
 
+    def moves(name: str, otherwise: float = 0) -> Floats:
+        return (
+            np.nan_to_num(shocks.moves[name][used], nan=otherwise)
+            if name in shocks.moves
+            else np.full(shape, otherwise, float)
+        )
 
-def _moved(contracts: Contracts, rows: Ints, scenarios: Scenarios, which: Ints) -> Contracts:
-    return moved(contracts[rows], {name: values[which] for name, values in scenarios.axes.items()})
-
-
-def _one_by_one(c: Contracts, statuses: Statuses, job: Job) -> Valuation:
-    c = c.replace(volatility=np.where(c.linear, 0, c.volatility))
-    statuses.mark(
-        c.maturity < 0,
-        Status.EXPIRED,
-        "The contract expires before this scenario's day, and counts as 0. See cash_flow.",
+    shared = np.array(
+        [moves("volatility", -1), moves("volatility_shift"), moves("rate_shift"), moves("days") / DAYS_A_YEAR]
     )
-    statuses.mark(
-        c.volatility < 0, Status.INVALID, "volatility is {} in this scenario. It must be at least 0.", c.volatility
-    )
-    statuses.mark(np.isnan(c.volatility), Status.INVALID, "volatility is empty, in the book and in this scenario.")
-    return evaluate(c, job, statuses)
+    factors = 1 + moves("spot_shift")
+    order, place = np.lexsort([factors, *shared]), np.arange(shocks.scenarios)
+    shared, factors = np.take_along_axis(shared, order[None], -1), np.take_along_axis(factors, order, -1)
+    starts = np.diff(shared, prepend=np.nan).any(axis=0)
+    starts = (place - np.maximum.accumulate(place * starts, axis=1)) % _MOST_RUNGS == 0
+    counts, first_rung = starts.sum(axis=1), np.flatnonzero(starts)
+    real = [*shared[:, starts], first_rung, np.diff(first_rung, append=starts.size)]
+
+    # Every set must have as many ladders. Those that fill one up have a negative volatility, so the kernel spends
+    # nothing on them, and each has a spare column to itself.
+    spare, slots = np.arange(counts.max() - counts.min()), np.arange(counts.max()) - counts[:, None]
+    table = np.array(np.broadcast_arrays(0, -1, 0, 0, starts.size + slots, 1), float)
+    table[:, slots < 0] = real
+    rungs = np.append(factors, np.ones(len(spare))), np.append(order, shocks.scenarios + spare)
+    of_scenarios = np.empty(shape, np.intp)
+    np.put_along_axis(of_scenarios, order, np.cumsum(starts, axis=1) - 1, -1)
+    ladders = Ladders._make([*table.reshape(len(table), -1), *rungs])
+    return LadderSets(ladders, sets * counts.max(), int(counts.max()), shocks.scenarios, len(spare)), of_scenarios[sets]
 
 
-def _ladders(scenarios: Scenarios) -> Ladders:
-    level = np.nan_to_num(scenarios.axes.get("volatility", np.full(scenarios.size, np.nan)), nan=-1)
-    shifts = [scenarios.moves(name) for name in ("volatility_shift", "rate_shift")]
-    moves = np.array([level, *shifts, scenarios.moves("days") / DAYS_A_YEAR])
-    factors = 1 + scenarios.moves("spot_shift")
-    order = np.lexsort([factors, *moves])
-    moves, place = moves[:, order], np.arange(scenarios.size)
-    starts = np.append(True, np.diff(moves).any(axis=0))
-    first = np.flatnonzero((place - np.maximum.accumulate(place * starts)) % _MOST_RUNGS == 0)
-    return Ladders._make([*moves[:, first], first, np.diff(first, append=scenarios.size), factors[order], order])
-
-
-def _on_ladders(c: Contracts, scenarios: Scenarios, job: Job) -> tuple[Valuation, Mask]:
-    """Also says which results are final, in the shape (contracts, scenarios)."""
-    ladders = _ladders(scenarios)
-    columns: dict[str, Floats] = under(ladders, c, job)
-    done = columns.pop("outcome") == Outcome.DONE
+def _of_listed(c: Contracts, shocks: Shocks, job: Job) -> tuple[Valuation, Mask]:
+    sets, ladder = _ladders(shocks)
+    columns: dict[str, Floats] = under(sets, c, job)
+    final = columns.pop("outcome") == Outcome.DONE
     if job.wants("early_exercise_premium"):
-        held = under(ladders, c.replace(exercise=np.full(c.size, float(Exercise.EUROPEAN))), job.only("price"))
-        done &= held["outcome"] == Outcome.DONE
-        columns["early_exercise_premium"] = np.maximum(columns["price"] - held["price"], 0)
-    valuation = Valuation(len(done), None, **columns)
-    if job.wants("boundary"):  # it does not depend on the spot
-        count, first = len(ladders.level), ladders.columns[ladders.first_rung.astype(int)].astype(int)
-        rows, ladder = np.divmod(np.arange(c.size * count), count)
-        traced = [(done.reshape(c.size, -1)[rows, first[ladder]], router.boundaries)]
-        lists = router.dispatch(_moved(c, rows, scenarios, first[ladder]), job, traced).lists
-        of_scenario = np.arange(count).repeat(ladders.rung_count.astype(int))[np.argsort(ladders.columns)]
-        sources = (np.arange(c.size)[:, None] * count + of_scenario).ravel()
-        valuation.lists, done = {name: values[sources] for name, values in lists.items()}, done & traced[0][0][sources]
-    return valuation, done.reshape(c.size, -1)
+        european = under(sets, c.replace(exercise=np.full(c.size, float(Exercise.EUROPEAN))), job.only("price"))
+        final &= european["outcome"] == Outcome.DONE
+        columns["early_exercise_premium"] = np.maximum(columns["price"] - european["price"], 0)
+    valuation = Valuation(len(final), None, **columns)
+    if job.wants("boundary"):  # it does not depend on the spot, so one scenario of each ladder gives it
+        ladders = (ladder + sets.each * np.arange(c.size)[:, None]).ravel()
+        _, first, sources = np.unique(ladders, return_index=True, return_inverse=True)
+        traced = shocks.applied(c, *np.divmod(first, shocks.scenarios))
+        lists = router.dispatch(traced, job, [(final[first], router.boundaries)]).lists
+        valuation.lists, final = (
+            {name: values[sources] for name, values in lists.items()},
+            final & final[first][sources],
+        )
+    return valuation, final

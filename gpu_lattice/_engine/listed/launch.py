@@ -15,7 +15,7 @@ from batches.launches.listed import (
     VALUE_RESULTS,
     Fields,
     Knots,
-    Ladders,
+    LadderSets,
     Outcome,
     Settings,
     Tables,
@@ -41,22 +41,25 @@ def packed(
     c: Contracts,
     job: Job,
     results: int,
-    ladders: Ladders = UNMOVED,
+    sets: LadderSets = UNMOVED,
     width: int = 1,
     term: Term | None = None,
 ) -> Launch:
+    ladders = sets.ladders
     volatility, curve, paid = c.volatility, c.curve_number, c.dividends if c.has("dividends") else None
     knots, ticks = Knots.of(None if term else c.curve), NO_TICKS
     if term:
         volatility, curve, ticks, paid = Clocks.of(term, for_vega=_sensitivities(kernel, results) > 0)
     escrowed = c.has("dividend_model") and c.dividend_model == DividendModel.ESCROWED
     terms = c.type, c.spot, c.strike, c.maturity, volatility, c.rate, c.dividend_yield
-    columns = Fields._make([*terms, c.american, curve, escrowed, *((paid.first, paid.counts) if paid else (0, 0))])
+    columns = Fields._make(
+        [*terms, c.american, curve, escrowed, *((paid.first, paid.counts) if paid else (0, 0)), sets.first]
+    )
     fields = np.empty((len(columns), c.size))
     for field, column in zip(fields, columns, strict=True):
         field[:] = column
     times, amounts = (paid.times, paid.amounts) if paid else np.empty((2, 0))
-    sizes = knots.time.shape[1], len(knots.time), len(times), len(ladders.factors), len(ticks.time)
+    sizes = knots.time.shape[1], len(knots.time), len(times), len(ladders.factors), len(ticks.time), len(ladders.level)
     shared = Tables(
         Settings(job.accuracy, job.float32, results, *sizes), knots, ticks, times, amounts, ladders
     ).packed()
@@ -68,7 +71,7 @@ def packed(
         0,
         *_room(kept, 0),
         shared=shared,
-        variants=len(ladders.level),
+        variants=sets.each,
         width=width,
         work=_work(kernel, results, job) * _share_on_a_lattice(fields),
         team=_TEAM,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from batches.book.contracts import Contracts
-from batches.launches.listed import UNMOVED, VALUE_RESULTS, Ladders, Outcome
+from batches.launches.listed import UNMOVED, VALUE_RESULTS, LadderSets, Outcome
 from batches.table.arrays import Floats
 from batches.table.status import Status, Statuses
 from gpu_lattice._engine.diffusion.term import Term
@@ -20,11 +20,11 @@ def results_wanted(job: Job) -> int:
     return 1 + max(place for place, name in enumerate(VALUE_RESULTS) if name in wanted)
 
 
-def under(ladders: Ladders, contracts: Contracts, job: Job, term: Term | None = None) -> dict[str, Floats]:
+def under(sets: LadderSets, contracts: Contracts, job: Job, term: Term | None = None) -> dict[str, Floats]:
     """The kernel's columns, with a row for each contract and scenario."""
     count = results_wanted(job)
-    packed = launch.packed("listed_value", contracts, job, count, ladders, len(ladders.factors), term)
-    results = launch.run(packed, job)
+    packed = launch.packed("listed_value", contracts, job, count, sets, sets.scenarios + sets.spare, term)
+    results = launch.run(packed, job)[..., : sets.scenarios]
     return dict(zip(VALUE_RESULTS, results.reshape(count, -1), strict=False))
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from batches.book.columns import Payoff
 from batches.book.contracts import Contracts
+from batches.book.path_state import exercised_now
 from batches.table.arrays import Floats, Ints, Mask
 from gpu_lattice._engine import fixed_steps, payoffs
 from gpu_lattice._engine.diffusion import diffusion_of
@@ -12,7 +13,6 @@ from gpu_lattice._engine.path.plan import Layout, lay_out
 from gpu_lattice._engine.path.price import valuation_of
 from gpu_lattice._engine.path.runs import MOST_NODE_UPDATES, in_batches, timeline_of
 from gpu_lattice._engine.path.timetable import Timetable
-from gpu_lattice._engine.path_state import exercised_now
 from gpu_lattice._engine.trees import price as trees
 from gpu_lattice._engine.valuation import Valuation
 
@@ -37,14 +37,16 @@ def price(contracts: Contracts, job: Job) -> Valuation:
     line = timeline_of(c)
     counts = np.rint(line.lengths * (steps / c.maturity)[line.times.owners]).astype(int)
 
-    def run(moved: Contracts) -> Floats:
+    def run(moved: Contracts, bases: Ints) -> Floats:
         def layout(rows: Ints) -> Layout:
-            table = Timetable.of(line.take(rows), counts[line.times.entries(rows)], diffusion_of(c[rows]))
+            table = Timetable.of(
+                line.take(bases[rows]), counts[line.times.entries(bases[rows])], diffusion_of(c[bases[rows]])
+            )
             return lay_out(moved[rows], table, averages, _REACH, trees.moves_of(moved[rows], job.method, steps))
 
-        return in_batches(job, moved, np.full(c.size, steps), layout)
+        return in_batches(job, moved, np.full(moved.size, steps), layout)
 
-    valuation = valuation_of(c, job, run(c), run)
+    valuation = valuation_of(c, job, run(c, np.arange(c.size)), run)
     payoffs.exercise_today(valuation, c, valuation["price"], exercised_now(c))
     valuation["steps"] = np.full(c.size, float(steps))
     fixed_steps.note_moved_dates(valuation, contracts, steps)

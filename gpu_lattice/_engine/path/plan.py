@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from batches.book.contracts import Contracts
+from batches.book.path_state import PathState, mixed
 from batches.launches import path
 from batches.launches.launch import Launch, team_for
 from batches.launches.path import PathTerms, Slice
@@ -13,7 +14,6 @@ from batches.table.arrays import Floats, Ints, Mask
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.path.band import SIDES, Band, per_step
 from gpu_lattice._engine.path.timetable import Timetable
-from gpu_lattice._engine.path_state import PathState, mixed
 from gpu_lattice._engine.trees.families import Moves
 
 _SPARE_NODES = 6  # around the band, for the read-out and the smoothing weights

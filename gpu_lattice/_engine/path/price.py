@@ -4,17 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from batches.book import path_state
 from batches.book.contracts import Contracts
 from batches.numerics.tolerances import LEAST_DEVIATION
 from batches.table.arrays import Floats, Ints
 from batches.table.status import Status
-from gpu_lattice._engine import dynamics, path_state, payoffs
+from gpu_lattice._engine import dynamics, payoffs
 from gpu_lattice._engine.convergence import power_of_two_above, refine
 from gpu_lattice._engine.diffusion import diffusion_of
 from gpu_lattice._engine.formulas.black_scholes import exact
 from gpu_lattice._engine.job import PATH_TOLERANCE, Job
 from gpu_lattice._engine.path.plan import Layout
 from gpu_lattice._engine.path.runs import TOO_MUCH, Runs
+from gpu_lattice._engine.revalue import Frozen
 from gpu_lattice._engine.sensitivities import add_sensitivities
 from gpu_lattice._engine.valuation import Valuation
 
@@ -43,19 +45,19 @@ def price(contracts: Contracts, job: Job) -> Valuation:
 
 def _refined(runs: Runs) -> Valuation:
     c, job, everyone, most_level = runs.c, runs.job, np.arange(runs.c.size), runs.most_level()
+    convergence, unit = runs.convergence, dynamics.risky_spot(c)
     (fine, coarse, _), level, error = refine(
         runs.run,
-        lambda rows, _, *results: runs.error(rows, *results),
+        lambda rows, _, *results: unit[rows] * convergence.error(rows, *results)[0],
         np.full(c.size, _FIRST_LEVEL),
         most_level / 2,
         job.allowed_error(c),
-        runs=3,
     )
 
-    def rerun(moved: Contracts) -> Floats:
-        return runs.limit(everyone, *(runs.run(everyone, each, moved) for each in (level, level // 2)))
+    def rerun(moved: Contracts, bases: Ints) -> Floats:
+        return convergence.limit(bases, *(runs.run(bases, each[bases], moved) for each in (level, level // 2)))
 
-    valuation = valuation_of(c, job, runs.limit(everyone, fine, coarse), rerun)
+    valuation = valuation_of(c, job, convergence.limit(everyone, fine, coarse), rerun)
     valuation["error_estimate"], valuation["steps"] = error, runs.steps * level
     if runs.diffusion.varies_by_node and job.wants_spot_greeks:
         wanted = np.minimum(power_of_two_above(_STEPS_FOR_LOCAL_GREEKS / runs.steps, 1, 2**10), most_level)
@@ -64,17 +66,17 @@ def _refined(runs: Runs) -> Valuation:
     return valuation
 
 
-def valuation_of(c: Contracts, job: Job, results: Floats, rerun: Callable[[Contracts], Floats]) -> Valuation:
+def valuation_of(c: Contracts, job: Job, results: Floats, rerun: Callable[[Contracts, Ints], Floats]) -> Valuation:
     """Before any exercise today."""
     (value, slope, curvature, held_slope, held_curvature), unit = results, dynamics.risky_spot(c)
     held = Valuation(c.size, price=value * unit, delta=held_slope, gamma=(held_curvature - held_slope) / unit)
     theta = dynamics.theta(diffusion_of(c).today, held)
     valuation = Valuation(c.size, price=held["price"], delta=slope, gamma=(curvature - slope) / unit, theta=theta)
 
-    def reprice(moved: Contracts) -> Floats:
-        return rerun(moved.replace(unmoved=c))[0] * dynamics.risky_spot(moved)
+    def reprice(moved: Contracts, bases: Ints) -> dict[str, Floats]:
+        return {"price": rerun(moved.replace(unmoved=c[bases]), bases)[0] * dynamics.risky_spot(moved)}
 
-    add_sensitivities(valuation, c, job, reprice, size=1e-2)
+    add_sensitivities(valuation, c, job, Frozen(reprice), size=1e-2)
     return valuation
 
 
@@ -85,7 +87,7 @@ def _look_closer(valuation: Valuation, runs: Runs, level: Ints) -> None:
     """
     c, everyone, unit = runs.c, np.arange(runs.c.size), dynamics.risky_spot(runs.c)
     fine, coarse = (runs.run(everyone, each) for each in (level, level // 2))
-    _, slope, curvature, held_slope, _ = runs.limit(everyone, fine, coarse)
+    _, slope, curvature, held_slope, _ = runs.convergence.limit(everyone, fine, coarse)
     valuation["delta"], valuation["gamma"] = slope, (curvature - slope) / unit
     if runs.job.wants("theta"):
         gained = (runs.run(everyone, level, change=_half_a_step_later)[0] - fine[0]) * unit

@@ -1,22 +1,21 @@
 """Runs of the path lattice at any level, and what they say of the limit."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from batches.book.columns import Payoff
 from batches.book.contracts import Contracts
+from batches.book.path_state import PathState
 from batches.launches import path
 from batches.table.arrays import Floats, Ints, groups
 from gpu_lattice._engine import dynamics
-from gpu_lattice._engine.convergence import extrapolate
+from gpu_lattice._engine.convergence import Convergence
 from gpu_lattice._engine.diffusion import diffusion_of
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.path.plan import Layout, lay_out, roll_back
 from gpu_lattice._engine.path.timetable import Timetable, on_step_clock
-from gpu_lattice._engine.path_state import PathState
 from gpu_lattice._engine.timeline import Timeline, merged
 
 MOST_NODE_UPDATES = 1e10  # nodes x states x steps, in one run of one row
@@ -26,26 +25,22 @@ _STEPS, _MOST_EVEN_STEPS = 12, 1200  # over a contract's life, at level 1
 _SLICES_AT_ONCE = 100_000
 
 
-class Convergence(NamedTuple):
-    """As measured."""
+# As measured: the fields of `Convergence`; then the averages for each node at level 1, and the power of the level that
+# they must grow with to keep up.
+_EUROPEAN = 2, 0.4, 0.12, 0.7, 24, 0.6
+_EXERCISED_THROUGHOUT = 1.05, 0.3, 0.1, 0.7, 26, 0.35
+_EXERCISED_ON_FIXINGS = 1.7, 1.0, 0.35, 0.7, 36, 0.5  # each leaves a kink, so that the error is irregular
 
-    order: Floats
-    near_share: Floats  # of the last difference between runs, that counts as error
-    far_share: Floats  # of the one before
-    averages: Floats  # for each node, at level 1
-    power: Floats  # of the level, that they must grow with to keep up
 
-    @staticmethod
-    def of(c: Contracts) -> "Convergence":
-        european = (2, 0.4, 0.12, 24, 0.6)
-        exercised_throughout = (1.05, 0.3, 0.1, 26, 0.35)
-        exercised_on_fixings = (1.7, 1.0, 0.35, 36, 0.5)  # each leaves a kink, so that the error is irregular
-        kinds = np.where(c.european, 0, np.where(c.american & (c.fixing_times.lengths == 0), 1, 2))
-        order, near, far, averages, power = np.array([european, exercised_throughout, exercised_on_fixings])[kinds].T
-        # A drop past an extreme leaves a kink too. Local probabilities no longer match the fourth moment.
-        has = Features(c)
-        rough = (has.drops & (c.payoff == Payoff.LOOKBACK) & (c.fixing_times.lengths == 0)) | (has.local & (kinds == 2))
-        return Convergence(np.where(has.local, 1, order), near * (1 + rough), far * (1 + 2 * rough), averages, power)
+def _convergence_of(c: Contracts) -> tuple[Convergence, Floats, Floats]:
+    kinds = np.where(c.european, 0, np.where(c.american & (c.fixing_times.lengths == 0), 1, 2))
+    order, near, far, limit, averages, power = np.array([_EUROPEAN, _EXERCISED_THROUGHOUT, _EXERCISED_ON_FIXINGS])[
+        kinds
+    ].T
+    # A drop past an extreme leaves a kink too. Local probabilities no longer match the fourth moment.
+    has = Features(c)
+    rough = (has.drops & (c.payoff == Payoff.LOOKBACK) & (c.fixing_times.lengths == 0)) | (has.local & (kinds == 2))
+    return Convergence(np.where(has.local, 1, order), near * (1 + rough), far * (1 + 2 * rough), limit), averages, power
 
 
 class Runs:
@@ -53,14 +48,13 @@ class Runs:
 
     def __init__(self, c: Contracts, job: Job, reach: float) -> None:
         self.c, self.job, self.reach, self.line = c, job, reach, timeline_of(c)
-        self.diffusion, self._state, self._convergence = diffusion_of(c), PathState.of(c), Convergence.of(c)
+        self.diffusion, self._state = diffusion_of(c), PathState.of(c)
+        self.convergence, averages, self._power = _convergence_of(c)
         life = self.diffusion.clock(c.maturity)
         self._counts = self._counts_of_steps(life)
         self.steps = self.line.times.total(self._counts)
         # Averages must cover the heavier wing as closely.
-        self._averages = self._convergence.averages * np.sqrt(self.diffusion.side_clocks(c.maturity) / life).mean(
-            axis=0
-        )
+        self._averages = averages * np.sqrt(self.diffusion.side_clocks(c.maturity) / life).mean(axis=0)
 
     def _counts_of_steps(self, life: Floats) -> Ints:
         c, state, clocked = self.c, self._state, on_step_clock(self.line, self.diffusion)
@@ -80,7 +74,7 @@ class Runs:
         nodes = 2 * (self.reach + c.volatility * np.sqrt(c.maturity)) * np.sqrt(self.steps * level / 3) + 12
         fixings = np.where(state.continuous, self.steps * level, c.fixing_times.lengths)
         passes = self.steps * level + ~state.lookback * _COST_OF_A_FIXING * fixings
-        work = nodes * np.where(state.lookback, nodes, self._averages * level**self._convergence.power) * passes
+        work = nodes * np.where(state.lookback, nodes, self._averages * level**self._power) * passes
         return np.where(work <= MOST_NODE_UPDATES, level, 0).max(axis=0)
 
     def _timetable(self, rows: Ints, level: Ints) -> Timetable:
@@ -96,23 +90,15 @@ class Runs:
     def run(
         self, rows: Ints, level: Ints, moved: Contracts | None = None, change: Callable[[Layout], Layout] | None = None
     ) -> Floats:
-        """`moved` are all the contracts, with an input changed."""
-        c, averages = (moved or self.c)[rows], np.ceil(self._averages[rows] * level ** self._convergence.power[rows])
+        """The kernel's results, and then the steps. `moved` are these rows after a shock."""
+        c, averages = moved or self.c[rows], np.ceil(self._averages[rows] * level ** self._power[rows])
 
         def layout(part: Ints) -> Layout:
             laid_out = lay_out(c[part], self._timetable(rows[part], level[part]), averages[part], self.reach)
             return change(laid_out) if change else laid_out
 
-        return in_batches(self.job, c, self.steps[rows] * level, layout)
-
-    def limit(self, rows: Ints, fine: Floats, coarse: Floats) -> Floats:
-        return extrapolate(fine, coarse, self._convergence.order[rows])
-
-    def error(self, rows: Ints, fine: Floats, coarse: Floats, coarser: Floats) -> Floats:
-        near, far = np.abs(fine[0] - coarse[0]), np.abs(coarse[0] - coarser[0])
-        moved = np.abs(self.limit(rows, fine, coarse)[0] - self.limit(rows, coarse, coarser)[0])
-        shares = [self._convergence.near_share[rows] * near, self._convergence.far_share[rows] * far, 0.7 * moved]
-        return dynamics.risky_spot(self.c)[rows] * np.maximum.reduce(shares)
+        steps = self.steps[rows] * level
+        return np.vstack([in_batches(self.job, c, steps, layout), steps])
 
 
 def timeline_of(c: Contracts) -> Timeline:

@@ -8,6 +8,7 @@ from batches.table.arrays import Floats, Ints, Mask
 from batches.table.status import Status
 from gpu_lattice._engine import dynamics, fixed_steps, payoffs
 from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.revalue import Frozen
 from gpu_lattice._engine.sensitivities import add_sensitivities
 from gpu_lattice._engine.trees import dates as tree_dates
 from gpu_lattice._engine.trees.families import FAMILIES, Moves, Step
@@ -60,7 +61,11 @@ def price(contracts: Contracts, job: Job) -> Valuation:
         valuation["gamma"] = 2 * (slope_after - slope_before) / (after - before)
         valuation["theta"] = dynamics.theta(contracts, valuation)
     add_sensitivities(
-        valuation, contracts, job, lambda moved: _roll_back(moved, job)[0][1], size=1e-2 if job.float32 else 1e-3
+        valuation,
+        contracts,
+        job,
+        Frozen.of(lambda moved: _roll_back(moved, job)[0][1]),
+        size=1e-2 if job.float32 else 1e-3,
     )
     payoffs.exercise_today(valuation, contracts, values[1] - job.float32 * 2e-6 * contracts.scale)
     return valuation

@@ -18,9 +18,10 @@ enum Field {
     CURVE,
     ESCROWED,
     FIRST_DIVIDEND,
-    DIVIDENDS
+    DIVIDENDS,
+    FIRST_LADDER
 };
-enum Setting { TOLERANCE, FLOAT32, RESULTS, KNOTS, CURVES, PAYMENTS, RUNGS, TICKS, SETTINGS };
+enum Setting { TOLERANCE, FLOAT32, RESULTS, KNOTS, CURVES, PAYMENTS, RUNGS, TICKS, LADDERS, SETTINGS };
 enum Knot { TIME, ACCRUAL, FORWARD, LEAST_FORWARD, MOST_FORWARD, KNOT_COLUMNS };
 enum Tick { DATE = FORWARD + 1, PACE, CARRIED, MORE_YIELD, TICK_COLUMNS };  // after the first three of a knot
 enum Ladder { LEVEL, VOLATILITY_SHIFT, RATE_SHIFT, ELAPSED, FIRST_RUNG, RUNG_COUNT, LADDER_COLUMNS };
@@ -38,7 +39,7 @@ struct Tables {
     INLINE Tables(const Pack& pack) {
         const double* const settings = pack.shared;
         tolerance = settings[TOLERANCE], float32 = settings[FLOAT32] > 0;
-        results = int(settings[RESULTS]), knots = int(settings[KNOTS]), ladders = pack.shape.variants;
+        results = int(settings[RESULTS]), knots = int(settings[KNOTS]), ladders = int(settings[LADDERS]);
         const int on_curves = knots * int(settings[CURVES]), ticks = int(settings[TICKS]);
         clocked = ticks > 0, entries = clocked ? ticks : on_curves, payments = int(settings[PAYMENTS]);
         curve = settings + SETTINGS + (clocked ? KNOT_COLUMNS * on_curves : 0);
@@ -172,16 +173,16 @@ OUT_OF_LINE void survey_ticks(Option& o, const Tables& tables) {
 
 // The options from `first` on, counting each contract once for each ladder of scenarios.
 INLINE Option load(const Pack& pack, const Tables& tables, int first) {
-    const int contracts = pack.shape.contracts, last = contracts * tables.ladders - 1;
-    const bool in_a_row = tables.ladders == 1 && first + LANES - 1 <= last;
+    const int contracts = pack.shape.contracts, variants = pack.shape.variants, last = contracts * variants - 1;
+    const bool in_a_row = variants == 1 && first + LANES - 1 <= last;
     const Real item = at_most(by_lane([&](int each) { return first + each; }), last);
     Option o;
-    o.row = in_a_row ? item : round_down((item + 0.5) / double(tables.ladders));
-    o.ladder = item - o.row * double(tables.ladders);
+    o.row = in_a_row ? item : round_down((item + 0.5) / double(variants));
     const auto field = [&](Field name) {
         const double* const column = pack.all_fields + (long long)name * contracts;
         return in_a_row ? Lanes<Real>::load(column[first]) : gather(column, o.row);
     };
+    o.ladder = field(FIRST_LADDER) + item - o.row * double(variants);
     const Real level = tables.of_ladder(LEVEL, o.ladder);
     o.sign = field(SIGN), o.spot = field(SPOT), o.strike = field(STRIKE), o.yield = field(DIVIDEND_YIELD);
     o.american = field(AMERICAN), o.first_knot = field(CURVE) * double(tables.knots);
@@ -212,7 +213,7 @@ INLINE Option load(const Pack& pack, const Tables& tables, int first) {
 template <class Task, class Admit>
 INLINE void for_each_pack(const Pack& pack, const Tables& tables, Queue<Task>& queue, Admit admit) {
     if (pack.round != FIRST_ROUND) return;
-    const int end = smaller(pack.first + QUEUE_LENGTH, pack.shape.contracts * tables.ladders);
+    const int end = smaller(pack.first + QUEUE_LENGTH, pack.shape.contracts * pack.shape.variants);
     for (int first = pack.first; first < end; first += LANES) {
         queue.expect(smaller(LANES, end - first));
         admit(load(pack, tables, first));

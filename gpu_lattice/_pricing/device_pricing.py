@@ -25,7 +25,7 @@ def price(book: DeviceBook) -> Arrays:
 def implied(book: DeviceBook) -> Arrays:
     cupy, sides = book.cupy, [side for side in ("bid", "ask") if book.shared.has(side)]
     with book.backend.at_work():
-        book.mark(book.columns["maturity"] == 0, Status.NO_SOLUTION)
+        book.statuses.mark(book.columns["maturity"] == 0, Status.NO_SOLUTION)
         searches = [
             book.launch("listed_implied", len(IMPLIED_RESULTS), volatility=book.columns[name])
             for name in ("market_price", *sides)
@@ -34,9 +34,9 @@ def implied(book: DeviceBook) -> Arrays:
         results = launch.run(together, book.job).reshape(len(IMPLIED_RESULTS), len(searches), book.size)
         found = {name: results[place] for place, name in enumerate(IMPLIED_RESULTS)}
         outcome, volatility = found["outcome"], found["implied_volatility"]
-        volatility = cupy.where((outcome == Outcome.DONE.value) & book.priced, volatility, np.nan)
-        book.mark(outcome[0] > Outcome.CROWDED.value, Status.NO_SOLUTION)
-        book.mark(outcome[0] != Outcome.DONE.value, Status.UNSUPPORTED)
+        volatility = cupy.where((outcome == Outcome.DONE.value) & book.statuses.priced, volatility, np.nan)
+        book.statuses.mark(outcome[0] > Outcome.CROWDED.value, Status.NO_SOLUTION)
+        book.statuses.mark(outcome[0] != Outcome.DONE.value, Status.UNSUPPORTED)
         book.columns["volatility"] = volatility[0]
         numbers = {name: values[0] for name, values in found.items()}
         names = ["implied_volatility", *(f"{side}_volatility" for side in sides)]
@@ -57,7 +57,7 @@ def _valued(book: DeviceBook) -> Arrays:
         held = _in_kernel(book, VALUE_RESULTS.index("delta"), exercise=0.0)["price"]
         numbers["early_exercise_premium"] = cupy.maximum(numbers["price"] - held, 0) * c["exercise"]
     declined = (outcome == Outcome.DECLINED.value) & (numbers["steps"] == 0)
-    book.mark(~due & (declined | (outcome == Outcome.CROWDED.value)), Status.UNSUPPORTED)
+    book.statuses.mark(~due & (declined | (outcome == Outcome.CROWDED.value)), Status.UNSUPPORTED)
     gain = c["type"] * (c["spot"] - c["strike"])
     paid = {"price": cupy.maximum(gain, 0), "delta": c["type"] * (gain >= 0)}
     return {name: cupy.where(due, paid.get(name, 0.0), values) for name, values in numbers.items()}
@@ -67,14 +67,16 @@ def _results(book: DeviceBook, numbers: Arrays) -> Arrays:
     cupy, c, job = book.cupy, book.columns, book.job
     names = [*filter(job.wants, NUMBER_OUTPUTS), "error_estimate", "steps"]
     for name in names:
-        book.mark(~cupy.isfinite(numbers[name]), Status.UNSUPPORTED)
-    book.mark(numbers["error_estimate"] > job.accuracy * cupy.maximum(c["spot"], c["strike"]), Status.INACCURATE)
-    unpriced = cupy.where(book.status == Status.EXPIRED.value, 0.0, np.nan)
-    results = {name: cupy.where(book.priced, numbers[name], unpriced) for name in names}
+        book.statuses.mark(~cupy.isfinite(numbers[name]), Status.UNSUPPORTED)
+    book.statuses.mark(
+        numbers["error_estimate"] > job.accuracy * cupy.maximum(c["spot"], c["strike"]), Status.INACCURATE
+    )
+    unpriced = cupy.where(book.statuses.codes == Status.EXPIRED.value, 0.0, np.nan)
+    results = {name: cupy.where(book.statuses.priced, numbers[name], unpriced) for name in names}
     if job.wants("price") and book.shared.has("quantity"):
         held = -abs(c["quantity"]) if book.shared.side[0] == Side.SHORT else c["quantity"]
         results["position_value"] = results["price"] * held * c["multiplier"]
-    return results | (_boundaries(book) if job.wants("boundary") else {}) | {"status": book.status}
+    return results | (_boundaries(book) if job.wants("boundary") else {}) | {"status": book.statuses.codes}
 
 
 def _boundaries(book: DeviceBook) -> Arrays:

@@ -1,0 +1,79 @@
+"""A book in a market: its rows as contracts, with a status for each that cannot be priced."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from batches.book import positions, rules
+from batches.book.ageing import without_past
+from batches.book.book import CheckedBook
+from batches.book.columns import COLUMNS, QUOTES, SAME_TIME
+from batches.book.contracts import Contracts
+from batches.book.dates import dates_to_years, drop_dividends
+from batches.call.findings import Findings
+from batches.errors import BookError
+from batches.market.join import Join
+from batches.market.loading import NO_MARKET
+from batches.market.market import MarketData
+from batches.table.arrays import or_else
+from batches.table.forms import to_table
+from batches.table.status import Status, Statuses
+
+_DEFAULTS = {name: np.array(column.default, float) for name, column in COLUMNS.items() if not np.isnan(column.default)}
+
+
+def suited(book: CheckedBook, market: MarketData, findings: Findings, unused: Collection[str] = QUOTES) -> CheckedBook:
+    """The book without the columns that this call does not read. Refuses one that no row of could be priced."""
+    for note in book.notes:
+        findings.note(note)
+    book = book.without(unused)
+    book.require_columns({*unused, *market.supplies}, joined=market.joins)
+    market.require_keys(book.columns)
+    if market.valuation is None and not book.has("valuation_date"):
+        dated = [name for name in book.columns if name.endswith("_dates")]
+        dated += ["expiry"] * (book.has("expiry") and not book.has("maturity"))
+        dated += ["A dividend's date"] * (market.dividends is not None and market.dividends.dated)
+        dated += [f"The {what} table" for what in market.by_day]
+        if dated:
+            raise BookError(f"{dated[0]} needs a valuation date. Give --valuation-date, or a column valuation_date.")
+    return book
+
+
+def resolve(
+    book: CheckedBook, market: MarketData, findings: Findings, volatility: float | None = None
+) -> tuple[Contracts, Statuses]:
+    """`book` is `suited` to the market. `volatility` stands in for its own, for callers that will set another."""
+    own, statuses = book.read()
+    if volatility is not None:
+        own["volatility"] = np.full(book.size, volatility)
+    with np.errstate(all="ignore"):
+        clock = market.clock(own.pop("valuation_date", None), book.size, findings)
+        dated = dates_to_years(own, clock, statuses)
+        positions.complete(own)
+        rules.mark_expired(own["maturity"], statuses)
+        if (times := own.get("dividend_times")) is not None:
+            if (late := times.values > np.maximum(own["maturity"][times.owners], 0) + SAME_TIME).any():
+                findings.note("Some dividend_times are after their maturity, and are passed over. They are years.")
+            drop_dividends(own, late)
+        join = Join(book, own, market, clock, statuses)
+        columns = own | join.columns
+
+        def fetch(name: str) -> Any:
+            if name == "next_open":
+                return clock.years_until_next_open()
+            return or_else(columns[name], _DEFAULTS[name]) if name in _DEFAULTS else columns[name]
+
+        contracts = Contracts(book.size, frozenset([*columns, "next_open"]), fetch, join.curves)
+        return rules.check(without_past(contracts, dated, statuses), statuses), statuses
+
+
+def checked_contracts(book: Any, market: MarketData = NO_MARKET) -> Contracts:
+    """For callers that have no place for a status: the first bad row is an error."""
+    findings = Findings()
+    contracts, statuses = resolve(suited(CheckedBook(to_table(book)), market, findings), market, findings)
+    if len(bad := np.flatnonzero(statuses.codes != Status.OK)):
+        raise BookError(statuses.messages[bad[0]])
+    if contracts.linear.any():
+        raise BookError("type is stock or future. This takes a call or a put.")
+    return contracts

@@ -1,0 +1,28 @@
+"""The options that describe a market."""
+
+from typing import Any, TypedDict
+
+
+class MarketOptions(TypedDict, total=False):
+    """`gpu_lattice.Market` describes them."""
+
+    valuation_date: object
+    expiry_time: object
+    calendar: str | None
+    market: Any
+    dividends: Any
+    project_dividends: bool
+    curve: Any
+    surface: Any
+    fx: Any
+
+
+TABLE_OPTIONS = ("market", "dividends", "curve", "surface", "fx")
+_TEXT, _FLAG = (str, "text, in quotes"), (bool, "true or false")
+# The other options, with what each must be in a market folder's settings.
+SETTINGS: dict[str, tuple[Any, str]] = {
+    "valuation_date": _TEXT,
+    "expiry_time": _TEXT,
+    "calendar": _TEXT,
+    "project_dividends": _FLAG,
+}
