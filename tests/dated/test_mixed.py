@@ -8,8 +8,8 @@ import gpu_lattice as gl
 from bench import books
 from gpu_lattice._engine.dated import greeks
 from tests.books import PRICE_ONLY, assert_within, book_of, reference, scale
+from tests.reference.tables import MIXED_CURVE as CURVE
 
-CURVE = {"maturity": [1 / 12, 0.25, 0.5, 1, 2, 3, 5], "rate": [0.054, 0.0535, 0.052, 0.049, 0.044, 0.041, 0.039]}
 AIMS = {"price": 1e-3} | books.GREEK_LIMITS
 
 
