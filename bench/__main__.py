@@ -7,6 +7,7 @@ from gpu_lattice._backends import load
 
 SECTIONS = [
     "listed",
+    "market",
     "plain",
     "frontier",
     "machine",

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from gpu_lattice._risk.risk import risk as risk
     from gpu_lattice._risk.sweep import sweep as sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0.dev0"
 
 # Imported on first use, so that `gpu-lattice --help` does not wait for pandas.
 _HOMES = {
@@ -50,7 +50,8 @@ def __getattr__(name: str) -> object:
         return import_module("gpu_lattice.analytic")
     if name not in _HOMES:
         raise AttributeError(f"module 'gpu_lattice' has no attribute '{name}'")
-    return getattr(import_module(_HOMES[name]), name)
+    globals()[name] = found = getattr(import_module(_HOMES[name]), name)
+    return found
 
 
 def __dir__() -> list[str]:

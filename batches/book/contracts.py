@@ -66,7 +66,7 @@ class Contracts:
     reversion_level: Floats
 
     def __init__(self, size: int, given: frozenset[str], fetch: Callable[[str], Any], curve: Curves | None) -> None:
-        self.size, self._given, self._fetch, self.curve = size, given, fetch, curve
+        self.size, self.given, self._fetch, self.curve = size, given, fetch, curve
 
     @staticmethod
     def of(size: int, columns: dict[str, Any], curve: Curves | None = None) -> "Contracts":
@@ -74,15 +74,17 @@ class Contracts:
 
     def has(self, *names: str) -> bool:
         """Whether the book has any of these columns at all; rules for absent ones need not run."""
-        assert Contracts.__annotations__.keys() >= set(names), names
-        return not self._given.isdisjoint(names)
+        if self.given.isdisjoint(names):
+            assert _COLUMNS.issuperset(names), names
+            return False
+        return True
 
     if not TYPE_CHECKING:  # so that a misspelt column is a type error
 
         def __getattr__(self, name: str) -> Any:
-            if name not in Contracts.__annotations__:
+            if name not in _COLUMNS:
                 raise AttributeError(name)
-            self.__dict__[name] = column = self._fetch(name) if name in self._given else self._default(name)
+            self.__dict__[name] = column = self._fetch(name) if name in self.given else self._default(name)
             return column
 
     def _default(self, name: str) -> Any:
@@ -101,14 +103,14 @@ class Contracts:
         return np.full(self.size, COLUMNS[name].default, float)
 
     def __getitem__(self, rows: Ints) -> "Contracts":
-        return Contracts(len(rows), self._given, lambda name: getattr(self, name)[rows], self.curve)
+        return Contracts(len(rows), self.given, lambda name: getattr(self, name)[rows], self.curve)
 
     def replace(self, **columns: Any) -> "Contracts":
         """The same contracts with other values in some columns. None puts a column back to its default."""
-        if unknown := columns.keys() - Contracts.__annotations__.keys():
+        if unknown := columns.keys() - _COLUMNS:
             raise TypeError(f"Contracts have no column {min(unknown)}.")
         changed = {name: column for name, column in columns.items() if column is not None}
-        given = self._given.difference(columns).union(changed)
+        given = self.given.difference(columns).union(changed)
         return Contracts(
             self.size, given, lambda name: changed[name] if name in changed else getattr(self, name), self.curve
         )
@@ -133,11 +135,11 @@ class Contracts:
 
     @cached_property
     def american(self) -> Mask:
-        return self.exercise == Exercise.AMERICAN
+        return self.exercise == Exercise.AMERICAN.value
 
     @cached_property
     def european(self) -> Mask:
-        return self.exercise == Exercise.EUROPEAN
+        return self.exercise == Exercise.EUROPEAN.value
 
     @cached_property
     def linear(self) -> Mask:
@@ -163,3 +165,6 @@ class Contracts:
             return Lists.empty(self.size)
         wanted = self.curve.own[self.curve_number] & (self.curve.times < self.maturity[:, None])
         return Lists(wanted.sum(axis=1), np.broadcast_to(self.curve.times, wanted.shape)[wanted])
+
+
+_COLUMNS = frozenset(Contracts.__annotations__)

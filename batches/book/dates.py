@@ -27,7 +27,8 @@ def dates_to_years(columns: dict[str, Any], clock: Clock, statuses: Statuses) ->
     """
     dated = {}
     undated, expiry = "{} needs a valuation date, and valuation_date is empty.", columns.pop("expiry", None)
-    given = columns.setdefault("maturity", np.broadcast_to(np.nan, len(clock.now.days)))
+    given = columns["maturity"] if "maturity" in columns else np.broadcast_to(np.nan, len(clock.now.days))
+    columns["maturity"] = given
     if expiry is not None:
         years = clock.years_until(expiry)
         statuses.mark(

@@ -15,6 +15,7 @@ class Schedules:
     counts: Ints
     times: Floats
     amounts: Floats
+    running: Floats | None = None  # `running_total(amounts)`, where it is at hand
 
     @staticmethod
     def none(rows: int) -> "Schedules":
@@ -27,7 +28,7 @@ class Schedules:
         return Schedules(times.starts, times.lengths, times.values[order], amounts.values[order])
 
     def __getitem__(self, rows: Ints) -> "Schedules":
-        return Schedules(self.first[rows], self.counts[rows], self.times, self.amounts)
+        return Schedules(self.first[rows], self.counts[rows], self.times, self.amounts, self.running)
 
     def where(self, rows: Mask, other: "Schedules") -> "Schedules":
         """These on `rows`, and `other`'s elsewhere."""
@@ -49,6 +50,10 @@ class Schedules:
 
     @property
     def totals(self) -> Floats:
-        # Extended precision keeps other rows' amounts out of the last digits.
-        running = np.cumsum(np.append(0, self.amounts), dtype=np.longdouble)
+        running = running_total(self.amounts) if self.running is None else self.running
         return (running.take(self.first + self.counts) - running.take(self.first)).astype(float)
+
+
+def running_total(amounts: Floats) -> Floats:
+    """From 0 on. Extended precision keeps other rows' amounts out of the last digits of a difference."""
+    return np.cumsum(np.append(0, amounts), dtype=np.longdouble)

@@ -55,7 +55,7 @@ def complete(columns: dict[str, Any]) -> None:
 
     if "side" in columns and "quantity" in columns:
         columns["quantity"] = signed(columns["quantity"], columns["side"])
-    if (linear := are_linear(columns["type"])).any():
+    if np.count_nonzero(linear := are_linear(columns["type"])):
         put("exercise", linear, Exercise.EUROPEAN)
         put("volatility", linear, 0)
         put("volatility_model", linear & ("volatility_model" in columns), VolatilityModel.CONSTANT)

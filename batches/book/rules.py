@@ -1,5 +1,6 @@
 """What the cells of one row must say together."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -55,7 +56,7 @@ def _process(c: Contracts, statuses: Statuses) -> Contracts:
 def _required(c: Contracts, statuses: Statuses) -> Contracts:
     invalid = partial(_invalid, statuses)
     for name in ("type", "exercise", "spot", "maturity", "volatility", "rate"):
-        if not np.isnan(least(getattr(c, name))):
+        if not math.isnan(least(getattr(c, name))):
             continue
         cure = f"Use one of: {', '.join(COLUMNS[name].words)}." if COLUMNS[name].choices else "It needs a number."
         invalid(np.isnan(getattr(c, name)), f"{name} is empty or NaN. {cure}")
@@ -151,8 +152,8 @@ def _within_life(c: Contracts, name: str, statuses: Statuses, *, today_too: bool
 
 def _exercise(c: Contracts, statuses: Statuses) -> Contracts:
     invalid = partial(_invalid, statuses)
-    bermudan = c.exercise == Exercise.BERMUDAN
-    if not (c.has("exercise_times") or bermudan.any()):
+    bermudan = c.exercise == Exercise.BERMUDAN.value
+    if not (c.has("exercise_times") or np.count_nonzero(bermudan)):
         return c
     listed = c.exercise_times.lengths > 0
     invalid(

@@ -86,7 +86,7 @@ class Knots(NamedTuple):
         if curves is None:
             return Knots(*np.zeros((5, 1, 1)))
         least, most = (extreme.accumulate(curves.forwards, axis=1) for extreme in (np.minimum, np.maximum))
-        return Knots(np.broadcast_to(curves.times, least.shape), curves.accruals, curves.forwards, least, most)
+        return Knots(np.tile(curves.times, (len(least), 1)), curves.accruals, curves.forwards, least, most)
 
 
 class Ticks(NamedTuple):
@@ -128,11 +128,12 @@ class LadderSets(NamedTuple):
     ladders: Ladders
     first: Ints | int  # of each contract's set
     each: int  # ladders in a set
+    most_rungs: int
     scenarios: int
     spare: int  # result columns after the scenarios, which hold nothing
 
 
-UNMOVED = LadderSets(Ladders(*np.array([[-1.0], [0], [0], [0], [0], [1], [1], [0]])), 0, 1, 1, 0)
+UNMOVED = LadderSets(Ladders(*np.array([[-1.0], [0], [0], [0], [0], [1], [1], [0]])), 0, 1, 1, 1, 0)
 
 
 class Tables(NamedTuple):
@@ -144,9 +145,8 @@ class Tables(NamedTuple):
     ladders: Ladders
 
     def packed(self) -> Floats:
-        return np.concatenate(
-            [self.settings, *self.knots, *self.ticks, self.dividend_times, self.dividend_amounts, *self.ladders], None
-        )
+        parts = *self.knots, *self.ticks, self.dividend_times, self.dividend_amounts, *self.ladders
+        return np.concatenate([np.array(self.settings, float), *(part.ravel() for part in parts if part.size)])
 
     @staticmethod
     def of(launch: Launch) -> "Tables":

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.optimize import brentq
@@ -93,6 +93,10 @@ class Curves:
 
     def from_on(self, numbers: Ints, times: Floats) -> tuple[Floats, Floats]:
         """The accrual at each time, and the forward rate that follows it."""
-        entry = np.searchsorted(self.times[1:], times, "right") + numbers * np.intp(len(self.times))
+        entry = self.times[1:].searchsorted(times, "right") + numbers * np.intp(len(self.times))
         forwards = self.forwards.take(entry)
-        return (self.accruals - self.forwards * self.times).take(entry) + forwards * times, forwards
+        return self._intercepts.take(entry) + forwards * times, forwards
+
+    @cached_property
+    def _intercepts(self) -> Floats:
+        return self.accruals - self.forwards * self.times

@@ -2,18 +2,19 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from batches.book.columns import COLUMNS, DAYS_A_YEAR, SAME_TIME
-from batches.book.dividends import Schedules
+from batches.book.dividends import Schedules, running_total
 from batches.call.findings import Findings
 from batches.market.clock import Clock
 from batches.market.names import Directory
 from batches.table.arrays import Floats, Ints, Lists, Mask
 
 _INTERVALS = np.array([7, *(365.25 / np.array([12, 4, 2, 1]))])  # days
+_LONG_AGO = 1e300
 _RECENT, _MOST_PROJECTED = 9, 5_000
 
 
@@ -63,20 +64,19 @@ class Dividends:
         """`payers` is each row's place among the underlyings, or -1 for a row that takes no dividends from here."""
         origin, unit = (clock.today, DAYS_A_YEAR) if self.dated else (np.zeros(1), 1)
         last = origin + (np.minimum(maturity, COLUMNS["maturity"].high) + SAME_TIME / 2) * unit
-        earliest = np.fmin.reduce(origin, initial=np.inf)
+        earliest = origin[0] if len(origin) == 1 else np.fmin.reduce(origin, initial=np.inf)
         regulars = self._regulars(earliest, payers, last)
         table = self._carried_on(regulars, np.fmax.reduce(last)) if regulars and project else self
         if regulars and not project:
             self._note_the_end(regulars, payers, last, clock.findings)
 
-        moments, (starts, ends) = table.moments.values, table._bounds
-        one_day = earliest == np.fmax.reduce(origin, initial=-np.inf)
-        if one_day and len(payers) > len(starts):  # a table may hold decades, so each underlying is narrowed first
-            first = _first_after(moments, starts, ends, earliest).take(payers)
+        moments, one_day = table.moments.values, len(origin) == 1 or earliest == np.fmax.reduce(origin, initial=-np.inf)
+        if one_day and len(payers) > len(self.underlyings):
+            first = table._first_after(np.append(np.arange(len(self.underlyings)), -1), earliest).take(payers)
         else:
-            first = _first_after(moments, starts.take(payers), ends.take(payers), origin)
-        counts = _first_after(moments, first, ends.take(payers), last) - first
-        schedules = Schedules(first, counts, (moments - earliest) / unit, table.amounts.values)
+            first = table._first_after(payers, origin)
+        counts = np.maximum(table._first_after(payers, last) - first, 0)
+        schedules = Schedules(first, counts, (moments - earliest) / unit, table.amounts.values, table._running)
         if one_day:
             return schedules
         days = schedules.lists(moments)  # rows can share no times
@@ -85,17 +85,24 @@ class Dividends:
         )
 
     @cached_property
-    def _bounds(self) -> tuple[Ints, Ints]:
-        """Of each underlying's entries, and last of none."""
-        starts = np.append(self.moments.starts, 0)
-        return starts, starts + np.append(self.moments.lengths, 0)
+    def _keys(self) -> Any:
+        """NumPy orders complex numbers by their real part first, so one search finds the underlying and the time."""
+        return self.moments.owners + 1j * self.moments.values
+
+    @cached_property
+    def _running(self) -> Floats:
+        return running_total(self.amounts.values)
+
+    def _first_after(self, payers: Ints, moments: Floats | float) -> Ints:
+        """A moment of NaN comes before every entry."""
+        return self._keys.searchsorted(payers + 1j * np.fmax(moments, -_LONG_AGO), "right")
 
     @cached_property
     def _complete_until(self) -> Floats:
         """For each underlying, and last for none: a time before which no regular dividend can be missing."""
         moments, amounts = self.moments.values, self.amounts.values
         names = np.flatnonzero((self.moments.lengths > 1) & ~self.stopped)
-        starts, ends = (bounds[names] for bounds in self._bounds)
+        starts, ends = self.moments.starts[names], self.moments.ends[names] + 1
         last, before = moments[ends - 1], moments[ends - 2]
         gap = np.minimum(last - before, (last - moments[starts]) / (ends - starts - 1))
         until = np.full(len(self.underlyings) + 1, np.inf)
@@ -105,8 +112,8 @@ class Dividends:
     def _regulars(self, earliest: float, payers: Ints, last: Floats) -> dict[int, Regular]:
         """Of the payers whose next dividend may fall in some row's life, unless they stopped over two years before."""
         found = {}
-        for name in np.unique(payers[self._complete_until.take(payers) <= last]).tolist():
-            entries = slice(*(bounds[name] for bounds in self._bounds))
+        for name in sorted(set(payers[self._complete_until.take(payers) <= last].tolist())):
+            entries = slice(self.moments.starts[name], self.moments.ends[name] + 1)
             days = self.moments.values[entries] * self._days_a_unit
             if name not in self._regular:
                 self._regular[name] = regular_among(days, self.amounts.values[entries])
@@ -134,11 +141,3 @@ class Dividends:
         owners, moments, amounts = (all_entries := np.hstack(entries))[:, np.argsort(all_entries[1], kind="stable")]
         lists = (Lists.of_pairs(len(self.underlyings), owners.astype(int), values) for values in (moments, amounts))
         return replace(self, moments=next(lists), amounts=next(lists))
-
-
-def _first_after(values: Floats, low: Ints, high: Ints, bound: Floats | float) -> Ints:
-    """A binary search in each of many ascending runs, from `low` up to `high`."""
-    for power in reversed(range(int((high - low).max(initial=0)).bit_length())):
-        probe = low + (2**power - 1)
-        low = low + ((probe < high) & (values.take(probe, mode="clip") <= bound)) * 2**power
-    return low

@@ -6,6 +6,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from datetime import date, time
+from itertools import chain
 from typing import Any
 
 import pandas as pd
@@ -148,4 +149,4 @@ def read_saved(files: Files) -> pa.Table | None:
     with as_book_error(files.label), files.open(files.paths[0]) as file:
         opened = pq.ParquetFile(file, buffer_size=2**18, pre_buffer=False)
         batches = opened.iter_batches(rows_that_fit(opened.metadata), use_threads=False)
-        return cells.joined([pa.table(batch) for batch in batches] or [opened.schema_arrow.empty_table()])
+        return cells.joined(chain([opened.schema_arrow.empty_table()], map(pa.table, batches)))

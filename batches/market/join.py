@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,12 @@ from batches.book.columns import VolatilityModel
 from batches.book.dividends import Schedules
 from batches.book.smiles import Smiles
 from batches.market.clock import Clock
-from batches.market.curve import Curve, Curves
+from batches.market.curve import Curves
 from batches.market.dividends import Dividends
 from batches.market.market import MarketData
 from batches.market.names import Directory
-from batches.market.points import CurveTable, Points, SurfaceTable
-from batches.table.arrays import Floats, Ints, Mask, or_else
+from batches.market.points import CurveTable, DayCurves, Points, SurfaceTable
+from batches.table.arrays import Floats, Ints, Mask, least, or_else
 from batches.table.status import Status, Statuses
 
 _MOST_MONEYNESS = 5
@@ -46,7 +47,7 @@ class Join:
             self._fill(name, values)
         if market.curve is not None:
             self._point_to_curves(market.curve)
-        if market.levels is not None and self._places["market"].min(initial=0) < 0:
+        if market.levels is not None and least(self._places["market"]) < 0:
             for name in levels:
                 self._refuse(market.levels, (self._places["market"] < 0) & np.isnan(self.columns[name]), name)
         if market.surface is not None:
@@ -65,20 +66,20 @@ class Join:
     def _fill(self, name: str, values: Floats) -> None:
         self.columns[name] = or_else(self._so_far(name), values)
 
-    def _find(self, what: str, key: str | None, among: Directory) -> Ints:
-        """A key with one value serves a book that has no such column."""
+    def _find(self, what: str, key: str | None, among: Directory, *, known: bool = False) -> Ints:
+        """A key with one value serves a book that has no such column. Names that are `known` need match no row."""
         if key is None or not self._book.has(key):
             found: Ints = np.zeros(self._book.size, np.intp)
         else:
             found = (names := self._book.names(key)).find(among)
-            if (broken := names.are_errors).any():
-                self._statuses.mark(broken, Status.INVALID, f"{key} is '{{}}'.", names.text())
+            if names.has_errors:
+                self._statuses.mark(names.are_errors, Status.INVALID, f"{key} is '{{}}'.", names.text())
         if self._book.size:
-            self._findings.join(f"{what} table", matched=bool(found.max() >= 0))
+            self._findings.join(f"{what} table", matched=known or bool(found[0] >= 0 or found.max() >= 0))
         return found
 
     def _refuse(self, table: Points[Any], lacking: Mask, column: str) -> None:
-        if lacking.any():
+        if np.count_nonzero(lacking):
             key, start, end = table.index.key, _LACKING[table.what], f", and the book gives no {column}."
             if key is not None and self._book.has(key):
                 self._statuses.mark(lacking, Status.INVALID, f"{start} {key} '{{}}'{end}", self._book.names(key).text())
@@ -108,15 +109,14 @@ class Join:
 
     def _point_to_curves(self, table: CurveTable) -> None:
         """Only the curves that some row is on go to the pricers."""
-        curves, numbers = list[Curve](), []
-        for day in (table.on(day, self._findings) for day in self._days[0]):
-            numbers.append(np.where(day.numbers > 0, day.numbers + len(curves), 0))
-            curves += day.curves
-        number = self._by_day("curve", numbers)
-        used = np.flatnonzero(np.bincount(number, minlength=1)[1:])
-        renumbered = np.zeros(len(curves) + 1, np.intp)
-        renumbered[used + 1] = np.arange(1, len(used) + 1)
-        self.curves, number = Curves.of(tuple(curves[place] for place in used)), renumbered.take(number)
+        days = [table.on(day, self._findings) for day in self._days[0]]
+        curves, number = [curve for day in days for curve in day.curves], self._by_day("curve", _numbered_on(days))
+        if len(curves) > 1:
+            used = np.flatnonzero(np.bincount(number, minlength=1)[1:])
+            renumbered = np.zeros(len(curves) + 1, np.intp)
+            renumbered[used + 1] = np.arange(1, len(used) + 1)
+            curves, number = [curves[place] for place in used], renumbered.take(number)
+        self.curves = Curves.of(tuple(curves))
 
         wanted = np.isnan(self._nothing if (rate := self._so_far("rate")) is None else rate)
         self.columns["curve_number"] = number * wanted
@@ -125,7 +125,10 @@ class Join:
 
     def _point_to_dividends(self, table: Dividends) -> Schedules:
         """A row that has dividends of its own, or is on a future, takes none from the table."""
-        payers, own = self._find("dividends", "underlying", table.underlyings), self._own
+        payers, own = (
+            self._find("dividends", "underlying", table.underlyings, known=self._market.knows_payers),
+            self._own,
+        )
         listed = sum(own[name].lengths for name in ("dividend_times", "dividend_amounts") if name in own)
         if (passed_over := positions.earn_no_dividends(own) | (listed > 0)) is not False:
             payers = np.where(passed_over, -1, payers)
@@ -174,6 +177,13 @@ class Join:
         self.columns["smiles"] = Smiles(
             surface, carry, number, unit, spot, strike, read, followed, Schedules.none(len(spot)), shift, zeros, zeros
         )
+
+
+def _numbered_on(days: list[DayCurves]) -> list[Ints]:
+    """Each day's curves are numbered on from those of the day before."""
+    earlier = accumulate(len(day.curves) for day in days)
+    later = (np.where(day.numbers > 0, day.numbers + first, 0) for day, first in zip(days[1:], earlier, strict=False))
+    return [days[0].numbers, *later]
 
 
 def spots_in(market: MarketData, book: CheckedBook) -> Floats:

@@ -14,7 +14,7 @@ from batches.market.clock import Clock, Close
 from batches.market.dividends import Dividends
 from batches.market.fx import Fx
 from batches.market.points import CurveTable, LevelTable, Points, SurfaceTable
-from batches.table.arrays import or_else
+from batches.table.arrays import or_else, repeated
 from batches.table.cells import SECONDS_A_DAY, Moments, zone_text
 
 _UNDATED = Moments(*np.full((2, 1), np.nan))
@@ -51,6 +51,13 @@ class MarketData:
         return self.dividends is not None or any(table.index.key for table in self.tables if table is not self.curve)
 
     @cached_property
+    def knows_payers(self) -> bool:
+        """Whether the dividends share names with the market table, so that a book may simply hold no payer."""
+        if self.levels is None or self.dividends is None:
+            return False
+        return any(self.levels.index.names.place_of(name) >= 0 for name in self.dividends.underlyings.names)
+
+    @cached_property
     def by_day(self) -> list[str]:
         """The tables that cannot be read without a valuation date."""
         return [table.what for table in self.tables if table.needs_day]
@@ -78,7 +85,7 @@ class MarketData:
         """A row's `own` valuation date comes first."""
         usual = self.valuation or _UNDATED
         if own is None:
-            own = Moments(np.broadcast_to(usual.days, rows), np.broadcast_to(usual.offsets, rows), usual.zone)
+            own = Moments(repeated(usual.days, rows), repeated(usual.offsets, rows), usual.zone)
         elif self.valuation is not None and (gaps := np.isnan(own.days)).any():
             own = Moments(or_else(own.days, usual.days), np.where(gaps, usual.offsets, own.offsets))
         return Clock(own, self.close, findings or Findings())

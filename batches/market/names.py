@@ -24,6 +24,7 @@ class Names:
         words, self._places = cells.distinct(column)
         self._words = [word and word.strip() for word in words]
         self._errors = np.array([(word or "").startswith(f"{cells.ERROR_CELL}#") for word in self._words], bool)
+        self.has_errors = bool(self._errors.any())
 
     def text(self) -> pa.Array:
         return pa.array(self._words, pa.string()).take(self._places)

@@ -1,7 +1,7 @@
 """A table that goes with the book. A fault in one refuses the whole run, since it would reach many rows."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -26,23 +26,35 @@ _KEYS = "underlying currency ccy curve curvename curveid curvetype country desk 
 class SideTable:
     """A table that goes with the book, given as a path or in memory."""
 
+    table: pa.Table
+
     def __init__(self, what: str, source: Any, hints: Hints | None = None, findings: Findings | None = None) -> None:
         self._findings = findings or Findings()
-        self.what, self.label, self._lines = what, f"The {what} table", None
+        self.what, self.label = what, f"The {what} table"
+        self._lines: Ints | None = None
         if isinstance(source, str | os.PathLike | Files):
             self.label += f" {(files := Files.of(source)).label}"
-            if (saved := read_saved(files)) is None:
-                saved, self._lines = open_table(files, what, hints or Hints()).whole(leave_out=self._unread_lists)
-            self.table = saved
+            self.table = saved if (saved := read_saved(files)) is not None else self._read(files, hints or Hints())
         else:
-            self.table = to_table(source)
-            self.table = self.table.drop_columns(self._unread_lists(self.table))
+            self.table = self._without_unread_lists(to_table(source))
         self._rows = np.arange(self.table.num_rows)
 
-    def _unread_lists(self, table: pa.Table) -> list[str]:
+    def _read(self, files: Files, hints: Hints) -> pa.Table:
+        file, lines = open_table(files, self.what, hints), list[Ints]()
+
+        def tables() -> Iterator[pa.Table]:
+            for chunk in file.chunks(file.source.rows_at_once):
+                lines.extend([] if chunk.lines is None else [chunk.lines])
+                yield self._without_unread_lists(chunk.table)
+
+        table = cells.joined(tables())
+        self._lines = np.concatenate(lines) if lines else None
+        return table
+
+    def _without_unread_lists(self, table: pa.Table) -> pa.Table:
         """A fit keeps its quotes beside its smiles, and they may be the larger."""
-        nested = (field.name for field in table.schema if pa.types.is_nested(field.type))
-        return [name for name in nested if name not in TABLES[self.what]] if self.what == "surface" else []
+        nested = (field.name for field in table.schema if pa.types.is_nested(field.type) and self.what == "surface")
+        return table.drop_columns([name for name in nested if name not in TABLES[self.what]])
 
     def keep(self, rows: Ints) -> None:
         if len(rows) == self.table.num_rows and (np.diff(rows) == 1).all():

@@ -13,7 +13,7 @@ from batches.reading.files import Files, as_book_error
 from batches.reading.source import Chunk, Source, evenly
 from batches.table import cells
 
-_ROWS_AT_ONCE, _VALUES_AT_ONCE = 25_000, 2_000_000
+_ROWS_AT_ONCE, _VALUES_AT_ONCE = 25_000, 400_000
 
 
 class ArrowFiles(Source):

@@ -1,6 +1,6 @@
 """A file with its meaning settled. All of it is surveyed first, so that an ambiguous one is refused before any work."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -80,12 +80,9 @@ class CleanFile:
     def chunks(self, rows: int) -> Iterator[Chunk]:
         return map(self.clean, self.raw_chunks(rows))
 
-    def whole(self, leave_out: Callable[[pa.Table], list[str]] = lambda _: []) -> Chunk:
-        tables, lines = [], []
-        for table, numbers in self.chunks(self.source.rows_at_once):
-            tables.append(table.drop_columns(leave_out(table)))
-            lines.append(numbers)
-        return Chunk(cells.joined(tables), None if lines[0] is None else np.concatenate(lines))  # type: ignore[arg-type]
+    def whole(self) -> Chunk:
+        tables, lines = zip(*self.chunks(self.source.rows_at_once), strict=True)
+        return Chunk(pa.concat_tables(tables), None if lines[0] is None else np.concatenate(lines))
 
     def raw_chunks(self, rows: int) -> Iterator[Chunk]:
         with as_book_error(self.source.label):

@@ -1,5 +1,6 @@
 """Array types, and lists of unequal length held as flat arrays."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,28 +15,41 @@ Ints = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 Kind = TypeVar("Kind", bound=np.generic)
 
+_FEW = 1_000  # rows, on which a call into NumPy costs more than its work
+_LISTS = pa.list_(pa.float64())
+_ARROW_TYPES = {"f": pa.float64(), "i": pa.int64()}
+
 
 def spread(values: NDArray[Kind], places: Ints) -> NDArray[Kind]:
     """`values[places]`, quicker if they are all one."""
-    return np.full(len(places), values[0]) if len(values) and (values == values[0]).all() else values.take(places)
+    alike = len(places) > _FEW and len(values) and (values == values[0]).all()
+    return np.full(len(places), values[0]) if alike else values.take(places)
 
 
-def least(values: Floats) -> float:
+def repeated(one: Floats, rows: int) -> Floats:
+    """An array of one value as that many, without the memory."""
+    return one.repeat(rows) if rows <= _FEW else np.broadcast_to(one, rows)
+
+
+def least(values: Floats | Ints) -> float:
     """For skipping a check that no row can fail. NaN if any value is, and on a GPU, which is never waited for."""
-    return np.minimum.reduce(values, None, initial=np.inf) if isinstance(values, np.ndarray) else np.nan
+    if not isinstance(values, np.ndarray):
+        return math.nan
+    return float(values.flat[values.argmin()] if 0 < values.size <= _FEW else values.min() if values.size else math.inf)
 
 
 def or_else(values: Floats | None, others: Floats) -> Floats:
     """`values`, with `others` where they are NaN or not given."""
     if values is None:
         return others
-    return np.where(np.isnan(values), others, values) if np.isnan(least(values)) else values
+    return np.where(np.isnan(values), others, values) if math.isnan(least(values)) else values
 
 
 def with_nulls(values: Floats | Ints, missing: Mask) -> pa.Array:
-    """As Arrow, without a copy."""
-    valid = pa.py_buffer(np.packbits(~missing, bitorder="little")) if missing.any() else None
-    kind, data = pa.from_numpy_dtype(values.dtype), pa.py_buffer(np.ascontiguousarray(values))
+    """Values of 64 bits as Arrow, without a copy."""
+    assert values.itemsize == 8
+    valid = pa.py_buffer(np.packbits(~missing, bitorder="little")) if np.count_nonzero(missing) else None
+    kind, data = _ARROW_TYPES[values.dtype.kind], pa.py_buffer(np.ascontiguousarray(values))
     return pa.Array.from_buffers(kind, len(values), [valid, data])
 
 
@@ -140,12 +154,12 @@ class Lists:
     def to_arrow(self) -> pa.Array:
         """An empty list, and a NaN within one, become null."""
         if not len(self.values):
-            return pa.nulls(len(self), pa.list_(pa.float64()))
+            return pa.nulls(len(self), _LISTS)
         offsets = np.zeros(len(self) + 1, np.int32)
-        np.cumsum(self.lengths, out=offsets[1:])
+        np.add.accumulate(self.lengths, out=offsets[1:], dtype=np.int32)
         values, valid = with_nulls(self.values, np.isnan(self.values)), np.packbits(self.lengths > 0, bitorder="little")
         buffers = [pa.py_buffer(valid), pa.py_buffer(offsets)]
-        return pa.Array.from_buffers(pa.list_(values.type), len(self), buffers, children=[values])
+        return pa.Array.from_buffers(_LISTS, len(self), buffers, children=[values])
 
 
 def groups(keys: Ints) -> Iterator[tuple[int, Ints]]:

@@ -1,7 +1,8 @@
 """Arrow cells of any sensible type as NumPy values. Each reader also says which cells it could not read."""
 
 import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from enum import IntEnum
 from functools import cache
@@ -97,17 +98,25 @@ def converted(column: pa.Array | pa.ChunkedArray, kind: pa.DataType) -> pa.Array
     return (plain(column) if pa.types.is_dictionary(column.type) else column).cast(kind)
 
 
-def joined(tables: list[pa.Table]) -> pa.Table:
-    """One table, with each column of lists in one piece. It empties `tables`, so that only one is held twice."""
-    whole_table = pa.concat_tables(tables)
-    tables.clear()
-    columns, schema = whole_table.columns, whole_table.schema
-    del whole_table
-    for place in range(len(columns)):
-        if is_list(columns[place].type) and columns[place].num_chunks > 1:
-            columns[place] = columns[place].combine_chunks()
-            pa.default_memory_pool().release_unused()
-    return pa.table(columns, schema=schema)
+def joined(tables: Iterable[pa.Table]) -> pa.Table:
+    """One table of at least one, with each column of lists of floats in one piece. Their null entries become NaN.
+
+    A surface's lists may fill much of the memory, so they grow in place, and are never held twice.
+    """
+    others, values, lengths = [], defaultdict[int, bytearray](bytearray), defaultdict(list)
+    for table in tables:
+        for place, field in enumerate(table.schema):
+            if is_list(field.type) and pa.types.is_float64(field.type.value_type):
+                count, items = list_items(whole(table.column(place)))
+                lengths[place].append(count)
+                values[place] += np.ascontiguousarray(read_numbers(items)[0]).data
+                table = table.set_column(place, field.name, pa.nulls(table.num_rows))
+        others.append(table)
+    table = pa.concat_tables(others)
+    for place, counts in lengths.items():
+        lists = Lists(np.concatenate(counts), np.frombuffer(values[place])).to_arrow()
+        table = table.set_column(place, table.column_names[place], lists)
+    return table
 
 
 def take_rows(table: pa.Table, rows: Ints) -> pa.Table:

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from batches.errors import BookError
 from batches.table import cells
-from batches.table.results import METADATA_KEY, TIME_OPTIONS, beside_book, input_names, run_metadata
+from batches.table.results import METADATA_KEY, TIME_OPTIONS, Found, input_names, run_metadata
 
 
 def to_table(book: Any) -> pa.Table:
@@ -40,10 +40,11 @@ def own_copy(table: pa.Table) -> pa.Table:
     return pa.table(columns, schema=table.schema)
 
 
-def like_book(book: Any, table: pa.Table, results: pa.Table, repeats: int = 1) -> Any:
+def like_book(book: Any, table: pa.Table, found: Found, repeats: int = 1) -> Any:
     """`table` is `book` as Arrow. A DataFrame comes back as one, with its index and its own columns untouched."""
     if not isinstance(book, pd.DataFrame):
-        return beside_book(table, results, repeats)
+        return found.beside(table, repeats)
+    results = found.alone()
     if repeats > 1:
         book = book.iloc[np.arange(len(book)).repeat(repeats)]
     kept = book.set_axis(input_names(list(book.columns), results.column_names), axis=1).reset_index(drop=True)

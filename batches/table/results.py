@@ -1,13 +1,15 @@
 """Result columns, and how they join the book's own."""
 
 import json
-from collections.abc import Collection, Mapping
-from typing import Any
+import math
+from collections.abc import Collection, Hashable, Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from batches.table.arrays import Floats, Lists, with_nulls
+from batches.table.arrays import Floats, Lists, least, with_nulls
 from batches.table.cells import take_rows
 from batches.table.status import Statuses
 
@@ -50,6 +52,17 @@ def numbers_to_arrow(values: Floats) -> pa.Array:
     return with_nulls(numbers := np.add(values, 0.0, dtype=float), np.isnan(numbers))
 
 
+def _all_to_arrow(columns: list[Floats]) -> list[pa.Array]:
+    """As `numbers_to_arrow`. Columns that lack nothing are slices of one Arrow array, which are quicker to make."""
+    block = np.concatenate(columns, dtype=float)
+    block += 0.0
+    rows = len(columns[0])
+    if math.isnan(least(block)):
+        return [with_nulls(values, np.isnan(values)) for values in block.reshape(len(columns), rows)]
+    whole = pa.Array.from_buffers(pa.float64(), len(block), [None, pa.py_buffer(block)])
+    return [whole.slice(place * rows, rows) for place in range(len(columns))]
+
+
 def result_columns(
     outputs: Collection[str],
     numbers: Mapping[str, Floats],
@@ -63,22 +76,25 @@ def result_columns(
     def column(name: str) -> Floats:
         return numbers[name] if name in numbers else np.full(rows, np.nan)
 
-    columns = {name: numbers_to_arrow(column(name)) for name in NUMBER_OUTPUTS if name in outputs}
+    columns: dict[str, Any] = {name: column(name) for name in NUMBER_OUTPUTS if name in outputs}
     if "exercise_now" in outputs:
         columns["exercise_now"] = pa.array(column("exercise_now") > 0, mask=np.isnan(column("exercise_now")))
     if units_held is not None and "price" in outputs:
-        columns["position_value"] = numbers_to_arrow(np.where(column("price") == 0, 0, column("price") * units_held))
-    columns |= {name: numbers_to_arrow(values) for name, values in (more or {}).items()}
+        columns["position_value"] = np.where(column("price") == 0, 0, column("price") * units_held)
+    columns |= more or {}
     if "boundary" in outputs:
         columns |= {name: (lists.get(name) or Lists.empty(rows)).to_arrow() for name in BOUNDARY_COLUMNS}
-    columns["error_estimate"] = numbers_to_arrow(column("error_estimate"))
-    with np.errstate(invalid="ignore"):
-        columns["steps"] = with_nulls(column("steps").astype(np.int64), np.isnan(column("steps")))
+    columns["error_estimate"] = column("error_estimate")
+    floats = [name for name, values in columns.items() if isinstance(values, np.ndarray)]
+    columns |= zip(floats, _all_to_arrow([columns[name] for name in floats]), strict=True)
+    columns["steps"] = with_nulls(np.fmax(column("steps"), 0).astype(np.int64), np.isnan(column("steps")))
     return columns | statuses.to_arrow()
 
 
 def input_names(names: list[Any], results: Collection[str]) -> list[Any]:
     """The book's column names, with `input_` before any that a result takes. SQL engines ignore letter case."""
+    if not any(str(name).lower() in results for name in names):
+        return names
     taken, renamed = {str(name).lower() for name in (*names, *results)}, []
     for name in names:
         if str(name).lower() in results:
@@ -89,23 +105,36 @@ def input_names(names: list[Any], results: Collection[str]) -> list[Any]:
     return renamed
 
 
-def beside_book(book: pa.Table, results: pa.Table, repeats: int = 1) -> pa.Table:
-    """Every column of the book, each row `repeats` times, then the results, with the metadata of both."""
-    if repeats > 1:
-        book = take_rows(book, np.arange(book.num_rows).repeat(repeats))
-    names = input_names(book.column_names, results.column_names)
-    metadata = dict(book.schema.metadata or {})
-    if names != book.column_names:
-        metadata.pop(b"pandas", None)  # it would give a result the dtype of the column that had its name
-    metadata |= results.schema.metadata or {}
-    return pa.table([*book.columns, *results.columns], [*names, *results.column_names], metadata=metadata)
+class Found(NamedTuple):
+    """Result columns, and the JSON that says how they were made."""
+
+    columns: Mapping[str, pa.Array | pa.ChunkedArray]
+    about: str
+
+    @staticmethod
+    def of(columns: Mapping[str, pa.Array | pa.ChunkedArray], **run: Hashable) -> "Found":
+        return Found(columns, _about(tuple(columns), tuple(run.items())))
+
+    def alone(self) -> pa.Table:
+        return pa.table(self.columns, metadata={METADATA_KEY: self.about})
+
+    def beside(self, book: pa.Table, repeats: int = 1) -> pa.Table:
+        """Every column of the book, each row `repeats` times, then the results, with the metadata of both."""
+        if repeats > 1:
+            book = take_rows(book, np.arange(book.num_rows).repeat(repeats))
+        schema = book.schema
+        names, metadata = input_names(given := schema.names, self.columns), schema.metadata or {}
+        if names != given:
+            metadata.pop(b"pandas", None)  # it would give a result the dtype of the column that had its name
+        metadata[METADATA_KEY.encode()] = self.about
+        columns = [*book.columns, *self.columns.values()]
+        return pa.Table.from_arrays(columns, [*names, *self.columns], metadata=metadata)
 
 
-def described(results: pa.Table, **run: object) -> pa.Table:
-    names = results.column_names
+@lru_cache(maxsize=32)
+def _about(names: tuple[str, ...], run: tuple[tuple[str, Hashable], ...]) -> str:
     units = {name: unit for name, unit in UNITS.items() if name in names}
-    about = {"format_version": FORMAT_VERSION, **run, "first_result": names[0], "units": units}
-    return results.replace_schema_metadata({METADATA_KEY: json.dumps(about)})
+    return json.dumps({"format_version": FORMAT_VERSION, **dict(run), "first_result": names[0], "units": units})
 
 
 def run_metadata(schema: pa.Schema) -> dict[str, Any]:

@@ -22,6 +22,7 @@ class Status(IntEnum):
     NO_SOLUTION = 5
 
 
+_OK, _INACCURATE = Status.OK.value, Status.INACCURATE.value  # NumPy takes plain numbers much faster
 _NAMES = pa.array([status.name.lower() for status in Status])
 FAILURES = ("invalid", "unsupported", "inaccurate")
 _LONGEST_QUOTE = 60
@@ -36,11 +37,11 @@ class Statuses:
 
     @property
     def priced(self) -> Mask:
-        return self.codes <= Status.INACCURATE.value
+        return self.codes <= _INACCURATE
 
     @property
     def ok(self) -> Mask:
-        return self.codes == Status.OK.value
+        return self.codes == _OK
 
     @property
     def messages(self) -> NDArray[np.object_]:
@@ -50,7 +51,7 @@ class Statuses:
 
     def mark(self, rows: Mask, status: Status, template: str, *values: Any) -> None:
         """Give `rows` a status. Each `{}` of the template takes the row's entry of the next array in `values`."""
-        if not rows.any():
+        if not np.count_nonzero(rows):
             return
         index = np.flatnonzero(rows & (self.priced if status > Status.INACCURATE else self.ok))
         self.codes[index] = status
@@ -76,7 +77,9 @@ class Statuses:
 
     def to_arrow(self) -> dict[str, pa.Array]:
         if self._messages is None:
-            return {name: cells[: len(self.codes)] for name, cells in _all_ok(len(self.codes).bit_length()).items()}
+            return {
+                name: cells.slice(0, len(self.codes)) for name, cells in _all_ok(len(self.codes).bit_length()).items()
+            }
         return {"status": _NAMES.take(self.codes), "message": pa.array(self._messages, pa.string())}
 
 

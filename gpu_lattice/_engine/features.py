@@ -8,6 +8,8 @@ from batches.book.columns import DividendModel, Exercise, Knock, Payoff, Volatil
 from batches.book.contracts import Contracts
 from batches.table.arrays import Mask
 
+_BEYOND_PLAIN = ("payoff", "knock", "smiles", "normal_volatility", "drift_intercept", "drift_slope")
+
 
 class Features:
     def __init__(self, contracts: Contracts) -> None:
@@ -38,7 +40,7 @@ class Features:
 
     @cached_property
     def bermudan(self) -> Mask:
-        return self._contracts.exercise == Exercise.BERMUDAN
+        return self._contracts.exercise == Exercise.BERMUDAN.value
 
     @cached_property
     def barrier(self) -> Mask:
@@ -108,7 +110,10 @@ class Features:
     @cached_property
     def listed(self) -> Mask:
         """European and American calls and puts on a lognormal price."""
-        beyond = self._contracts.linear | self.digital | self.forward | self.path | self.bermudan | self.barrier
+        beyond = self._contracts.linear | self.bermudan
+        if not self._contracts.has(*_BEYOND_PLAIN):
+            return ~beyond
+        beyond |= self.digital | self.forward | self.path | self.barrier
         if self.term.any():  # the kernel's formulas take no clock
             c = self._contracts
             beyond |= self.term & ((c.european & ~self.drops) | (c.strike == 0))

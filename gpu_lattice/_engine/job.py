@@ -26,7 +26,7 @@ class Job:
     precision: str = "float64"
 
     def only(self, *outputs: str) -> "Job":
-        return replace(self, outputs=frozenset(outputs))
+        return self if self.outputs == set(outputs) else replace(self, outputs=frozenset(outputs))
 
     @property
     def float32(self) -> bool:

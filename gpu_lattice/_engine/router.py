@@ -77,13 +77,15 @@ def _by_model(contracts: Contracts, job: Job, routes: Callable[[Contracts, Job],
 
 def _boundary_routes(contracts: Contracts, job: Job) -> Routes:
     features = Features(contracts)
+    yield contracts.american & features.listed, listed_boundary.boundary
     early = ~contracts.european & ~features.path & ~today.knocked_out(contracts, features)
-    yield early & features.listed, listed_boundary.boundary
     yield early & (contracts.maturity > 0), dated_boundary.boundary
 
 
 def _price_routes(c: Contracts, job: Job) -> Routes:
     has = Features(c)
+    if job.method == "auto" and not c.has("dividend_model"):  # most books end here, and are asked nothing more
+        yield has.listed & (c.maturity >= today.NOW), listed.price
     yield c.linear, linear.price
     yield has.path & ~has.barrier & (c.maturity == 0), path.settle
     yield ~has.path & today.settles(c, has), today.settle

@@ -11,6 +11,8 @@ from gpu_lattice._engine.formulas.black_scholes import exact
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.valuation import Valuation
 
+NOW = np.finfo(float).tiny  # a maturity below this is today's
+
 
 def _hit(contracts: Contracts, features: Features) -> Mask:
     times = contracts.monitoring_times
@@ -30,12 +32,9 @@ def without_barriers(contracts: Contracts, rows: Mask) -> Contracts:
 
 def knocked_in(contracts: Contracts) -> Contracts:
     """A knock-in that is hit is the option itself."""
-    features = Features(contracts)
-    return (
-        without_barriers(contracts, features.knock_in & _hit(contracts, features))
-        if features.knock_in.any()
-        else contracts
-    )
+    if not (contracts.has("knock") and (features := Features(contracts)).knock_in.any()):
+        return contracts
+    return without_barriers(contracts, features.knock_in & _hit(contracts, features))
 
 
 def knocked_out(contracts: Contracts, features: Features) -> Mask:
@@ -46,7 +45,7 @@ def settles(contracts: Contracts, features: Features) -> Mask:
     """Rows whose payment is certain and due today."""
     if (touched := features.touch & ~features.knock_in).any():
         touched &= contracts.type * (contracts.spot - contracts.strike) >= 0
-    return knocked_out(contracts, features) | touched | (contracts.maturity < np.finfo(float).tiny)
+    return knocked_out(contracts, features) | touched | (contracts.maturity < NOW)
 
 
 def settle(contracts: Contracts, job: Job) -> Valuation:

@@ -58,7 +58,7 @@ class Explanation:
         found: dict[str, Any] = {}
         for name, column in COLUMNS.items():
             # Dividends are held as one schedule, wherever they came from.
-            held = c.has("dividends" if name in ("dividend_times", "dividend_amounts") else name)
+            held = c.has("dividends") if name in ("dividend_times", "dividend_amounts") else name in c.given
             values = getattr(c, name, None) if held and name not in QUOTES else None
             if isinstance(values, Lists):
                 found |= {name: values.values} if len(values.values) else {}

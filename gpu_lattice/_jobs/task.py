@@ -12,7 +12,6 @@ from batches.errors import BookError
 from batches.reading.clean_file import CleanFile
 from batches.reading.source import Chunk
 from batches.table import cells
-from batches.table.results import beside_book
 from gpu_lattice import __version__
 from gpu_lattice._jobs.parts import Parts
 from gpu_lattice._jobs.summary import Summary
@@ -28,16 +27,14 @@ class Task:
 
     def price(self, raw: Chunk) -> tuple[pa.Table, Summary]:
         table, lines = self.book.clean(raw)
-        results, repeats = self.pricing.results(CheckedBook(table)), self.pricing.repeats
-        if lines is not None and pc.any(noted := pc.not_equal(results["message"], "")).as_py():
+        found, repeats = self.pricing.results(CheckedBook(table)), self.pricing.repeats
+        if lines is not None and pc.any(noted := pc.not_equal(found.columns["message"], "")).as_py():
             line = pa.array(np.repeat(lines, repeats)).cast(pa.string())
             placed = pc.binary_join_element_wise(
-                f"{self.book.source.label}, line ", line, ": ", cells.plain(results["message"]), ""
+                f"{self.book.source.label}, line ", line, ": ", cells.plain(found.columns["message"]), ""
             )
-            results = results.set_column(
-                results.column_names.index("message"), "message", pc.if_else(noted, placed, "")
-            )
-        results = beside_book(table, results, repeats)
+            found = found._replace(columns={**found.columns, "message": pc.if_else(noted, placed, "")})
+        results = found.beside(table, repeats)
         # On a cluster, this is the only way back for what the worker has noticed.
         return results, replace(self._summary(results), findings=self.pricing.run.findings)
 

@@ -12,7 +12,7 @@ from batches.book.columns import QUOTES
 from batches.book.contracts import Contracts
 from batches.table.arrays import Floats
 from batches.table.forms import like_book
-from batches.table.results import result_columns
+from batches.table.results import Found, result_columns
 from gpu_lattice._engine.evaluate import evaluate
 from gpu_lattice._pricing import device_pricing
 from gpu_lattice._pricing.book import Given, on_device
@@ -81,14 +81,14 @@ class Pricing:
         used = {name: getattr(contracts, name) for name in sorted(self.run.market.supplies.difference(unused))}
         if contracts.curve is not None:
             years = np.maximum(contracts.maturity, 1e-9)
-            used["rate"] = np.where(contracts.on_curve, contracts.accrual(years) / years, contracts.rate)
+            used["rate"] = contracts.rate + contracts.curve.accrual(contracts.curve_number, years) / years
         if self.run.market.dividends is not None:
             used["dividends"] = contracts.dividends.totals
         return {f"used_{name}": values for name, values in used.items()}
 
-    def results(self, book: CheckedBook) -> pa.Table:
+    def results(self, book: CheckedBook) -> Found:
         """The result columns alone."""
-        return self.run.in_slices(self.columns(book), lambda rows: pa.table(self.work(rows)), self.repeats)
+        return self.run.in_slices(self.columns(book), self.work, self.repeats)
 
     def on(self, book: Given) -> Any:
         results = self.results(book.checked)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from numbers import Real
 from typing import Any, TypeVar
 
@@ -21,7 +22,7 @@ from batches.market.loading import load_market
 from batches.market.market import MarketData
 from batches.market.options import MarketOptions
 from batches.reading.hints import Hints
-from batches.table.results import DEFAULT_OUTPUTS, OUTPUTS, described
+from batches.table.results import DEFAULT_OUTPUTS, OUTPUTS, Found
 from batches.table.status import Statuses
 from gpu_lattice import __version__, _backends
 from gpu_lattice._engine.job import Job
@@ -34,6 +35,7 @@ ROWS_ON_GPU = 2**18
 _FEWEST_ROWS = 16
 
 Result = TypeVar("Result")
+Columns = dict[str, pa.Array]
 
 
 class Options(MarketOptions, total=False):
@@ -109,17 +111,19 @@ class Run:
         lacking = {name: value for name, value in earlier.items() if name not in self.market.settings}
         return replace(self, market=load_market(lacking, self.findings, self.market)) if lacking else self
 
-    @property
+    @cached_property
     def job(self) -> Job:
         return Job(_backends.load(self.backend), **self.settings)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "job"}
 
     def map(self, work: Callable[[slice], Result], rows: int, repeats: int = 1) -> list[Result]:
         """`work` on slices of rows that each stand for `repeats` prices.
 
         Checks and set-up belong in `work` too, so that little is left for one thread alone.
         """
-        # Freeing one large block teaches glibc to keep its memory, and not fault it in afresh for every array.
-        np.empty(30_000_000, np.uint8)
+        _keep_memory()
         on_cpu = self.job.backend.on_cpu
         threads = max(min(self.threads, rows * repeats // (_FEWEST_ROWS if on_cpu else ROWS_ON_GPU), rows), 1)
         rounds = max(-(-rows * repeats // (threads * (ROWS_ON_CPU if on_cpu else ROWS_ON_GPU))), 1)
@@ -131,8 +135,10 @@ class Run:
         with thread_pool(threads) as pool:
             return [awaited(future) for future in [pool.submit(work, rows) for rows in slices]]
 
-    def in_slices(self, book: CheckedBook, work: Callable[[CheckedBook], pa.Table], repeats: int = 1) -> pa.Table:
-        return self.described(pa.concat_tables(self.map(lambda rows: work(book[rows]), book.size, repeats)))
+    def in_slices(self, book: CheckedBook, work: Callable[[CheckedBook], Columns], repeats: int = 1) -> Found:
+        first, *more = self.map(lambda rows: work(book[rows]), book.size, repeats)
+        joined = {name: pa.chunked_array([part[name] for part in (first, *more)]) for name in first} if more else first
+        return self._found(joined)
 
     def resolve(self, book: CheckedBook, volatility: float | None = None) -> tuple[Contracts, Statuses]:
         return resolve(book, self.market, self.findings, volatility)
@@ -141,9 +147,12 @@ class Run:
         return suited(book, self.market, self.findings, unused)
 
     def described(self, results: pa.Table) -> pa.Table:
+        return self._found(dict(zip(results.column_names, results.columns, strict=True))).alone()
+
+    def _found(self, columns: Columns) -> Found:
         job = self.job
-        return described(
-            results,
+        return Found.of(
+            columns,
             package_version=__version__,
             backend=job.backend.name,
             method=job.method,
@@ -153,6 +162,12 @@ class Run:
             valuation_date=self.market.valuation_date,
             **self.market.close.options,
         )
+
+
+@cache
+def _keep_memory() -> None:
+    """Freeing one large block teaches glibc to keep its memory, and not fault it in afresh for every array."""
+    np.empty(30_000_000, np.uint8)
 
 
 def _outputs(outputs: str | Iterable[str] | None) -> frozenset[str]:

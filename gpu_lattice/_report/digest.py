@@ -28,10 +28,13 @@ class Digest:
         self.tables: dict[str, pd.DataFrame] = {}
         self.actions: Counter[str] = Counter()
         extra = _OF_SWEEPS if "scenario" in run.own else ("fit_error", "volatility") * ("fit_error" in run.own)
+        whole_surface = "inside_spread" in run.own  # which has a page of its own
         first = 1
-        for part in run.parts([*_READ, *extra]):
+        for part in run.parts(["status", "message"] if whole_surface else [*_READ, *extra]):
             texts = {name: cells.to_text(part.cells(name)).fill_null("") for name in ("status", "message")}
             self.summary.add(Summary.of_statuses(pa.table(texts)))
+            if whole_surface:
+                continue
             if "scenario" in run.own:
                 self._add_scenarios(part)
             elif "fit_error" in run.own:

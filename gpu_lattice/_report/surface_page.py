@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
-from batches.table.arrays import Floats
+from batches.table.arrays import Floats, Ints
 from gpu_lattice._report import charts, markup
 from gpu_lattice._report.charts import Bars, Line
 from gpu_lattice._report.digest import ROWS_KEPT
@@ -19,38 +18,64 @@ _QUOTED = ("strike", "type", "bid_volatility", "ask_volatility", "miss")
 
 
 class FittedSurface:
+    """One pass keeps a few numbers of each smile, and the worst misses. A second fetches the smiles that are drawn."""
+
     def __init__(self, run: Results) -> None:
-        part = Part(pa.concat_tables(part.table for part in run.parts(run.places)), run.about)
-        self._strikes, self._volatilities = part.lists("strike"), part.lists("volatility")
-        smiles = pd.DataFrame({name: part.numbers(name) for name in (*_NUMBERS, "quotes_outvoted")})
-        days = part.text("valuation_date")
-        smiles["underlying"] = part.text("underlying") + (", " + days if days.nunique() > 1 else "")
-        flagged = [part.text(f"{kind}_arbitrage").str.lower() == "true" for kind in ("butterfly", "calendar")]
-        smiles["arbitrage"] = np.any(flagged, axis=0)
-        self._count, self._smiles = len(smiles), smiles[self._strikes.lengths > 0].sort_values("maturity")
-        self._quotes = pd.DataFrame({name: part.lists(f"quote_{name}").values for name in _QUOTED})
-        self._quotes["smile"] = part.lists("quote_strike").owners
+        self._run, parts, misses, self._miss_count = run, [], list[pd.DataFrame](), 0
+        for first, part in self._parts():
+            parts.append(_smiles_of(part))
+            missed = (quotes := _quotes_of(part, first))[quotes["miss"] != 0]
+            self._miss_count += len(missed)
+            misses = [_furthest(pd.concat([*misses, missed], ignore_index=True))]
+        smiles = pd.concat(parts, ignore_index=True)
+        if smiles["day"].nunique() > 1:
+            smiles["underlying"] += ", " + smiles["day"]
+        self._count, self._smiles, self._misses = (
+            len(smiles),
+            smiles[smiles["fitted"]].sort_values("maturity"),
+            misses[0],
+        )
+        self._drawn = self._smiles.groupby("underlying")["quotes"].sum().nlargest(_MOST_DRAWN).index
+        self._fetch(self._smiles.index[self._smiles["underlying"].isin(self._drawn)].to_numpy())
+
+    def _parts(self) -> Iterator[tuple[int, Part]]:
+        """Each with the number of its first row."""
+        first = 0
+        for part in self._run.parts(self._run.places):
+            yield first, part
+            first += part.size
+
+    def _fetch(self, wanted: Ints) -> None:
+        self._curves, quotes = dict[int, tuple[Floats, Floats]](), []
+        for first, part in self._parts():
+            strikes, volatilities = part.lists("strike"), part.lists("volatility")
+            for place in wanted[(wanted >= first) & (wanted < first + part.size)]:
+                entries = strikes.entries(np.array([place - first]))
+                self._curves[place] = strikes.values[entries], 100 * volatilities.values[entries]
+            quotes.append((each := _quotes_of(part, first))[each["smile"].isin(wanted)])
+            if first + part.size > wanted.max(initial=0):
+                break
+        self._quotes = pd.concat(quotes, ignore_index=True)
 
     def cards(self) -> Iterator[str]:
         smiles = self._smiles
-        if not np.isnan(share := _share_inside(smiles)):
-            yield markup.card("Inside the spread", f"{share:.1%}")
+        inside, judged = (counts.sum() for counts in _inside(smiles).values())
+        if judged:
+            yield markup.card("Inside the spread", f"{inside / judged:.1%}")
         yield markup.card("Expiries fitted", f"{len(smiles):,} of {self._count:,}")
         yield markup.card("Quotes used", f"{smiles['quotes'].sum():,.0f}")
         flagged = int(smiles["arbitrage"].sum())
         yield markup.card("Smiles with arbitrage", f"{flagged:,}", alert=flagged > 0)
 
     def sections(self) -> Iterator[str]:
-        families = dict(list(self._smiles.groupby("underlying")))
-        if len(families) > 1:
-            yield self._by_underlying(families)
-        drawn = sorted(families, key=lambda name: -families[name]["quotes"].sum())[:_MOST_DRAWN]
-        for name in drawn:
-            yield markup.section(f"Term structure {name}".strip(), "", markup.panels(self._in_time(families[name])))
-        if len(misses := self._quotes[self._quotes["miss"] != 0]):
-            yield self._worst(misses)
-        for name in drawn:
-            smiles = families[name]
+        if self._smiles["underlying"].nunique() > 1:
+            yield self._by_underlying()
+        drawn = {name: self._smiles[self._smiles["underlying"] == name] for name in self._drawn}
+        for name, smiles in drawn.items():
+            yield markup.section(f"Term structure {name}".strip(), "", markup.panels(self._in_time(smiles)))
+        if self._miss_count:
+            yield self._worst()
+        for name, smiles in drawn.items():
             shown = smiles.iloc[
                 np.unique(np.linspace(0, len(smiles) - 1, _MOST_SMILES // len(drawn)).round().astype(int))
             ]
@@ -62,25 +87,17 @@ class FittedSurface:
             panels = markup.panels(self._smile(place, smile) for place, smile in shown.iterrows())
             yield markup.section(f"Fitted smiles {name}".strip(), note, panels)
 
-    def _curve(self, place: int) -> tuple[Floats, Floats]:
-        entries = self._strikes.entries(np.array([place]))
-        return self._strikes.values[entries], 100 * self._volatilities.values[entries]
-
-    def _by_underlying(self, families: dict[str, pd.DataFrame]) -> str:
-        rows = [
-            (name, len(smiles), *smiles[["quotes", "quotes_left_out", "quotes_outvoted"]].sum(), _share_inside(smiles))
-            for name, smiles in families.items()
-        ]
-        table = pd.DataFrame(rows, columns=["underlying", "expiries", "quotes", "left out", "outvoted", "inside"])
-        table = table.assign(**{"inside the spread, %": (100 * table.pop("inside")).round(1)})
-        note = (
-            f"The worst first. Charts follow for the {min(len(rows), _MOST_DRAWN)} of {len(rows):,} with most quotes."
-        )
+    def _by_underlying(self) -> str:
+        counts = {"quotes": "quotes", "quotes_left_out": "left out", "quotes_outvoted": "outvoted"}
+        families = self._smiles.assign(expiries=1, **_inside(self._smiles)).groupby("underlying")
+        table = families[["expiries", *counts, "inside", "judged"]].sum().rename(columns=counts).reset_index()
+        table["inside the spread, %"] = (100 * table.pop("inside") / table.pop("judged")).round(1)
+        note = f"The worst first. Charts follow for the {len(self._drawn)} of {len(table):,} with most quotes."
         return markup.section("By underlying", note, markup.table(table.sort_values(table.columns[-1])[:_MOST_LISTED]))
 
     def _in_time(self, smiles: pd.DataFrame) -> Iterator[str]:
         years = smiles["maturity"]
-        at_forward = [np.interp(forward, *self._curve(place)) for place, forward in smiles["forward"].items()]
+        at_forward = [np.interp(forward, *self._curves[place]) for place, forward in smiles["forward"].items()]
         yield charts.chart("Volatility", "at the forward in %, by years", [Line(years, at_forward, charts.BLUE)])
         # Over a few days, a cent on the forward is a huge yield.
         later = smiles[years >= min(_SHORTEST_CARRY, years.max())]
@@ -91,8 +108,8 @@ class FittedSurface:
             line = Line(years, inside, charts.BLUE)
             yield charts.chart("Inside the spread", "in %, by years", [line], in_view=np.append(inside, 100))
 
-    def _worst(self, misses: pd.DataFrame) -> str:
-        worst = misses.loc[misses["miss"].abs().nlargest(ROWS_KEPT).index].join(self._smiles, on="smile")
+    def _worst(self) -> str:
+        worst = self._misses.join(self._smiles, on="smile")
         columns = {
             "underlying": worst["underlying"],
             "expiry": worst["maturity"].map(charts.tenor),
@@ -102,11 +119,11 @@ class FittedSurface:
             "ask volatility, %": (100 * worst["ask_volatility"]).round(1),
             "miss in price": worst["miss"],
         }
-        note = f"Of {len(misses):,}. A miss is how far the price is above the ask, or below the bid."
+        note = f"Of {self._miss_count:,}. A miss is how far the price is above the ask, or below the bid."
         return markup.section("Worst misses", note, markup.table(pd.DataFrame(columns)))
 
     def _smile(self, place: int, smile: pd.Series) -> str:
-        quotes, (strikes, volatilities) = self._quotes[self._quotes["smile"] == place], self._curve(place)
+        quotes, (strikes, volatilities) = self._quotes[self._quotes["smile"] == place], self._curves[place]
         missed, outside = quotes["miss"] != 0, quotes["type"] * (quotes["strike"] - smile["forward"]) >= 0
         quoted = quotes["strike"][outside] if outside.sum() > 1 else quotes["strike"]
         span = max(np.ptp(quoted), 0.02 * smile["forward"])
@@ -126,6 +143,26 @@ class FittedSurface:
         return charts.chart(charts.tenor(smile["maturity"]), about, [*bars, line], in_view=in_view)
 
 
-def _share_inside(smiles: pd.DataFrame) -> float:
-    known = smiles.dropna(subset="inside_spread")
-    return np.average(known["inside_spread"], weights=known["quotes"]) if len(known) else np.nan
+def _smiles_of(part: Part) -> pd.DataFrame:
+    flagged = [part.text(f"{kind}_arbitrage").str.lower() == "true" for kind in ("butterfly", "calendar")]
+    return pd.DataFrame({name: part.numbers(name) for name in (*_NUMBERS, "quotes_outvoted")}).assign(
+        underlying=part.text("underlying"),
+        day=part.text("valuation_date"),
+        arbitrage=np.any(flagged, axis=0),
+        fitted=part.lists("strike").lengths > 0,
+    )
+
+
+def _quotes_of(part: Part, first: int) -> pd.DataFrame:
+    quotes = pd.DataFrame({name: part.lists(f"quote_{name}").values for name in _QUOTED})
+    return quotes.assign(smile=first + part.lists("quote_strike").owners)
+
+
+def _furthest(misses: pd.DataFrame) -> pd.DataFrame:
+    return misses.loc[misses["miss"].abs().nlargest(ROWS_KEPT).index]
+
+
+def _inside(smiles: pd.DataFrame) -> dict[str, pd.Series]:
+    """How many quotes of each smile are inside their spread, and of how many."""
+    share = smiles["inside_spread"]
+    return {"inside": share * smiles["quotes"], "judged": smiles["quotes"].where(share.notna())}

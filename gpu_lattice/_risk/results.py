@@ -85,7 +85,10 @@ class Results:
                 yield held[rows].select(places) if isinstance(held, pa.Table) else to_table(held.iloc[rows, places])
             return
         with as_book_error(self.label):
-            yield from (table.select(list(map(str, places))) for table, _ in held.chunks(ROWS_AT_ONCE, places))
+            yield from (
+                table.select(list(map(str, places)))
+                for table, _ in held.chunks(min(ROWS_AT_ONCE, held.rows_at_once), places)
+            )
 
 
 def in_form_of(given: Any, table: pa.Table) -> Any:

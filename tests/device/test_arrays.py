@@ -47,6 +47,14 @@ def test_every_output_with_dividends_and_a_curve(cupy):
     assert_same(found, gl.price(book.assign(**shared), curve=CURVE, outputs=OUTPUTS, backend="native"))
 
 
+def test_device_arrays_make_a_book_that_serves_any_market(cupy):
+    rows = standard_book(4).drop(columns="rate")
+    book, market = gl.Book(uploaded(cupy, rows)), gl.Market(curve=CURVE)
+    assert_same(
+        gl.price(book, market=market, **PRICE_ONLY), gl.price(rows, curve=CURVE, backend="native", **PRICE_ONLY)
+    )
+
+
 def test_market_tables_serve_one_underlying(cupy):
     tables = {
         "market": {"underlying": ["A", "B"], "spot": [50.0, 100.0], "rate": [0.01, 0.04]},

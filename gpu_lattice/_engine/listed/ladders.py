@@ -72,7 +72,9 @@ def _ladders(shocks: Shocks) -> tuple[LadderSets, Ints]:
     of_scenarios = np.empty(shape, np.intp)
     np.put_along_axis(of_scenarios, order, np.cumsum(starts, axis=1) - 1, -1)
     ladders = Ladders._make([*table.reshape(len(table), -1), *rungs])
-    return LadderSets(ladders, sets * counts.max(), int(counts.max()), shocks.scenarios, len(spare)), of_scenarios[sets]
+    return LadderSets(
+        ladders, sets * counts.max(), int(counts.max()), int(ladders.rung_count.max()), shocks.scenarios, len(spare)
+    ), of_scenarios[sets]
 
 
 def _of_listed(c: Contracts, shocks: Shocks, job: Job) -> tuple[Valuation, Mask]:

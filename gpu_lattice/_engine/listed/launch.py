@@ -29,11 +29,15 @@ from gpu_lattice._engine.listed.clock import Clocks
 # Nodes in a band. Nearly every row fits the first; none is a power of two, at which arrays evict each other from cache.
 _BANDS = (1_100, 16_500, 264_000)
 _TEAM, _WORK_OF_A_RUN = WARP, 7_000
+_NONE = np.empty(0, np.intp)
 _ROUNDS = {"listed_value": 5, "listed_implied": 14, "listed_boundary": 1}
 
 
 def _crowded(results: Floats) -> Ints:
-    return np.unique(np.flatnonzero(results[0] == Outcome.CROWDED.value) // results.shape[2])
+    crowded = results[0] == Outcome.CROWDED.value
+    if isinstance(crowded, np.ndarray) and not np.count_nonzero(crowded):
+        return _NONE
+    return np.unique(np.flatnonzero(crowded) // results.shape[2])
 
 
 def packed(
@@ -56,14 +60,14 @@ def packed(
         [*terms, c.american, curve, escrowed, *((paid.first, paid.counts) if paid else (0, 0)), sets.first]
     )
     fields = np.empty((len(columns), c.size))
-    for field, column in zip(fields, columns, strict=True):
-        field[:] = column
+    for place, column in enumerate(columns):
+        fields[place] = column
     times, amounts = (paid.times, paid.amounts) if paid else np.empty((2, 0))
     sizes = knots.time.shape[1], len(knots.time), len(times), len(ladders.factors), len(ticks.time), len(ladders.level)
     shared = Tables(
         Settings(job.accuracy, job.float32, results, *sizes), knots, ticks, times, amounts, ladders
     ).packed()
-    kept = SCRATCH_A_RUNG * int(ladders.rung_count.max())
+    kept = SCRATCH_A_RUNG * sets.most_rungs
     return Launch(
         kernel,
         fields,
@@ -73,7 +77,7 @@ def packed(
         shared=shared,
         variants=sets.each,
         width=width,
-        work=_work(kernel, results, job) * _share_on_a_lattice(fields),
+        work=_work(kernel, results, job) * _share_on_a_lattice(c),
         team=_TEAM,
         rounds=_ROUNDS[kernel] + 3 * _sensitivities(kernel, results),
         last_room=_room(kept, 1),
@@ -97,9 +101,10 @@ def _work(kernel: str, results: int, job: Job) -> float:
     return _WORK_OF_A_RUN * runs * (DEFAULT_TOLERANCE / job.accuracy) ** 0.75
 
 
-def _share_on_a_lattice(fields: Floats) -> float:
-    sample = Fields(*fields[:, :: fields.shape[1] // 256 + 1])
-    return float(np.mean((sample.american > 0) | (sample.dividends > 0)))
+def _share_on_a_lattice(c: Contracts) -> float:
+    sample = slice(None, None, c.size // 256 + 1)
+    on_lattice = c.american[sample] | (c.dividends.counts[sample] > 0) if c.has("dividends") else c.american[sample]
+    return np.count_nonzero(on_lattice) / max(len(on_lattice), 1)
 
 
 def run(launch: Launch, job: Job, crowded: Callable[[Floats], Ints] = _crowded) -> Floats:

@@ -29,11 +29,11 @@ def under(sets: LadderSets, contracts: Contracts, job: Job, term: Term | None = 
 
 
 def price(contracts: Contracts, job: Job) -> Valuation:
-    term = Term(contracts) if Features(contracts).term.any() else None
+    term = Term(contracts) if contracts.has("smiles") and Features(contracts).term.any() else None
     columns = under(UNMOVED, contracts, job, term)
     outcome = columns.pop("outcome")
     valuation = Valuation(contracts.size, None, **columns)
-    valuation.judged = outcome.max() == Outcome.DONE
+    valuation.judged = not np.count_nonzero(outcome)  # all are DONE
     if not valuation.judged:
         refuse_crowded(valuation.statuses, outcome, contracts.volatility)
         # The caller judges the numbers, and explains any that are missing.
