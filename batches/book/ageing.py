@@ -13,6 +13,7 @@ from batches.table.arrays import Floats, Lists, Mask, or_else
 from batches.table.status import Status, Statuses
 
 _OUT_OF_REACH = 1e15
+_SAME_WEIGHT = 1e-3  # as a share: weights are often rounded
 
 
 def aged(c: Contracts, years: Floats, *, realise_forwards: bool) -> Contracts:
@@ -101,6 +102,15 @@ def _without_fixings(c: Contracts, passed: Mask, statuses: Statuses) -> Contract
         message = f"{{}} of the fixing_dates have passed, and {name} is empty. Give what they came to."
         statuses.mark(rows & ~(getattr(c, name) > 0), Status.INVALID, message, count)
     weights = given.where(matched := given.lengths == times.lengths, times.holding(np.ones(len(passed))))
+    past_weight = times.total(weights.values * passed)
+    statuses.remark(
+        asian & (np.abs(c.past_weight - past_weight) > _SAME_WEIGHT * past_weight),
+        "past_weight is {}, and is used, but the {} fixing_dates that have passed weigh {}. "
+        "If a fixing is missing from past_average, bring both up to date.",
+        c.past_weight,
+        count,
+        past_weight,
+    )
     left, over = _rest_of(times, passed, c.maturity)
     message = "Every fixing has passed. Price what is left as a vanilla option on past_extreme, or as cash."
     statuses.mark(lookback & over, Status.UNSUPPORTED, message)
@@ -108,7 +118,7 @@ def _without_fixings(c: Contracts, passed: Mask, statuses: Statuses) -> Contract
     return c.replace(
         fixing_times=left,
         fixing_weights=weights_left.where(asian & (matched | (given.lengths == 0)), given),
-        past_weight=or_else(c.past_weight, np.where(asian, times.total(weights.values * passed), np.nan)),
+        past_weight=or_else(c.past_weight, np.where(asian, past_weight, np.nan)),
     )
 
 

@@ -60,6 +60,8 @@ class CheckedBook:
         spelt = [name.strip().lower().replace(" ", "_") for name in self.headers]
         meant = [self._meant(name, table.column(place), typed="type" in spelt) for place, name in enumerate(spelt)]
         self._columns = {name: _Cells(name, table.column(place)) for place, name in enumerate(meant) if name in COLUMNS}
+        # Books may have had such a column before it meant anything here, so it is read only when asked for.
+        self.expiry_times = Names(table.column(spelt.index("expiry_time"))) if "expiry_time" in spelt else None
         self._twice = {name for name in self._columns if meant.count(name) > 1}
 
     def _meant(self, name: str, given: pa.ChunkedArray, *, typed: bool) -> str:
@@ -106,6 +108,7 @@ class CheckedBook:
             return self
         some = copy(self)
         some.size, some._columns = rows.stop - rows.start, {name: each[rows] for name, each in self._columns.items()}
+        some.expiry_times = None if self.expiry_times is None else self.expiry_times[rows]
         return some
 
     def without(self, names: Collection[str]) -> "CheckedBook":

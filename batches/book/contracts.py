@@ -43,6 +43,7 @@ class Contracts:
     ask: Floats
     exercise_times: Lists
     dividends: Schedules
+    income: Schedules  # a stock's dividends, as far as the caller looks ahead
     dividend_times: Lists  # these two follow from `dividends`, once the rules have run
     dividend_amounts: Lists
     dividend_model: Floats
@@ -92,7 +93,7 @@ class Contracts:
             return np.zeros(self.size, np.int8)
         if name == "next_open":
             return np.full(self.size, 1 / DAYS_A_YEAR)
-        if name == "dividends":
+        if name in ("dividends", "income"):
             return Schedules.none(self.size)
         if name == "dividend_amounts":
             return self.dividends.lists(self.dividends.amounts)

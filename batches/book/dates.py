@@ -6,6 +6,7 @@ import numpy as np
 
 from batches.book.columns import DAYS_A_YEAR, SAME_TIME
 from batches.market.clock import Clock
+from batches.market.names import Names
 from batches.table.arrays import Ints, Lists, Mask, or_else
 from batches.table.cells import Moments
 from batches.table.status import Status, Statuses
@@ -20,7 +21,9 @@ class Dates(NamedTuple):
     moments: Moments
 
 
-def dates_to_years(columns: dict[str, Any], clock: Clock, statuses: Statuses) -> dict[str, Mask]:
+def dates_to_years(
+    columns: dict[str, Any], clock: Clock, statuses: Statuses, expiry_times: Names | None
+) -> dict[str, Mask]:
     """Replaces each column of dates by its column of years, in which a date that has passed is negative.
 
     Returns, for each list of times, the live rows that gave it as dates.
@@ -30,7 +33,15 @@ def dates_to_years(columns: dict[str, Any], clock: Clock, statuses: Statuses) ->
     given = columns["maturity"] if "maturity" in columns else np.broadcast_to(np.nan, len(clock.now.days))
     columns["maturity"] = given
     if expiry is not None:
-        years = clock.years_until(expiry)
+        years, unreadable = clock.years_until_expiry(expiry, expiry_times)
+        if expiry_times is not None:
+            message = "expiry_time is '{}'. Write it like 09:30, or like 09:30 America/New_York, or leave it empty."
+            statuses.mark(unreadable, Status.INVALID, message, expiry_times.text())
+        statuses.remark(
+            clock.is_closed_on(expiry),
+            f"The exchange {clock.close.calendar} is closed on the day of expiry, and the contract is priced to that "
+            "day. If it ends on the business day before, correct expiry.",
+        )
         statuses.mark(
             np.isnan(years) & ~np.isnan(expiry.days) & np.isnan(given), Status.INVALID, undated.format("expiry")
         )
@@ -52,7 +63,7 @@ def dates_to_years(columns: dict[str, Any], clock: Clock, statuses: Statuses) ->
             last_day = moments.are_dates & (moments.days == np.floor(expiry.local)[days.owners])
             years = np.where(last_day, np.minimum(years, columns["maturity"][days.owners]), years)
         columns[target] = days.holding(years).where(used, times)
-        dated[target] = used & (columns["maturity"] >= 0)
+        dated[target] = used & ~(columns["maturity"] < 0)
     if (rows := dated.pop("dividend_times", None)) is not None:
         times = columns["dividend_times"]
         outside = (times.values <= 0) | (times.values > columns["maturity"][times.owners] + SAME_TIME)

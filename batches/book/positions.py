@@ -45,7 +45,7 @@ def are_linear(types: Floats) -> Mask:
     return types >= OptionType.STOCK.value
 
 
-def complete(columns: dict[str, Any]) -> None:
+def complete(columns: dict[str, Any], stock_life: float) -> None:
     """Fills what a stock, a future, or an option on one has no need to say."""
 
     def put(name: str, rows: Mask, value: float, *, if_empty: bool = False) -> None:
@@ -61,7 +61,7 @@ def complete(columns: dict[str, Any]) -> None:
         put("volatility_model", linear & ("volatility_model" in columns), VolatilityModel.CONSTANT)
         put("strike", linear, 0, if_empty=True)
         for name in ("maturity", "strike", "rate", "dividend_yield"):
-            put(name, columns["type"] == OptionType.STOCK, 0)
+            put(name, columns["type"] == OptionType.STOCK, stock_life if name == "maturity" else 0)
     if "underlying_type" in columns:
         on_future = columns["underlying_type"] == UnderlyingType.FUTURE
         put("drift_slope", on_future & np.isnan(columns.get("reversion_speed", np.nan)), 0, if_empty=True)

@@ -8,18 +8,22 @@ import numpy as np
 from batches.book import positions, rules
 from batches.book.ageing import without_past
 from batches.book.book import CheckedBook
-from batches.book.columns import COLUMNS, QUOTES, SAME_TIME
+from batches.book.columns import COLUMNS, QUOTES, SAME_TIME, OptionType
 from batches.book.contracts import Contracts
 from batches.book.dates import dates_to_years, drop_dividends
+from batches.book.dividends import Schedules
 from batches.call.findings import Findings
 from batches.errors import BookError
+from batches.market.clock import Clock
 from batches.market.join import Join
 from batches.market.loading import NO_MARKET
 from batches.market.market import MarketData
 from batches.table.arrays import or_else
+from batches.table.cells import Moments
 from batches.table.forms import to_table
 from batches.table.status import Status, Statuses
 
+_SETTLED_AT_THE_OPEN = ("SPX", "NDX", "RUT", "DJX", "VIX")
 _DEFAULTS = {name: np.array(column.default, float) for name, column in COLUMNS.items() if not np.isnan(column.default)}
 
 
@@ -30,6 +34,10 @@ def suited(book: CheckedBook, market: MarketData, findings: Findings, unused: Co
     book = book.without(unused)
     book.require_columns({*unused, *market.supplies}, joined=market.joins)
     market.require_keys(book.columns)
+    if market.close.by_column and book.expiry_times is None:
+        raise BookError(
+            "expiry_time is column, and the book has no column expiry_time. Add one, with 09:30 or nothing."
+        )
     if market.valuation is None and not book.has("valuation_date"):
         dated = [name for name in book.columns if name.endswith("_dates")]
         dated += ["expiry"] * (book.has("expiry") and not book.has("maturity"))
@@ -41,19 +49,25 @@ def suited(book: CheckedBook, market: MarketData, findings: Findings, unused: Co
 
 
 def resolve(
-    book: CheckedBook, market: MarketData, findings: Findings, volatility: float | None = None
+    book: CheckedBook, market: MarketData, findings: Findings, volatility: float | None = None, horizon: float = 0
 ) -> tuple[Contracts, Statuses]:
-    """`book` is `suited` to the market. `volatility` stands in for its own, for callers that will set another."""
+    """`book` is `suited` to the market. `volatility` stands in for its own, for callers that will set another.
+
+    A stock has no life of its own, so its `income` is the dividends of the next `horizon` years.
+    """
     own, statuses = book.read()
     if volatility is not None:
         own["volatility"] = np.full(book.size, volatility)
     with np.errstate(all="ignore"):
         clock = market.clock(own.pop("valuation_date", None), book.size, findings)
-        dated = dates_to_years(own, clock, statuses)
-        positions.complete(own)
+        if "expiry" in own:
+            _note_morning_expiries(book, own["expiry"], clock)
+        dated = dates_to_years(own, clock, statuses, book.expiry_times)
+        positions.complete(own, horizon)
         rules.mark_expired(own["maturity"], statuses)
         if (times := own.get("dividend_times")) is not None:
-            if (late := times.values > np.maximum(own["maturity"][times.owners], 0) + SAME_TIME).any():
+            late = times.values > np.maximum(own["maturity"][times.owners], 0) + SAME_TIME
+            if (late & (own["type"] != OptionType.STOCK)[times.owners]).any():
                 findings.note("Some dividend_times are after their maturity, and are passed over. They are years.")
             drop_dividends(own, late)
         join = Join(book, own, market, clock, statuses)
@@ -64,8 +78,29 @@ def resolve(
                 return clock.years_until_next_open()
             return or_else(columns[name], _DEFAULTS[name]) if name in _DEFAULTS else columns[name]
 
-        contracts = Contracts(book.size, frozenset([*columns, "next_open"]), fetch, join.curves)
-        return rules.check(without_past(contracts, dated, statuses), statuses), statuses
+        c = Contracts(book.size, frozenset([*columns, "next_open"]), fetch, join.curves)
+        c = join.with_forwards(rules.check(without_past(c, dated, statuses), statuses))
+        return _with_income(c) if horizon else c, statuses
+
+
+def _with_income(c: Contracts) -> Contracts:
+    stock, none = c.type == OptionType.STOCK, Schedules.none(c.size)
+    income, dividends = c.dividends.where(stock, none), none.where(stock, c.dividends)
+    return c.replace(income=income, dividends=dividends, maturity=np.where(stock, 0, c.maturity))
+
+
+def _note_morning_expiries(book: CheckedBook, expiry: Moments, clock: Clock) -> None:
+    if clock.close.by_column:
+        return
+    if book.expiry_times is not None:
+        clock.findings.note("The book's column expiry_time is not read. To take it, add --expiry-time column.")
+    elif book.has("underlying") and not clock.close.fixed:
+        index = book.names("underlying").among(_SETTLED_AT_THE_OPEN)
+        if (index & clock.timed & expiry.are_dates).any():
+            clock.findings.note(
+                f"Monthly options on {', '.join(_SETTLED_AT_THE_OPEN)} settle at the open, and are priced to the "
+                "close. Give them 09:30 in a column expiry_time, and add --expiry-time column."
+            )
 
 
 def checked_contracts(book: Any, market: MarketData = NO_MARKET) -> Contracts:

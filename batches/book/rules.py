@@ -12,6 +12,8 @@ from batches.book.dividends import Schedules
 from batches.table.arrays import Floats, Lists, Mask, least
 from batches.table.status import Status, Statuses
 
+MOST_LOCAL_DIVIDENDS = 300  # a table of local variance costs their square, in time and in memory
+
 
 def check(contracts: Contracts, statuses: Statuses) -> Contracts:
     """Marks the rows that break a rule. Returns the contracts with one spelling for whatever has two."""
@@ -187,6 +189,13 @@ def _smiles(c: Contracts, statuses: Statuses) -> Contracts:
         statuses,
         (c.volatility_model != VolatilityModel.CONSTANT) & (np.isnan(c.smiles.volatility) if c.has("smiles") else True),
         "volatility_model term or local needs a surface that has this row's underlying. Give one, or use constant.",
+    )
+    statuses.mark(
+        (c.volatility_model == VolatilityModel.LOCAL) & (c.dividends.counts > MOST_LOCAL_DIVIDENDS),
+        Status.UNSUPPORTED,
+        f"It has {{}} dividends, and volatility_model local takes up to {MOST_LOCAL_DIVIDENDS}. "
+        "Give them as a dividend_yield, or use term.",
+        c.dividends.counts,
     )
     return c.replace(smiles=replace(c.smiles, dividends=c.dividends)) if c.has("smiles") else c
 

@@ -2,22 +2,23 @@
 
 import re
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from zoneinfo import ZoneInfo
 
 import numpy as np
-import pandas as pd
 
 from batches.book.columns import DAYS_A_YEAR
 from batches.call.findings import Findings
 from batches.errors import BookError
-from batches.table.arrays import Floats, Ints, Mask
+from batches.market.names import Names
+from batches.market.sessions import Sessions, exchange, in_utc, offsets_in
+from batches.table.arrays import Floats, Ints, Mask, or_else
 from batches.table.cells import SECONDS_A_DAY, Moments
 
 _USUAL_CLOSE = 16 / 24
-_DAYS_WITH_ZONES = 100_000  # from 1970, either way: pandas knows no zone much further off
+BY_COLUMN = "column"  # as `expiry_time`
+_TIME = re.compile(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d)(?:\.0+)?)?(?: *([AaPp][Mm]))?(?: +(\S+))?")
 _IN_UTC = (
     "The valuation time is in UTC, so contracts that have only a date end at 16:00 UTC. "
     "Give expiry_time, such as '16:00 America/New_York', or a calendar, such as XNYS."
@@ -26,78 +27,50 @@ _ZONED_MIDNIGHT = "A midnight with a zone is a time, so those contracts end as t
 _NO_ZONE = "The valuation time has no zone, so it is taken as UTC, and not as {}. Add its offset, such as -05:00."
 
 
-@lru_cache
-def _exchange(name: str, start: str | None = None, end: str | None = None) -> Any:
-    try:
-        import exchange_calendars
-    except ModuleNotFoundError as error:
-        raise BookError("calendar needs exchange-calendars. Install gpu-lattice with the extra calendar.") from error
-    try:
-        return exchange_calendars.get_calendar(name.upper(), start=start, end=end)
-    except exchange_calendars.errors.InvalidCalendarName as error:
-        raise BookError(f"calendar is {name!r}. Give an exchange's code, such as XNYS or XEUR.") from error
-
-
-def _times(days: Floats) -> pd.DatetimeIndex:
-    seconds = np.rint(np.clip(np.nan_to_num(days), -_DAYS_WITH_ZONES, _DAYS_WITH_ZONES) * SECONDS_A_DAY)
-    return pd.to_datetime(seconds.astype(np.int64), unit="s")
-
-
-def _days(times: Any) -> Floats:
-    return np.asarray((times.tz_localize(None) - pd.Timestamp(0)) / pd.Timedelta(days=1))
-
-
-def offsets_in(zone: str, days: Floats) -> Floats:
-    """How far that zone's clock is ahead of UTC at these moments."""
-    times = _times(days)
-    return np.round((_days(times.tz_localize("UTC").tz_convert(zone)) - _days(times)) * 1440) / 1440
-
-
 @dataclass(frozen=True)
 class Close:
     """When an expiry that has only a date ends."""
 
     time: float = _USUAL_CLOSE  # as a share of the day
     zone: str | None = None  # None for the valuation's own clock
-    calendar: str | None = None  # whose early closes count
+    calendar: str | None = None
+    fixed: bool = False  # whether `time` holds on the calendar's half days too
     options: dict[str, str] = field(default_factory=dict)  # as the user gave them
 
     @staticmethod
     def of(expiry_time: object, calendar: str | None) -> "Close":
-        exchange = None if calendar is None else _exchange(str(calendar))
+        known = None if calendar is None else exchange(calendar := str(calendar))
         given = {"expiry_time": expiry_time, "calendar": calendar}
-        zone, options = exchange and str(exchange.tz), {name: str(value) for name, value in given.items() if value}
-        if expiry_time is None:
-            usual = exchange and exchange.close_times[-1][1]
-            return Close((usual.hour + usual.minute / 60) / 24, zone, calendar, options) if usual else Close()
-        written = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?(?: +(\S+))?", str(expiry_time).strip())
+        zone, options = known and str(known.tz), {name: str(value) for name, value in given.items() if value}
+        if expiry_time in (None, BY_COLUMN):
+            usual = known and known.close_times[-1][1]
+            return Close(
+                (usual.hour + usual.minute / 60) / 24 if usual else _USUAL_CLOSE, zone, calendar, False, options
+            )
         with suppress(KeyError, ValueError, OSError):
-            if written:
-                seconds = 3600 * int(written[1]) + 60 * int(written[2]) + int(written[3] or 0)
-                return Close(seconds / SECONDS_A_DAY, ZoneInfo(written[4]).key if written[4] else zone, None, options)
+            if written := _TIME.fullmatch(str(expiry_time).strip()):
+                hour, minute, second, half, own_zone = written.groups()
+                hours = int(hour) if half is None else int(hour) % 12 + 12 * (half.upper() == "PM")
+                time = (3600 * hours + 60 * int(minute) + int(second or 0)) / SECONDS_A_DAY
+                return Close(time, ZoneInfo(own_zone).key if own_zone else zone, calendar, True, options)
         raise BookError(f"expiry_time is {expiry_time!r}. Write it like 16:00, or like 09:30 America/New_York.")
+
+    @property
+    def by_column(self) -> bool:
+        return self.options.get("expiry_time") == BY_COLUMN
 
     def next_business_days(self, days: Floats) -> Floats:
         """Monday to Friday, without a calendar or beyond the years that it knows."""
-        following = np.busday_offset(days.astype("datetime64[D]") + 1, 0, "forward").astype(float)
-        if "calendar" in self.options and len(years := _times(days[days != 0]).year):
-            with suppress(ValueError):
-                exchange = _exchange(self.options["calendar"], f"{years.min()}-01-01", f"{years.max() + 1}-01-31")
-                sessions = _days(exchange.sessions)
-                return sessions[np.searchsorted(sessions, days, "right")]
+        sessions, following = Sessions.around(self.calendar, days[days != 0]), days + 1
+        while not (trading := sessions.trade_on(following)).all():
+            following = following + ~trading
         return following
 
     def in_zone(self, zone: str, dates: Floats) -> Floats:
         """The moment on each date, in UTC."""
         distinct, places = np.unique(dates, return_inverse=True)
-        local = distinct + self.time
-        ends = local - offsets_in(zone, local - offsets_in(zone, local))
-        if self.calendar is not None and len(years := _times(distinct[~np.isnan(distinct)]).year):
-            with suppress(ValueError):  # beyond the years that the calendar knows, its usual close holds
-                closes = _exchange(self.calendar, f"{years.min()}-01-01", f"{years.max()}-12-31").closes
-                known = _days(pd.DatetimeIndex(closes.reindex(_times(distinct))))
-                ends = np.where(np.isnan(known), ends, known)
-        return ends[places]
+        sessions = Sessions.around(None if self.fixed else self.calendar, distinct)
+        return or_else(sessions.on(distinct, sessions.closes), in_utc(zone, distinct + self.time))[places]
 
 
 @dataclass(frozen=True)
@@ -109,30 +82,30 @@ class Clock:
     findings: Findings
 
     @cached_property
-    def _timed(self) -> Mask:
+    def timed(self) -> Mask:
         return ~self.now.are_dates & ~np.isnan(self.now.days)
 
     @cached_property
     def today(self) -> Floats:
         """On the market's clock, in days since 1970."""
-        if self.close.zone is None or not self._timed.any():
+        if self.close.zone is None or not self.timed.any():
             return self.now.local
-        if (self._timed & np.isnan(self.now.offsets)).any():
+        if (self.timed & np.isnan(self.now.offsets)).any():
             self.findings.note(_NO_ZONE.format(self.close.zone))
-        return np.where(self._timed, self.now.days + offsets_in(self.close.zone, self.now.days), self.now.days)
+        return np.where(self.timed, self.now.days + offsets_in(self.close.zone, self.now.days), self.now.days)
 
     def years_until(self, moments: Moments, rows: Ints | slice = slice(None)) -> Floats:
         """`moments` belong to `rows`. A date stands for its close, and from then until midnight it is now."""
-        now, closing = self.now.days[rows], moments.are_dates & self._timed[rows]
+        now, closing = self.now.days[rows], moments.are_dates & self.timed[rows]
         if (
             not np.isnan(moments.offsets).all()
-            and (self._timed[rows] & ~moments.are_dates & (moments.local % 1 == 0)).any()
+            and (self.timed[rows] & ~moments.are_dates & (moments.local % 1 == 0)).any()
         ):
             self.findings.note(_ZONED_MIDNIGHT)
         if not closing.any():
             return (moments.days - now) / DAYS_A_YEAR
         offsets, zone = self.now.offsets[rows], self.close.zone or self.now.zone
-        if not self.close.options and (closing & (offsets == 0)).any() and zone in (None, "UTC"):
+        if not (self.close.fixed or self.close.calendar) and (closing & (offsets == 0)).any() and zone in (None, "UTC"):
             self.findings.note(_IN_UTC)
         ends = (
             self.close.in_zone(zone, moments.days) if zone else moments.days + self.close.time - np.nan_to_num(offsets)
@@ -140,6 +113,26 @@ class Clock:
         left = np.where(closing, ends, moments.days) - now
         over = closing & (moments.days == np.floor(self.today[rows])) & (left < 0.5 / SECONDS_A_DAY)
         return np.where(over, 0, left) / DAYS_A_YEAR
+
+    def years_until_expiry(self, expiry: Moments, times: Names | None) -> tuple[Floats, Mask]:
+        """`times` are the book's `expiry_time`, which count only if asked for. Also says which cannot be read."""
+        years, unreadable = self.years_until(expiry), np.zeros(len(expiry.days), bool)
+        for text, rows in times.groups() if times is not None and self.close.by_column else ():
+            try:
+                years[rows] = replace(self, close=Close.of(text, self.close.calendar)).years_until(expiry)[rows]
+            except BookError:
+                unreadable[rows] = True
+        return years, unreadable
+
+    def is_closed_on(self, moments: Moments) -> Mask:
+        """Whether the calendar, if there is one, has no session on each one's day."""
+        if self.close.calendar is None or self.close.zone is None:
+            return np.zeros(len(moments.days), bool)
+        distinct, places = np.unique(moments.days, return_inverse=True)
+        zoned = np.bincount(places, ~np.isnan(moments.offsets), len(distinct)) > 0
+        days = np.floor(distinct + offsets_in(self.close.zone, distinct) * zoned if zoned.any() else distinct)
+        sessions = Sessions.around(self.close.calendar, days)
+        return (sessions.know(days) & ~sessions.trade_on(days))[places]
 
     def years_until_next_open(self) -> Floats:
         """Until the next business day begins; a day, for a row with no date."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batches.book.columns import COLUMNS, DAYS_A_YEAR, SAME_TIME
+from batches.book.columns import COLUMNS, DAYS_A_YEAR, LONGEST_LIST, SAME_TIME
 from batches.book.dividends import Schedules, running_total
 from batches.call.findings import Findings
 from batches.market.clock import Clock
@@ -75,7 +75,7 @@ class Dividends:
             first = table._first_after(np.append(np.arange(len(self.underlyings)), -1), earliest).take(payers)
         else:
             first = table._first_after(payers, origin)
-        counts = np.maximum(table._first_after(payers, last) - first, 0)
+        counts = np.minimum(np.maximum(table._first_after(payers, last) - first, 0), LONGEST_LIST + 1)
         schedules = Schedules(first, counts, (moments - earliest) / unit, table.amounts.values, table._running)
         if one_day:
             return schedules

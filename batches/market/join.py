@@ -1,7 +1,8 @@
 """Where each row of a book points in a market, and what it finds there."""
 
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any
 
@@ -9,19 +10,22 @@ import numpy as np
 
 from batches.book import positions
 from batches.book.book import CheckedBook
-from batches.book.columns import VolatilityModel
+from batches.book.columns import COLUMNS, LONGEST_LIST, OptionType, UnderlyingType
+from batches.book.contracts import Contracts
 from batches.book.dividends import Schedules
-from batches.book.smiles import Smiles
+from batches.call.findings import Findings
 from batches.market.clock import Clock
 from batches.market.curve import Curves
 from batches.market.dividends import Dividends
+from batches.market.forwards import yields_from
 from batches.market.market import MarketData
-from batches.market.names import Directory
-from batches.market.points import CurveTable, DayCurves, Points, SurfaceTable
+from batches.market.names import Directory, Names
+from batches.market.on_surface import OnSurface
+from batches.market.points import CurveTable, DayCurves, Points
 from batches.table.arrays import Floats, Ints, Mask, least, or_else
 from batches.table.status import Status, Statuses
 
-_MOST_MONEYNESS = 5
+_SAME_FORWARD = 1e-3  # as a share of it
 _LACKING = {"market": "There is no market data for", "curve": "There is no curve for", "surface": "The surface has no"}
 
 
@@ -38,11 +42,19 @@ class Join:
         self._findings = clock.findings
         self._places = {table.what: self._find(table.what, *table.index[:2]) for table in market.tables}
         self.curves: Curves | None = None
+        self.on_surface: OnSurface | None = None
+        self.dividends_until: Callable[[Floats, Clock], Schedules] | None = None  # from the table
         self.columns: dict[str, Any] = {}  # those that the market has added to
 
         levels = self._levels()
         if market.surface is not None:
-            self._read_surface(market.surface, or_else(own.get("spot"), levels.get("spot", self._nothing)))
+            spot = or_else(own.get("spot"), levels.get("spot", self._nothing))
+            self.columns["volatility"] = own.get("volatility", self._nothing)
+            if (found := market.surface.on_days(self._days[0], self._findings)) is not None:
+                places = self._places["surface"]
+                numbers = np.where(places < 0, -1, places + self._days[1] * len(market.surface.index.names))
+                self.on_surface = OnSurface(market.surface, found, numbers, own, spot)
+                self.columns |= self.on_surface.columns(statuses, self._findings)
         for name, values in levels.items():
             self._fill(name, values)
         if market.curve is not None:
@@ -55,6 +67,39 @@ class Join:
             self._refuse(market.surface, lacking, "volatility")
         if market.dividends is not None:
             self.columns["dividends"] = self._point_to_dividends(market.dividends)
+
+    def with_forwards(self, c: Contracts) -> Contracts:
+        """Under `use_forward`, with the carry of the surface's forwards. Otherwise it notes forwards that disagree."""
+        place, wanted = self.on_surface, self._market.settings.get("use_forward")
+        if place is None or place.day.forwards is None or not (wanted or place.day.carry is None):
+            return c
+
+        def dividends_until(years: Floats) -> Schedules:
+            if self.dividends_until is None:
+                return c.dividends
+            from_table = self.dividends_until(years, replace(self._clock, findings=Findings()))
+            return from_table.where(from_table.counts > 0, c.dividends)
+
+        yields = yields_from(place.day.forwards, place.numbers, c, dividends_until)
+        shares = (c.type != OptionType.STOCK) & (c.underlying_type != UnderlyingType.FUTURE) & self._statuses.ok
+        if not wanted:
+            if (shares & (np.abs(yields - c.dividend_yield) * c.maturity > _SAME_FORWARD)).any():
+                self._findings.note(
+                    "The surface's forwards are not those of the spot, rate and dividends, and are not used. "
+                    "To take the carry from them, add --use-forward."
+                )
+            return c
+        taken = shares & np.isnan(self._own.get("dividend_yield", self._nothing)) & ~np.isnan(yields)
+        message = "The surface's forward needs a dividend_yield of {}. Check it against the spot, {}."
+        self._statuses.mark(
+            taken & (np.abs(yields) > COLUMNS["dividend_yield"].high), Status.INVALID, message, yields, c.spot
+        )
+        smiles = (
+            replace(c.smiles, dividend_yield=np.where(taken, np.nan, c.smiles.dividend_yield))
+            if c.has("smiles")
+            else None
+        )
+        return c.replace(dividend_yield=np.where(taken, yields, c.dividend_yield), smiles=smiles)
 
     @cached_property
     def _nothing(self) -> Floats:
@@ -72,11 +117,24 @@ class Join:
             found: Ints = np.zeros(self._book.size, np.intp)
         else:
             found = (names := self._book.names(key)).find(among)
+            self._note_strays(what, names, among)
             if names.has_errors:
                 self._statuses.mark(names.are_errors, Status.INVALID, f"{key} is '{{}}'.", names.text())
         if self._book.size:
             self._findings.join(f"{what} table", matched=known or bool(found[0] >= 0 or found.max() >= 0))
         return found
+
+    def _note_strays(self, what: str, names: Names, among: Directory) -> None:
+        """`BRK.B` and `BRK-B` are one name to their user, unless the market table or the book has both."""
+        for name, entry in names.lookalikes(among):
+            levels = self._market.levels if what != "market" else None
+            if (
+                not (levels and {name, entry} <= set(levels.index.names.names))
+                and not names.among([entry.upper()]).any()
+            ):
+                text = f"The {what} table has {entry!r}, which is not used for the book's {name!r}."
+                text += " If they are the same, spell them alike."
+                self._findings.note(text, subject=f"stray key of {what}")
 
     def _refuse(self, table: Points[Any], lacking: Mask, column: str) -> None:
         if np.count_nonzero(lacking):
@@ -136,47 +194,13 @@ class Join:
             message = "The dividends have dates, and valuation_date is empty."
             self._statuses.mark(np.isnan(self._clock.today) & (payers >= 0), Status.INVALID, message)
         project = bool(self._market.settings.get("project_dividends"))
-        return table.within_lives(payers, own["maturity"], self._clock, project=project)
-
-    def _read_surface(self, table: SurfaceTable, spot: Floats) -> None:
-        """Fills `volatility` and `dividend_yield`, and points to the `smiles` if any row is priced on all of them."""
-        own, nothing, places = self._own, self._nothing, self._places["surface"]
-        given, own_yield = own.get("volatility", nothing), own.get("dividend_yield", nothing)
-        self.columns["volatility"] = given
-        if (read_on_days := table.on_days(self._days[0], self._findings)) is None:
-            return
-        surface, carry = read_on_days
-        number = np.where(places < 0, -1, places + self._days[1] * len(table.index.names))
-        unit = spot if table.relative else np.ones(len(spot))
-        years, strike = np.nan_to_num([own["maturity"], or_else(own.get("strike"), spot) / unit], posinf=0, neginf=0)
-        read, carried = surface.at(number, years, strike), nothing if carry is None else carry.at(number, years)
-        self._fill("volatility", read)
-        if "dividend_yield" in table.values:
-            self._fill("dividend_yield", carried)
-
-        whole = own.get("volatility_model", nothing) > VolatilityModel.CONSTANT
-        if not table.relative:
-            highest = surface.highest_strike(number, years)
-            self._statuses.mark(
-                (whole | np.isnan(given)) & (highest > 0) & (highest < np.minimum(0.1 * spot, _MOST_MONEYNESS)),
-                Status.INVALID,
-                "The surface's strikes end at {}, and the spot is {}. "
-                "For moneyness, add --unit surface.strike=relative.",
-                highest,
-                spot,
-            )
-        if not whole.any():
-            return
-        shift, zeros = np.nan_to_num(given - read), np.zeros(len(spot))
-        if (whole & (shift != 0)).any():
-            self._findings.note(
-                "Some rows with volatility_model term or local have a volatility of their own. For each, the surface "
-                "is shifted to pass through that. Leave it empty to take the surface as it is."
-            )
-        followed = np.where(np.isnan(own_yield), carried, np.nan)
-        self.columns["smiles"] = Smiles(
-            surface, carry, number, unit, spot, strike, read, followed, Schedules.none(len(spot)), shift, zeros, zeros
-        )
+        self.dividends_until = partial(table.within_lives, payers, project=project)
+        schedules = self.dividends_until(own["maturity"], self._clock)
+        if np.count_nonzero(too_many := schedules.counts > LONGEST_LIST):
+            message = f"The dividends table has more than {LONGEST_LIST:,} payments in its life, which is the limit."
+            self._statuses.mark(too_many, Status.INVALID, message)
+            schedules = replace(schedules, counts=schedules.counts * ~too_many)
+        return schedules
 
 
 def _numbered_on(days: list[DayCurves]) -> list[Ints]:

@@ -74,6 +74,10 @@ def _check_together(market: MarketData, findings: Findings, changed: Set[str]) -
         _require_one_spelling("dividends", market.dividends.underlyings.names, distinct)
     if market.surface is not None:
         _require_one_spelling("surface", market.surface.index.names.names, distinct)
+    if market.curve is not None and market.curve.index.key == "underlying":
+        _require_one_spelling("curve", market.curve.index.names.names, distinct)
+    if market.settings.get("use_forward") and not (market.surface and "forward" in market.surface.values):
+        raise BookError("use_forward takes the carry from a surface's column forward, and there is none.")
     if not market.dated:
         for table in market.tables:
             table.on(np.nan, findings)  # so that a fault shows before any work

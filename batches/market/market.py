@@ -43,6 +43,7 @@ class MarketData:
         names = [*(self.levels.values if self.levels else ()), *["rate"] * (self.curve is not None)]
         if self.surface is not None:
             names += ["volatility", *self.surface.values.keys() & {"dividend_yield"}]
+            names += ["dividend_yield"] * bool(self.settings.get("use_forward"))
         return frozenset(names)
 
     @cached_property

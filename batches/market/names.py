@@ -1,16 +1,17 @@
 """The names that market tables are joined on."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches.table import cells
-from batches.table.arrays import Ints, Mask, spread
+from batches.table.arrays import Ints, Mask, groups, spread
 
 
 def underlying_names(column: pa.Array | pa.ChunkedArray) -> pa.Array:
@@ -38,6 +39,21 @@ class Names:
     def are_errors(self) -> Mask:
         return spread(self._errors, self._places)
 
+    def groups(self) -> Iterator[tuple[str, Ints]]:
+        """Each name that is not empty, with its rows."""
+        return ((word, rows) for place, rows in groups(self._places.astype(np.intp)) if (word := self._words[place]))
+
+    def among(self, words: Collection[str]) -> Mask:
+        """In any letter case. `words` are in capitals."""
+        return spread(np.array([(word or "").upper() in words for word in self._words], bool), self._places)
+
+    def lookalikes(self, among: "Directory") -> Iterator[tuple[str, str]]:
+        """Each name with an entry that it does not find, although they differ only in punctuation or letter case."""
+        for word in filter(None, self._words):
+            for place in among.with_letters.get(_letters(word), ()):
+                if among.names[place] != word and place != among.place_of(word):
+                    yield word, among.names[place]
+
     def find(self, among: "Directory") -> Ints:
         """Each row's place there, or -1."""
         return spread(np.array([among.place_of(name or "") for name in self._words], np.intp), self._places)
@@ -62,8 +78,20 @@ class Directory:
             places[name] = -1 if name in places else place
         return places
 
+    @cached_property
+    def with_letters(self) -> dict[str, list[int]]:
+        places = defaultdict(list)
+        for place, name in enumerate(self.names):
+            places[_letters(name)].append(place)
+        return dict(places)
+
     def place_of(self, name: str) -> int:
         return self._exact[name] if name in self._exact else self._alike.get(folded(name), self._exact.get("", -1))
+
+
+@lru_cache(maxsize=2**14)
+def _letters(name: str) -> str:
+    return "".join(filter(str.isalnum, folded(name)))
 
 
 def folded(name: str) -> str:

@@ -14,6 +14,7 @@ class MarketOptions(TypedDict, total=False):
     project_dividends: bool
     curve: Any
     surface: Any
+    use_forward: bool
     fx: Any
 
 
@@ -25,4 +26,5 @@ SETTINGS: dict[str, tuple[Any, str]] = {
     "expiry_time": _TEXT,
     "calendar": _TEXT,
     "project_dividends": _FLAG,
+    "use_forward": _FLAG,
 }

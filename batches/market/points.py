@@ -116,6 +116,7 @@ class CurveTable(Points[DayCurves]):
 class DaySurface(NamedTuple):
     surface: Surface
     carry: Carry | None
+    forwards: Carry | None  # as the table states them
 
 
 @dataclass(frozen=True)
@@ -145,9 +146,12 @@ class SurfaceTable(Points[DaySurface | None]):
             return None
         rows, years, numbers = rows[ahead], years[ahead], numbers[ahead]
         smiles, order = Keys.of(numbers, years, count)
-        surface = Surface.of(smiles, rows[order], self.strikes, self.volatilities, self.values["forward"])
-        yields = self.values.get("dividend_yield")
-        return DaySurface(surface, None if yields is None else Carry.of(numbers, years, yields[rows], count))
+        surface = Surface.of(smiles, rows[order], self.strikes, self.volatilities, self.values["anchor"])
+        carry, forwards = (
+            Carry.of(numbers, years, self.values[name][rows], count) if name in self.values else None
+            for name in ("dividend_yield", "forward")
+        )
+        return DaySurface(surface, carry, forwards)
 
 
 def _date(day: float) -> str:

@@ -80,10 +80,10 @@ class _Curved(Surface):
 
 @dataclass(frozen=True)
 class Carry:
-    """Zero yields, read between maturities as a curve is."""
+    """A number for each maturity of each underlying. `at` reads them as zero yields, as a curve is read."""
 
     keys: Keys  # maturities, by underlying
-    yields: Floats
+    values: Floats
 
     @staticmethod
     def of(underlyings: Ints, maturities: Floats, yields: Floats, count: int) -> "Carry | None":
@@ -96,7 +96,7 @@ class Carry:
 
     def at(self, underlyings: Ints, maturities: Floats) -> Floats:
         earlier, later, share = self.keys.around(underlyings, maturities)
-        first, second = (self.yields[place] * self.keys.values[place] for place in (earlier, later))
+        first, second = (self.values[place] * self.keys.values[place] for place in (earlier, later))
         return np.where(
-            later > earlier, (first + share * (second - first)) / maturities, self.yields[later] + 0 * share
+            later > earlier, (first + share * (second - first)) / maturities, self.values[later] + 0 * share
         )

@@ -8,10 +8,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches.book.columns import COLUMNS, DAYS_A_YEAR
+from batches.book.columns import DAYS_A_YEAR
 from batches.errors import BookError
 from batches.market.curve import Compounding
 from batches.market.dividends import Dividends
+from batches.market.fx import currencies_of
 from batches.market.names import Directory
 from batches.market.points import CurveTable, Index, LevelTable, SurfaceTable
 from batches.market.side_table import SideTable
@@ -20,6 +21,7 @@ from batches.reading.vocabulary import plain_words
 from batches.table import cells
 from batches.table.arrays import Floats, Ints, Lists, or_else
 
+_SAME_NUMBER = 1e-9  # as a share
 _LEVELS = ("spot", "rate", "dividend_yield", "volatility")
 
 
@@ -99,6 +101,10 @@ def read_curve(table: SideTable) -> CurveTable:
         kinds, unknown = cells.read_choices(table.cells("compounding"), Compounding)
         table.refuse(unknown, "compounding", f"Use one of: {', '.join(kind.name.lower() for kind in Compounding)}.")
         values["compounding"] = np.nan_to_num(kinds)
+    if table.has("currency"):  # a code is the same in any letter case
+        table.table = table.table.set_column(
+            table.table.column_names.index("currency"), "currency", currencies_of(table.table)
+        )
     keys = (key for key in ("underlying", "currency") if table.has(key) and cells.filled(table.cells(key)).any())
     table.require_distinct(_keys_of(table, index := _index(table, next(keys, None))))
     return CurveTable("curve", index, values)
@@ -129,7 +135,7 @@ def read_surface(table: SideTable) -> SurfaceTable:
     keys = _keys_of(table, index)
     smile = pd.DataFrame(keys).groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
     firsts = np.unique(smile, return_index=True)[1]
-    values = {"forward": _forwards(table, across)[firsts]} | _carry(table, smile)
+    values = {"anchor": _anchors(table, across)[firsts]} | _by_smile(table, smile, ("dividend_yield", "forward"))
 
     points = volatilities.values
     # A fitted surface has millions of points, a smile to a row and in order. Those are used where they lie.
@@ -144,8 +150,8 @@ def read_surface(table: SideTable) -> SurfaceTable:
     return SurfaceTable("surface", index.take(firsts), values, strikes, points, relative=across == "moneyness")
 
 
-def _forwards(table: SideTable, across: str) -> Floats:
-    """NaN for smiles that are read by strike, as are all of a table that does not say otherwise."""
+def _anchors(table: SideTable, across: str) -> Floats:
+    """The forwards that smiles are joined by. NaN for smiles that are read by strike, as they are by default."""
     kinds = table.cells("interpolation") if table.has("interpolation") else pa.nulls(table.table.num_rows)
     follows = cells.to_mask(pc.equal(cells.to_text(kinds), BY_MONEYNESS)) & (across == "strike")
     if not follows.any():
@@ -156,13 +162,17 @@ def _forwards(table: SideTable, across: str) -> Floats:
     return np.where(follows, forwards, np.nan)
 
 
-def _carry(table: SideTable, smile: Ints) -> dict[str, Floats]:
-    """The yield of each smile, given each row's smile."""
-    if not table.has("dividend_yield"):
-        return {}
-    yields, unreadable = cells.read_numbers(table.cells("dividend_yield"))
-    several = (by_smile := pd.Series(yields).groupby(smile)).nunique().max() > 1
-    if several or unreadable.any() or (np.abs(yields) > COLUMNS["dividend_yield"].high).any():
-        table.pass_over("dividend_yield", "one yield for each maturity")
-        return {}
-    return {"dividend_yield": by_smile.first().to_numpy()}
+def _by_smile(table: SideTable, smile: Ints, names: tuple[str, ...]) -> dict[str, Floats]:
+    """Columns with one number for each smile, given each row's smile. One that holds something else is not ours."""
+    found = {}
+    for name in filter(table.has, names):
+        values, unreadable = cells.read_numbers(table.cells(name))
+        by_smile = pd.Series(values).groupby(smile)
+        if unreadable.any() and np.isnan(values).all():
+            table.pass_over(name, "numbers")
+        elif (by_smile.max() - by_smile.min() > _SAME_NUMBER * by_smile.max().abs()).any():
+            table.pass_over(name, "one number for each maturity")
+        else:
+            table.refuse(unreadable | np.isinf(values), name, "It needs a number, or nothing.")
+            found[name] = by_smile.first().to_numpy()
+    return found

@@ -29,11 +29,15 @@ _LONGEST_QUOTE = 60
 
 
 class Statuses:
-    """A status and a message per row. The first fault found in a row is the one it keeps."""
+    """A status and a message per row. The first fault found in a row is the one it keeps.
+
+    *Remarks* are about a row's terms, whatever then prices it. They follow the message of a row that has a price.
+    """
 
     def __init__(self, rows: int) -> None:
         self.codes = np.zeros(rows, np.int8)
         self._messages: NDArray[np.object_] | None = None
+        self.remarks: NDArray[np.object_] | None = None
 
     @property
     def priced(self) -> Mask:
@@ -57,6 +61,19 @@ class Statuses:
         self.codes[index] = status
         self.messages[index] = _fill(template, values, index)
 
+    def remark(self, rows: Mask, template: str, *values: Any) -> None:
+        if np.count_nonzero(rows):
+            self.remarks = np.full(len(self.codes), "", object) if self.remarks is None else self.remarks.copy()
+            index = np.flatnonzero(rows)
+            self.remarks[index] += _fill(f" {template}", values, index)
+
+    @property
+    def texts(self) -> pa.Array:
+        """The messages, with any remarks."""
+        if self.remarks is None:
+            return pa.array(self.messages, pa.string())
+        return pc.utf8_ltrim(pa.array(self.messages + np.where(self.priced, self.remarks, ""), pa.string()), " ")
+
     def put(self, rows: Ints, other: "Statuses") -> None:
         """Take over `other`, which speaks of `rows`."""
         if other._messages is not None:
@@ -73,14 +90,15 @@ class Statuses:
         part = Statuses(len(self.codes[rows]) if isinstance(rows, slice) else len(rows))
         if self._messages is not None:
             part.codes, part._messages = self.codes[rows], self._messages[rows]
+        part.remarks = None if self.remarks is None else self.remarks[rows]
         return part
 
     def to_arrow(self) -> dict[str, pa.Array]:
-        if self._messages is None:
+        if self._messages is None and self.remarks is None:
             return {
                 name: cells.slice(0, len(self.codes)) for name, cells in _all_ok(len(self.codes).bit_length()).items()
             }
-        return {"status": _NAMES.take(self.codes), "message": pa.array(self._messages, pa.string())}
+        return {"status": _NAMES.take(self.codes), "message": self.texts}
 
 
 @lru_cache(maxsize=4)

@@ -15,10 +15,11 @@ from batches.table.arrays import Floats, Ints, Lists, Mask
 from batches.table.arrays import groups as rows_by
 from batches.table.status import Status, Statuses
 from gpu_lattice._calibration import arbitrage
+from gpu_lattice._calibration.calendar import fit_in_turn
 from gpu_lattice._calibration.grouping import Groups
 from gpu_lattice._calibration.inversion import forward_price
 from gpu_lattice._calibration.lattice import implied_by, valued_at
-from gpu_lattice._calibration.mixture import Slice, black, fit_in_turn
+from gpu_lattice._calibration.mixture import Slice, black
 from gpu_lattice._calibration.quotes import Fit
 from gpu_lattice._engine.features import Features
 from gpu_lattice._pricing.run import Run

@@ -135,7 +135,7 @@ def _print(name: str, explanation: Explanation, today: float) -> None:
     click.secho(f"Contract {name}, as it was understood", bold=True)
     _pairs(_terms(explanation, today))
     _heading("Result")
-    message, number = explanation.valuation.statuses.messages[0], explanation.number
+    message, number = explanation.valuation.statuses.texts[0].as_py(), explanation.number
     _pairs({"status": explanation.status.name.lower()} | ({"message": message} if message else {}))
     if explanation.status > Status.INACCURATE:
         return

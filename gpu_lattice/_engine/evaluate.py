@@ -26,6 +26,7 @@ def evaluate(contracts: Contracts, job: Job, statuses: Statuses | None = None) -
     # Formulas run on whole arrays, also where a mask then discards them. What is kept is checked below.
     with np.errstate(all="ignore"):
         valuation = router.dispatch(contracts, job, [(valid, _value)], statuses)
+    valuation.statuses.remarks = statuses.remarks if statuses else None
     if np.count_nonzero(priced := valuation.statuses.priced) < contracts.size:
         unpriced = np.where(valuation.statuses.codes == Status.EXPIRED, 0, np.nan)
         for name in (*job.outputs - {"boundary"}, "price", "error_estimate", "steps"):

@@ -48,11 +48,11 @@ def revalue(c: Contracts, shocks: Shocks, grid: Grid, statuses: Statuses | None 
     with np.errstate(all="ignore"):
         valuation, settled = grid.shortcut(c, shocks, statuses) or (None, None)
         rest = everything if settled is None else np.flatnonzero(~settled)
-        if valuation is not None and not len(rest):
-            return valuation
-        rows, scenarios = np.divmod(rest, shocks.scenarios)
-        found = grid.value(shocks.applied(c, rows, scenarios), rows, statuses[rows])
-    if valuation is None:
-        return found
-    valuation.put(rest, found)
+        if valuation is None or len(rest):
+            rows, scenarios = np.divmod(rest, shocks.scenarios)
+            found = grid.value(shocks.applied(c, rows, scenarios), rows, statuses[rows])
+            if valuation is None:
+                return found
+            valuation.put(rest, found)
+    valuation.statuses.remarks = None if statuses.remarks is None else statuses.remarks.repeat(shocks.scenarios)
     return valuation

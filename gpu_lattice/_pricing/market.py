@@ -22,7 +22,7 @@ class Market:
         folder: A market folder, or another `Market`. Options beside it replace those parts of it.
         valuation_date: What dates are counted from: a date, or a time with or without a zone.
         expiry_time: When an expiry that has only a date ends, if the valuation has a time of day. By default 16:00
-            on the valuation's own clock; or such as `09:30 America/New_York`.
+            on the valuation's own clock; or such as `09:30 America/New_York`; or `column`, for the book's own.
         calendar: An exchange, such as `XNYS`, whose closes are then the default. It needs the extra `calendar`.
         market: Spot, rate, dividend_yield and volatility by `underlying`. It and the other tables may be paths, and
             fill what a book leaves empty.
@@ -30,6 +30,7 @@ class Market:
         project_dividends: Whether each underlying's regular dividend goes on past the end of that table.
         curve: `maturity` and zero `rate` or `discount_factor`; by `currency` or `underlying` if there are several.
         surface: `underlying`, `maturity`, `strike` or `moneyness`, and `volatility`.
+        use_forward: Whether the carry is whatever makes each forward that of the surface's column `forward`.
         fx: `currency` and `fx_rate`, for totals. Each row stays in its own currency.
 
     Raises:

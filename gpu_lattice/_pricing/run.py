@@ -140,8 +140,10 @@ class Run:
         joined = {name: pa.chunked_array([part[name] for part in (first, *more)]) for name in first} if more else first
         return self._found(joined)
 
-    def resolve(self, book: CheckedBook, volatility: float | None = None) -> tuple[Contracts, Statuses]:
-        return resolve(book, self.market, self.findings, volatility)
+    def resolve(
+        self, book: CheckedBook, volatility: float | None = None, horizon: float = 0
+    ) -> tuple[Contracts, Statuses]:
+        return resolve(book, self.market, self.findings, volatility, horizon)
 
     def suited(self, book: CheckedBook, unused: Collection[str] = QUOTES) -> CheckedBook:
         return suited(book, self.market, self.findings, unused)

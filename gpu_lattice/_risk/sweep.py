@@ -108,9 +108,10 @@ class Sweeping(Pricing):
         return self.under_scenarios(rows, *self.resolved(rows))
 
     def resolved(self, rows: CheckedBook) -> tuple[Contracts, Statuses]:
+        horizon = np.nan_to_num(self.scenarios.axes.get("days", 0)).max() / DAYS_A_YEAR
         if not self._lacks_volatility(rows):
-            return self.run.resolve(rows)
-        contracts, statuses = self.run.resolve(rows, volatility=0.0)
+            return self.run.resolve(rows, horizon=horizon)
+        contracts, statuses = self.run.resolve(rows, volatility=0.0, horizon=horizon)
         return contracts.replace(volatility=np.full(contracts.size, np.nan)), statuses
 
     def under_scenarios(self, rows: CheckedBook, c: Contracts, statuses: Statuses) -> dict[str, pa.Array]:
@@ -123,7 +124,7 @@ class Sweeping(Pricing):
             changes["price_change"] = change = valuation["price"] - base.repeat(self.repeats)
             changes |= {} if held is None else {"position_change": np.where(change == 0, 0, change * held)}
         if "days" in shocks.moves:
-            paid = _paid_at_expiry(c, statuses, shocks, job)
+            paid = _cash_flow(c, statuses, shocks, job)
             changes["cash_flow"] = paid * (c.multiplier.repeat(self.repeats) if held is None else held)
         results = result_columns(job.outputs, valuation.numbers, valuation.lists, valuation.statuses, held, changes)
         assert shocks.sets is not None
@@ -142,8 +143,8 @@ class Sweeping(Pricing):
         return {"scenario": self.scenarios.names.take(scenarios), **axes}
 
 
-def _paid_at_expiry(c: Contracts, statuses: Statuses, shocks: Shocks, job: Job) -> Floats:
-    """For one unit, in each scenario whose days pass the expiry. One that ends on the last day still has its value."""
+def _cash_flow(c: Contracts, statuses: Statuses, shocks: Shocks, job: Job) -> Floats:
+    """For one unit: a stock's dividends, and the payoff of what expires. What ends on the last day has its value."""
     years = np.nan_to_num(shocks.moves["days"][shocks.sets]) / DAYS_A_YEAR
     paid = np.where(statuses.ok | (statuses.codes == Status.EXPIRED), 0, np.nan)[:, None] + 0 * years
     live = statuses.ok & (c.type != OptionType.STOCK)
@@ -151,6 +152,8 @@ def _paid_at_expiry(c: Contracts, statuses: Statuses, shocks: Shocks, job: Job) 
     moves = {name: values for name, values in shocks.at(rows, scenarios).items() if name == "spot_shift"}
     to_expiry = Shocks.by_row(**moves, days=c.maturity[rows] * DAYS_A_YEAR, volatility=np.zeros(len(rows)))
     paid[rows, scenarios] = revalue(c[rows], to_expiry, Refined(Job(job.backend, frozenset(["price"]))))["price"]
+    times, amounts = (c.income.lists(each) for each in (c.income.times, c.income.amounts))
+    np.add.at(paid, times.owners, amounts.values[:, None] * (times.values[:, None] < years[times.owners] + SAME_TIME))
     return paid.ravel()
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import gpu_lattice as gl
-from gpu_lattice._calibration import mixture, surface
+from gpu_lattice._calibration import calendar, mixture, surface
 from gpu_lattice._calibration.svi import Smile
 from tests.books import PRICE_ONLY, book_of, reference
 from tests.calibration.chains import chain, worst_butterfly
@@ -69,7 +69,7 @@ def test_prices_from_the_table_offer_no_arbitrage(case):
 
 def test_the_flags_see_arbitrage_that_is_there(monkeypatch):
     def spoilt(slices):
-        (k, prices), (later_k, later_prices) = mixture.fit_in_turn(slices)
+        (k, prices), (later_k, later_prices) = calendar.fit_in_turn(slices)
         return [(k, prices * (1 + 0.05 * np.sin(150 * k))), (later_k, 0.3 * later_prices)]
 
     monkeypatch.setattr(surface, "fit_in_turn", spoilt)

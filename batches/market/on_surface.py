@@ -1,0 +1,94 @@
+"""What the rows of a book take from the market's surface."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from batches.book.columns import COLUMNS, Knock, Payoff, VolatilityModel
+from batches.book.dividends import Schedules
+from batches.book.smiles import Smiles
+from batches.call.findings import Findings
+from batches.market.points import DaySurface, SurfaceTable
+from batches.table.arrays import Floats, Ints, Mask, or_else
+from batches.table.status import Status, Statuses
+
+_MOST_MONEYNESS = 5
+_SKEWED = 1e-3  # of volatility, between the prices that matter to a contract
+_HANG_ON_THE_SKEW = (Payoff.CASH_OR_NOTHING, Payoff.ASSET_OR_NOTHING, Payoff.LOOKBACK)
+
+
+class OnSurface:
+    def __init__(
+        self, table: SurfaceTable, day: DaySurface, numbers: Ints, own: Mapping[str, Any], spot: Floats
+    ) -> None:
+        """`numbers` are those of the rows' underlyings in `day`, or -1. `own` are the rows' own cells."""
+        self.table, self.day, self.numbers, self.own, self._spot = table, day, numbers, own, spot
+        self._nothing = np.full(len(spot), np.nan)
+        self._unit = spot if table.relative else np.ones(len(spot))
+        self.years, self._strike = np.nan_to_num(
+            [own["maturity"], or_else(own.get("strike"), spot) / self._unit], posinf=0, neginf=0
+        )
+
+    def _own(self, name: str) -> Floats:
+        return self.own.get(name, self._nothing)
+
+    def columns(self, statuses: Statuses, findings: Findings) -> dict[str, Any]:
+        """`volatility` and `dividend_yield`; and the `smiles`, if any row is priced on all of them."""
+        surface, carry = self.day.surface, self.day.carry
+        given, read = self._own("volatility"), surface.at(self.numbers, self.years, self._strike)
+        columns: dict[str, Any] = {"volatility": or_else(given, read)}
+        carried = self._nothing if carry is None else carry.at(self.numbers, self.years)
+        followed = np.where(np.isnan(self._own("dividend_yield")), carried, np.nan)
+        if "dividend_yield" in self.table.values:
+            columns["dividend_yield"] = or_else(self._own("dividend_yield"), carried)
+            column = COLUMNS["dividend_yield"]
+            message = f"The surface's dividend_yield is {{}} at this maturity. It must be {column.range}."
+            statuses.mark((followed < column.low) | (followed > column.high), Status.INVALID, message, followed)
+
+        whole = self._own("volatility_model") > VolatilityModel.CONSTANT
+        if not self.table.relative:
+            self._refuse_moneyness_as_strikes(whole | np.isnan(given), statuses)
+        if "payoff" in self.own or "knock" in self.own:
+            self._remark_on_skew(np.isnan(given) & ~whole, read, statuses)
+        if whole.any():
+            shift, zeros = np.nan_to_num(given - read), np.zeros(len(read))
+            if (whole & (shift != 0)).any():
+                findings.note(
+                    "Some rows with volatility_model term or local have a volatility of their own. For each, the "
+                    "surface is shifted to pass through that. Leave it empty to take the surface as it is."
+                )
+            place = self.numbers, self._unit, self._spot, self._strike
+            columns["smiles"] = Smiles(
+                surface, carry, *place, read, followed, Schedules.none(len(read)), shift, zeros, zeros
+            )
+        return columns
+
+    def _refuse_moneyness_as_strikes(self, rows: Mask, statuses: Statuses) -> None:
+        highest = self.day.surface.highest_strike(self.numbers, self.years)
+        statuses.mark(
+            rows & (highest > 0) & (highest < np.minimum(0.1 * self._spot, _MOST_MONEYNESS)),
+            Status.INVALID,
+            "The surface's strikes end at {}, and the spot is {}. For moneyness, add --unit surface.strike=relative.",
+            highest,
+            self._spot,
+        )
+
+    def _remark_on_skew(self, at_one_volatility: Mask, read: Floats, statuses: Statuses) -> None:
+        """These payoffs are sums of calls and puts at several strikes, so that no one volatility prices them."""
+        exotic = np.isin(self._own("payoff"), _HANG_ON_THE_SKEW) | (self._own("knock") > Knock.NONE)
+        if not len(rows := np.flatnonzero(exotic & at_one_volatility & ~np.isnan(read))):
+            return
+        years, strike, spot = self.years[rows], self._strike[rows], (self._spot / self._unit)[rows]
+        reach = np.exp(read[rows] * np.sqrt(years))
+        barriers = (or_else((self._own(f"{side}_barrier") / self._unit)[rows], spot) for side in ("lower", "upper"))
+        levels = np.nan_to_num([strike * reach, strike / reach, strike, spot, *barriers])
+        seen = np.array([self.day.surface.at(self.numbers[rows], years, level) for level in levels])
+        lowest, highest = np.full((2, len(read)), np.nan)
+        lowest[rows], highest[rows] = seen.min(axis=0), seen.max(axis=0)
+        statuses.remark(
+            highest - lowest > _SKEWED,
+            "This price takes one volatility, {}, and the smile runs from {} to {} over the prices that matter to it. "
+            "To price the skew, use volatility_model local.",
+            *np.round([read, lowest, highest], 4),
+        )
