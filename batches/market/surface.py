@@ -43,15 +43,27 @@ class Surface:
         below, above, share = self.points.bracket(smile, strikes)
         return self.volatilities[below] + share * (self.volatilities[above] - self.volatilities[below])
 
-    def at(self, underlyings: Ints, maturities: Floats, strikes: Floats) -> Floats:
-        """The volatility; NaN for an underlying that has none."""
-        earlier, later, share = self.smiles.around(underlyings, maturities)
-        times, logs = self.smiles.values, np.log(self.forwards)
-        beyond = np.where(np.isnan(logs[later]), 0, np.maximum(maturities - times[later], 0))
+    def forward(self, underlyings: Ints, maturities: Floats) -> Floats:
+        """The one that smiles are joined by; NaN where they are joined by strike."""
+        return np.exp(self._log_forward(underlyings, maturities, *self.smiles.around(underlyings, maturities)))
+
+    def _log_forward(self, underlyings: Ints, maturities: Floats, earlier: Ints, later: Ints, share: Floats) -> Floats:
+        times, logs = self.smiles.values, self._log_forwards
         # Past the last expiry the forward grows as it did from the first.
         first = np.minimum(self.smiles.starts[underlyings], later)
         growth = (logs[later] - logs[first]) / np.maximum(times[later] - times[first], times[later] / 2)
-        forward = logs[earlier] + share * (logs[later] - logs[earlier]) + growth * beyond
+        return logs[earlier] + share * (logs[later] - logs[earlier]) + growth * np.maximum(maturities - times[later], 0)
+
+    @cached_property
+    def _log_forwards(self) -> Floats:
+        return np.log(self.forwards)
+
+    def at(self, underlyings: Ints, maturities: Floats, strikes: Floats) -> Floats:
+        """The volatility; NaN for an underlying that has none."""
+        earlier, later, share = self.smiles.around(underlyings, maturities)
+        times, logs = self.smiles.values, self._log_forwards
+        beyond = np.where(np.isnan(logs[later]), 0, np.maximum(maturities - times[later], 0))
+        forward = self._log_forward(underlyings, maturities, earlier, later, share)
         one, other = (
             self.on_smile(smile, strikes * np.exp(np.nan_to_num(logs[smile] - forward))) for smile in (earlier, later)
         )
