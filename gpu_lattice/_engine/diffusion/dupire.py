@@ -9,6 +9,7 @@ import numpy as np
 
 from batches.launches import local_variance
 from batches.table.arrays import Floats
+from gpu_lattice._engine.diffusion.repairs import Repairs
 from gpu_lattice._engine.diffusion.underlying import Underlying, Windows
 
 _LEAST_BEND = 0.03  # Gatheral's g, the density over the lognormal's
@@ -29,7 +30,9 @@ class Table(NamedTuple):
     chances: Floats  # of each point; they add up to 1
     wings: Floats  # about what the paths meet that fall furthest, and those that rise furthest
     at_smile: Floats  # 1 if it ends on a smile's maturity
-    faults: Floats  # calendar and butterfly arbitrage, each as `_worst` gives it
+    calendar: Repairs
+    quoted_calendar: Repairs  # the part that the surface's own table shows
+    butterfly: Repairs
 
 
 def tabulate(u: Underlying, windows: Windows, horizon: float) -> Table:
@@ -68,12 +71,17 @@ def tabulate(u: Underlying, windows: Windows, horizon: float) -> Table:
     highest = _cap_wings(values, weights, typical)
 
     strikes = prices + u.escrow(middle, paid)
-    calendar = _worst(lacking * length * density * np.exp(y) / 2, strikes, middle, np.add)
-    butterfly = _worst(_dents(np.maximum(-bend, 0) * density * cell * np.exp(y), cell), strikes, middle, np.maximum)
+    # Where a table's variance barely rises, smoothing it or placing a drop can make it fall. That is no arbitrage.
+    added, vega = lacking * length, density * np.exp(y) / 2
+    quoted, mended = added.copy(), np.nonzero(added)
+    quoted[mended] = np.fmin(added[mended], u.fall_in_table(start[mended[0], 0], ends[mended[0]], strikes[mended]))
+    calendar, quoted_calendar = (Repairs.of(each * vega, strikes, implied, ends, np.add) for each in (added, quoted))
+    dents = _dents(np.maximum(-bend, 0) * density * cell * np.exp(y), cell)
+    butterfly = Repairs.of(dents, strikes, implied, ends, np.maximum)
     packed = local_variance.packed(ends, np.log(forward[:, 0]), deviation[:, 0], values)
     chances = weights / weights.sum(axis=1, keepdims=True)
     wings, at_smile = (highest + typical) / 2, 1.0 * np.isin(ends, u.smile_times)
-    return Table(ends, packed, np.log(prices), values, chances, wings, at_smile, np.array([calendar, butterfly]))
+    return Table(ends, packed, np.log(prices), values, chances, wings, at_smile, calendar, quoted_calendar, butterfly)
 
 
 def _derivatives(values: Floats, places: Floats) -> tuple[Floats, Floats, Floats]:
@@ -108,11 +116,3 @@ def _dents(missing: Floats, cell: Floats) -> Floats:
     deepest = np.zeros(len(total))
     np.maximum.at(deepest, runs, missing)
     return (total * width / 8)[runs] * (missing == deepest[runs])
-
-
-def _worst(sizes: Floats, strikes: Floats, times: Floats, combine: np.ufunc) -> Floats:
-    """By the end of each interval: the error in a European's price over the forward, and its strike and time."""
-    intervals, point = np.arange(len(sizes)), sizes.argmax(axis=1)
-    largest = sizes[intervals, point]
-    so_far = np.maximum.accumulate(intervals * (largest == np.maximum.accumulate(largest)))
-    return np.array([combine.accumulate(largest), strikes[intervals, point][so_far], times[so_far, 0]])

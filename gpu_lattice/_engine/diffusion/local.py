@@ -4,14 +4,16 @@ from functools import cached_property
 
 import numpy as np
 
+from batches.book.columns import Payoff
 from batches.book.contracts import Contracts
 from batches.launches.local_variance import LocalVariance, Warp
 from batches.market.keys import Keys
 from batches.table.arrays import Floats, Lists, groups
 from batches.table.status import Statuses
 from gpu_lattice._engine import dynamics
+from gpu_lattice._engine.diffusion.repairs import Reach
 from gpu_lattice._engine.diffusion.tables import tables_of
-from gpu_lattice._engine.diffusion.varying import SAME_KNOT, Varying
+from gpu_lattice._engine.diffusion.varying import NOTICED, SAME_KNOT, Varying
 
 _SLIGHT = 1e-5  # of volatility: a smaller repair is rounding, or lies where no path goes
 
@@ -71,15 +73,30 @@ class Local(Varying):
         start = self.elapsed + moment
         return LocalVariance(self.tables, self.table).over(start, start + moment, np.log(risky)) / moment
 
+    def _reach(self) -> Reach:
+        """A row has gamma from the spot to its strike and barriers, and a lookback wherever the price may go."""
+        c, years = self.c, self.c.maturity + self.elapsed
+        levels = np.array([c.spot, c.smiles.strike * c.smiles.unit, c.lower_barrier, c.upper_barrier])
+        lowest, highest = np.where(
+            c.payoff == Payoff.LOOKBACK, [[0], [np.inf]], [np.nanmin(levels, axis=0), np.nanmax(levels, axis=0)]
+        )
+        return Reach(lowest, highest, years, c.volatility**2 * years)
+
     def report(self, statuses: Statuses) -> None:
-        c, s, years = self.c, self.c.smiles, self.c.maturity + self.elapsed
-        faults = self._by_knot([table.faults for table in self._tables])[..., self.knots.ends]
+        c, s, reach = self.c, self.c.smiles, self._reach()
+        years, smooth, faults = reach.years, np.empty(c.size), np.empty((3, 3, c.size))
+        for which, some in groups(self._which):
+            table, theirs = self._tables[which], Reach(*(each[some] for each in reach))
+            faults[..., some] = [each.felt(theirs) for each in (table.calendar, table.quoted_calendar, table.butterfly)]
+            smooth[some] = self._underlyings[which].volatility(years[some], s.strike[some] * s.unit[some])
+        # What only the model's reading needs is told, as other readings are, if it is large enough to notice.
+        vega, (calendar, quoted, butterfly) = dynamics.most_vega(years), faults
+        faults = np.array(
+            [np.where(np.maximum(calendar[0] / NOTICED, quoted[0] / _SLIGHT) > vega, calendar, 0), butterfly]
+        )
         for kind, (size, strike, time) in zip(("calendar", "butterfly"), faults, strict=True):
-            worth = size / dynamics.most_vega(years)
+            worth = size / vega
             if (rows := (size == faults[:, 0].max(axis=0)) & (worth > _SLIGHT)).any():
                 place = f"The surface has {kind} arbitrage near strike {{}}, between maturities {{}} and {{}}."
                 self.repaired(statuses, rows, worth, place, strike, *s.surface.maturities_around(s.number, time, years))
-        smooth = np.empty(c.size)
-        for which, some in groups(self._which):
-            smooth[some] = self._underlyings[which].volatility(years[some], s.strike[some] * s.unit[some])
         self.read_smoothly(statuses, smooth)

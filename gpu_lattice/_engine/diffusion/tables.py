@@ -8,7 +8,7 @@ from batches.book.contracts import Contracts
 from batches.table.arrays import Floats, Ints, groups
 from gpu_lattice._engine.diffusion.dupire import Table, tabulate
 from gpu_lattice._engine.diffusion.spacing import Spacing
-from gpu_lattice._engine.diffusion.underlying import Underlying
+from gpu_lattice._engine.diffusion.underlying import Underlying, anchors
 
 _MOST_KEPT = 400  # tables, of about a quarter of a megabyte each
 _LEAST_HORIZON = 2  # years
@@ -38,7 +38,7 @@ def underlyings(c: Contracts) -> tuple[Floats, Ints]:
     terms = [s.number, s.spot, c.rate, c.curve_number, own_yield, np.nan_to_num(c.drift_slope, nan=np.inf), *_shifts(c)]
     horizon = np.maximum(_life(c), _LEAST_HORIZON)
     dividends = np.stack([paid.lists(each).padded(0) for each in (paid.times, paid.amounts)], axis=1)
-    keys = np.vstack([*terms, c.dividend_model * (paid.counts > 0), horizon, dividends.reshape(-1, c.size)])
+    keys = np.vstack([*terms, anchors(c), c.dividend_model * (paid.counts > 0), horizon, dividends.reshape(-1, c.size)])
     order = np.lexsort(keys[::-1])
     starts = np.append(True, (keys[:, order[1:]] != keys[:, order[:-1]]).any(axis=0))
     return keys[:, order[starts]].T, (np.cumsum(starts) - 1)[np.argsort(order)]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.book.columns import DividendModel
+from batches.book.columns import DividendModel, UnderlyingType
 from batches.book.contracts import Contracts
 from batches.table.arrays import Floats, Mask
 from gpu_lattice._engine.diffusion.smooth import SmoothSurface
@@ -36,9 +36,20 @@ class Windows(NamedTuple):
         return self._replace(closes=np.minimum(self.closes, time))
 
 
+def anchors(c: Contracts) -> Floats:
+    """For a row on a future, the surface's forward at its maturity; else 0.
+
+    A future does not drift from one expiry's forward to the next, so it meets each smile at its own moneyness.
+    """
+    s = c.smiles
+    forward = np.nan_to_num(s.surface.forward(s.number, c.maturity + s.elapsed))
+    return np.where(c.underlying_type == UnderlyingType.FUTURE, forward, 0)
+
+
 class Underlying:
     def __init__(self, row: Contracts, shift: float, yield_shift: float) -> None:
         """`row` is one contract on it. The shifts are those of the surface and of its carry."""
+        self._anchor = anchors(row)[0]
         self._row, self._shift, self._yield_shift, s = row, shift, yield_shift, row.smiles
         self._spot, self._unit, self._number = s.spot[0], s.unit[0], int(s.number[0])
         self._escrowed = row.dividend_model[0] == DividendModel.ESCROWED
@@ -50,8 +61,25 @@ class Underlying:
         self._surface: SmoothSurface = smoothed[key]
         self.smile_times = self._surface.smiles.values
 
+    def _on_surface(self, times: Floats, strikes: Floats) -> Floats:
+        """The surface's strikes that stand for these."""
+        if not self._anchor:
+            return strikes / self._unit
+        return strikes / self._unit * self._surface.forward(np.zeros(times.shape, int), times) / self._anchor
+
     def _read(self, times: Floats, strikes: Floats) -> Floats:
-        return self._surface.at(np.zeros(times.shape, int), times, strikes / self._unit)
+        return self._surface.at(np.zeros(times.shape, int), times, self._on_surface(times, strikes))
+
+    def fall_in_table(self, starts: Floats, ends: Floats, strikes: Floats) -> Floats:
+        """Of the total variance at equal strike over forward, as a fit judges it; NaN for smiles joined by strike."""
+        table, numbers = self._row.smiles.surface.curved, np.full(starts.shape, self._number)
+        middle = (starts + ends) / 2
+        moneyness = self._on_surface(middle, strikes) / table.forward(numbers, middle)
+        before, after = (
+            (table.at(numbers, time, moneyness * table.forward(numbers, time)) + self._shift) ** 2 * time
+            for time in (starts, ends)
+        )
+        return np.where(np.isnan(moneyness), np.nan, np.maximum(before - after, 0))
 
     def volatility(self, times: Floats, strikes: Floats) -> Floats:
         return np.maximum(self._read(times, strikes) + self._shift, _LEAST_VOLATILITY)
@@ -121,4 +149,9 @@ class Underlying:
         following = np.searchsorted(self.smile_times, self.ex_dates * (1 - 1e-7))
         earliest, latest = np.append(0, self.smile_times)[following], np.append(self.smile_times, np.inf)[following]
         lengths = np.minimum(lengths, latest - earliest)
-        return Windows(self._amounts, np.clip(self.ex_dates + lengths / 2, earliest + lengths, latest), lengths)
+        closes = np.clip(self.ex_dates + lengths / 2, earliest + lengths, latest)
+        # Smiles that are joined by moneyness have the drop in their forwards, which take it evenly from one smile to
+        # the next, and have all of it before the first. The move then does the same.
+        joined = ~np.isnan(np.append(self._surface.forwards, np.nan)[following])
+        closes = np.where(joined, np.where(following > 0, latest, 0), closes)
+        return Windows(self._amounts, closes, np.where(joined, latest - earliest, lengths))

@@ -6,8 +6,10 @@ import numpy as np
 
 from batches.book.contracts import Contracts
 from batches.market.keys import Keys
-from batches.table.arrays import Floats, Ints, Lists, Mask
+from batches.numerics.tolerances import DEFAULT_TOLERANCE
+from batches.table.arrays import Floats, Ints, Lists, Mask, or_else
 from batches.table.status import Status, Statuses, to_figures
+from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.diffusion.base import Diffusion
 from gpu_lattice._engine.diffusion.polyline import Polyline
 
@@ -98,8 +100,18 @@ class Varying(Diffusion):
         )
 
     def read_smoothly(self, statuses: Statuses, volatility: Floats) -> None:
-        """Says where the `volatility` that the model has at the strike and maturity is not the table's."""
-        if (rows := np.abs(volatility - self.c.volatility) > NOTICED).any():
+        """Says where the `volatility` that the model has at the strike and maturity is not the table's.
+
+        So far from the money that the price cannot tell the two apart, there is nothing to say.
+        """
+        c, s = self.c, self.c.smiles
+        if (rows := (change := np.abs(volatility - c.volatility)) > NOTICED).any():
+            forward = (
+                or_else(s.surface.forward(s.number, c.maturity + s.elapsed) * s.unit / s.spot, np.ones(c.size)) * c.spot
+            )
+            moneyness = np.log(s.strike * s.unit / forward)
+            deviations = moneyness / (np.maximum(volatility, c.volatility) * np.sqrt(c.maturity))
+            rows &= change * dynamics.most_vega(c.maturity) * np.exp(-(deviations**2) / 2) > DEFAULT_TOLERANCE
             statuses.mark(
                 rows & (statuses.messages == ""),
                 Status.OK,
