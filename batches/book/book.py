@@ -86,6 +86,9 @@ class CheckedBook:
     def values(self, name: str) -> Any:
         return self._columns[name].read[0]
 
+    def cells(self, name: str) -> pa.Array:
+        return cells.plain(self._columns[name].given)
+
     def names(self, key: str) -> Names:
         names: Names = self.values(key)
         return names

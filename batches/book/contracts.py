@@ -25,7 +25,9 @@ class Contracts:
     side: Floats  # which `quantity` already reflects
     exercise: Floats
     payoff: Floats
-    spot: Floats
+    spot: Floats  # what the row is priced on
+    given_spot: Floats  # before the basis, if there is one
+    spot_basis: Floats
     strike: Floats
     volatility: Floats
     volatility_model: Floats

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from batches.book.columns import COLUMNS, Knock, Payoff, VolatilityModel
+from batches.book.columns import COLUMNS, DAYS_A_YEAR, Knock, OptionType, Payoff, UnderlyingType, VolatilityModel
 from batches.book.dividends import Schedules
 from batches.book.smiles import Smiles
 from batches.call.findings import Findings
@@ -14,6 +14,8 @@ from batches.table.arrays import Floats, Ints, Mask, or_else
 from batches.table.status import Status, Statuses
 
 _MOST_MONEYNESS = 5
+_SAME_SPOT = 1e-7  # as a share: a spot that went through float32 is still the same
+_SAME_EXPIRY = 0.5 / DAYS_A_YEAR
 _SKEWED = 1e-3  # of volatility, between the prices that matter to a contract
 _HANG_ON_THE_SKEW = (Payoff.CASH_OR_NOTHING, Payoff.ASSET_OR_NOTHING, Payoff.LOOKBACK)
 
@@ -46,6 +48,12 @@ class OnSurface:
             message = f"The surface's dividend_yield is {{}} at this maturity. It must be {column.range}."
             statuses.mark((followed < column.low) | (followed > column.high), Status.INVALID, message, followed)
 
+        spot = self._spot
+        if "spot_basis" in self.table.values:
+            takes_carry = ~np.isnan(followed) | (self._own("underlying_type") == UnderlyingType.FUTURE)
+            basis = self._basis(takes_carry & (self.own["type"] != OptionType.STOCK), findings)
+            columns |= {"spot_basis": basis, "given_spot": spot, "spot": (spot := spot * (1 + basis))}
+
         whole = self._own("volatility_model") > VolatilityModel.CONSTANT
         if not self.table.relative:
             self._refuse_moneyness_as_strikes(whole | np.isnan(given), statuses)
@@ -58,11 +66,26 @@ class OnSurface:
                     "Some rows with volatility_model term or local have a volatility of their own. For each, the "
                     "surface is shifted to pass through that. Leave it empty to take the surface as it is."
                 )
-            place = self.numbers, self._unit, self._spot, self._strike
+            place = self.numbers, self._unit, spot, self._strike
             columns["smiles"] = Smiles(
                 surface, carry, *place, read, followed, Schedules.none(len(read)), shift, zeros, zeros
             )
         return columns
+
+    def _basis(self, rows: Mask, findings: Findings) -> Floats:
+        """It mends the spot that the fit was given, and no other. On futures it is that of the next expiry."""
+        earlier, later, share = self.day.surface.smiles.around(self.numbers, self.years - _SAME_EXPIRY)
+        basis, stale = np.full(len(rows), np.nan), self._nothing
+        for smile in (self.day.rows[later], self.day.rows[earlier]):
+            stale = self.table.values["spot_basis"][smile] + 0 * share
+            implied = self.table.values["implied_spot"][smile] if "implied_spot" in self.table.values else np.nan
+            basis = or_else(basis, np.where(np.abs(self._spot * (1 + stale) / implied - 1) > _SAME_SPOT, np.nan, stale))
+        if (rows & np.isnan(basis) & (np.abs(stale) > 0)).any():
+            findings.note(
+                "Some spots are not those that the surface was fitted on. They are taken as they are, "
+                "without its spot_basis."
+            )
+        return np.where(rows, np.nan_to_num(basis), 0)
 
     def _refuse_moneyness_as_strikes(self, rows: Mask, statuses: Statuses) -> None:
         highest = self.day.surface.highest_strike(self.numbers, self.years)

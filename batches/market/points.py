@@ -117,6 +117,7 @@ class DaySurface(NamedTuple):
     surface: Surface
     carry: Carry | None
     forwards: Carry | None  # as the table states them
+    rows: Ints  # of the table, for each of the surface's smiles
 
 
 @dataclass(frozen=True)
@@ -151,7 +152,7 @@ class SurfaceTable(Points[DaySurface | None]):
             Carry.of(numbers, years, self.values[name][rows], count) if name in self.values else None
             for name in ("dividend_yield", "forward")
         )
-        return DaySurface(surface, carry, forwards)
+        return DaySurface(surface, carry, forwards, rows[order])
 
 
 def _date(day: float) -> str:

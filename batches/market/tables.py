@@ -22,6 +22,7 @@ from batches.table import cells
 from batches.table.arrays import Floats, Ints, Lists, or_else
 
 _SAME_NUMBER = 1e-9  # as a share
+_OF_A_SMILE = ("dividend_yield", "forward", "spot_basis", "implied_spot")
 _LEVELS = ("spot", "rate", "dividend_yield", "volatility")
 
 
@@ -135,7 +136,9 @@ def read_surface(table: SideTable) -> SurfaceTable:
     keys = _keys_of(table, index)
     smile = pd.DataFrame(keys).groupby(list(keys), dropna=False, sort=False).ngroup().to_numpy()
     firsts = np.unique(smile, return_index=True)[1]
-    values = {"anchor": _anchors(table, across)[firsts]} | _by_smile(table, smile, ("dividend_yield", "forward"))
+    values = {"anchor": _anchors(table, across)[firsts]} | _by_smile(table, smile, _OF_A_SMILE)
+
+    table.refuse(values.get("spot_basis", np.zeros(len(firsts)))[smile] <= -1, "spot_basis", "It must be above -1.")
 
     points = volatilities.values
     # A fitted surface has millions of points, a smile to a row and in order. Those are used where they lie.

@@ -27,6 +27,7 @@ TABLES = {
     ),
     "surface": _table(
         *("underlying", "valuation_date", "expiry", "dividend_yield"),
+        **dict.fromkeys(("spot_basis", "implied_spot"), Kind.NUMBER),
         maturity=_AT_LEAST_0,
         forward=(Kind.NUMBER, 1e-300),
         interpolation=Kind.TEXT,

@@ -19,8 +19,8 @@ TIME_OPTIONS = ("valuation_date", "expiry_time", "calendar")  # which results ke
 
 SECOND_ORDER = ("vanna", "volga", "charm")
 DEFAULT_OUTPUTS = ("price", "delta", "gamma", "theta", "vega", "rho", "boundary")
-OUTPUTS = (*DEFAULT_OUTPUTS, "dividend_rho", "early_exercise_premium", *SECOND_ORDER, "exercise_now")
-NUMBER_OUTPUTS = tuple(name for name in OUTPUTS if name not in ("boundary", "exercise_now"))
+OUTPUTS = (*DEFAULT_OUTPUTS, "dividend_rho", "early_exercise_premium", *SECOND_ORDER, "exercise_now", "quote_miss")
+NUMBER_OUTPUTS = tuple(name for name in OUTPUTS if name not in ("boundary", "exercise_now", "quote_miss"))
 BOUNDARY_COLUMNS = ("boundary_times", "boundary", "boundary_far")
 
 UNITS = {
@@ -39,6 +39,7 @@ UNITS = {
     "vanna": "delta per 1.00 of volatility",
     "volga": "vega per 1.00 of volatility",
     "charm": "delta per year that passes",
+    "quote_miss": "as price",
     "cash_flow": "as position_value, paid within the scenario's days",
     "boundary_times": "years from the valuation date",
     "boundary": "spot",

@@ -1,6 +1,7 @@
 """`gpu_lattice.calibrate`."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
@@ -9,6 +10,7 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from batches.book.book import CheckedBook
+from batches.book.columns import UnderlyingType
 from batches.book.contracts import Contracts
 from batches.call.options import names_in, one_of
 from batches.errors import BookError
@@ -19,7 +21,7 @@ from batches.table.forms import require_keys, to_frame
 from batches.table.results import input_names
 from batches.table.status import Status, Statuses
 from gpu_lattice._calibration import flat, surface, svi
-from gpu_lattice._calibration.carry import implied_carry
+from gpu_lattice._calibration.carry import LARGE_BASIS, implied_carry
 from gpu_lattice._calibration.grouping import IN_TIME, Groups
 from gpu_lattice._calibration.implied import Implying
 from gpu_lattice._calibration.inversion import forward_price
@@ -31,6 +33,7 @@ from gpu_lattice._risk.scenarios import read_axis
 
 DEFAULT_GRID = "0.05:1.00:0.05"
 MOST_GRID_POINTS = 1_000
+_LARGE_BASIS = "Check that spot. Each fit's is in spot_basis, which holds only for the spot that it was given."
 _OWN_YIELD = (
     "The quotes have a dividend_yield, and the implied carry takes its place. "
     "A book's own comes before the surface's: drop it, or add --column dividend_yield= when you price."
@@ -56,7 +59,8 @@ def calibrate(
         volatility: The grid that a flat fit starts from: numbers, or a range. By default 0.05:1.00:0.05.
         weight: `vega` counts misses in price alike; `spread` counts each against its bid-ask spread, as model
             `surface` always does.
-        carry: `implied` finds each expiry's yield from its calls and puts, and is the default for model `surface`.
+        carry: `implied` finds each underlying's spot basis and borrow curve from its calls and puts, and is the
+            default for model `surface`.
             `given` takes the book's or the market's.
 
     Returns:
@@ -64,58 +68,118 @@ def calibrate(
     """
     given = Given.of(book)
     run = Run.on(options, given.as_of)
-    results = calibrate_table(given, run, by=by, model=model, volatility=volatility, weight=weight, carry=carry)
+    fitting = Fitting.of(
+        run, given.table.column_names, by=by, model=model, volatility=volatility, weight=weight, carry=carry
+    )
+    results = fitting.fit(given.table, given.checked)
     run.findings.say()
     return results if given.frame is None else to_frame(results)
 
 
-def calibrate_table(
-    book: Given, run: Run, *, by: Iterable[str] | None, model: str, volatility: Any, weight: str, carry: str | None
-) -> pa.Table:
-    table = book.table
-    one_of("model", model, ["flat", "svi", "surface"])
-    one_of("carry", carry := carry or ("implied" if model == "surface" else "given"), ["implied", "given"])
-    one_of("weight", weight, ["vega", "spread"])
-    if len(grid := read_axis("volatility", DEFAULT_GRID if volatility is None else volatility)) > MOST_GRID_POINTS:
-        raise BookError(f"volatility has {len(grid):,} points. The limit for a fit is {MOST_GRID_POINTS:,}.")
-    names = names_in(by) if by is not None else ["underlying"] * ("underlying" in table.column_names) + ["maturity"]
-    if (model != "flat" or carry == "implied") and not set(names).intersection(IN_TIME):
-        raise BookError("A smile or a carry belongs to one maturity. Put maturity or expiry in by.")
-    contracts, statuses = run.resolve(read := Implying(run).columns(book.checked), volatility=0.0)
-    if contracts.linear.any():  # they have no volatility to fit
-        table = cells.take_rows(table, options := np.flatnonzero(~contracts.linear))
-        contracts, statuses, read = contracts[options], statuses[options], CheckedBook(table)
-    if weight == "spread" and not (contracts.has("bid") and contracts.has("ask")):
-        raise BookError("weight spread needs the columns bid and ask.")
-    require_keys(table, [name for name in names if name != "maturity"])
-    groups = Groups.of(table, read, names, contracts.maturity, run.market)
-    notes, carried = [""] * groups.count, {}
-    with np.errstate(all="ignore"):
-        if carry == "implied":
-            yields, notes = implied_carry(run, contracts, statuses.ok & (contracts.maturity > 0), groups)
-            contracts = shocked(contracts, dividend_yield=yields[groups.of_rows])
-            if read.has("dividend_yield"):
-                run.findings.note(_OWN_YIELD)
-        if model == "surface":
-            fitted, used, outcome = surface.fit(run, contracts, statuses, groups)
-        else:
-            fitted, used, outcome = _fit_to_mids(run, contracts, statuses, groups, model, weight, grid)
-        if carry == "implied" or model == "surface":
-            in_use = pd.Series(contracts.dividend_yield[used]).groupby(groups.of_rows[used]).median()
-            carried["dividend_yield"] = in_use.reindex(range(groups.count)).to_numpy()
+@dataclass(frozen=True)
+class Fitting:
+    """What is done to each underlying's quotes. No underlying affects another, so a chain can be fitted in parts."""
 
-    outcome.mark(
-        ~np.isfinite(fitted["fit_error"]), Status.NO_SOLUTION, "The method cannot price these quotes at one volatility."
-    )
-    for group in np.flatnonzero(outcome.priced & (np.array(notes, object) != "")):
-        outcome.messages[group] = f"{notes[group]} {outcome.messages[group]}".strip()
-    before = list(fitted).index("inside_spread" if model == "surface" else "fit_error")
-    fitted = dict([*list(fitted.items())[:before], *carried.items(), *list(fitted.items())[before:]])
-    columns = {name: _to_arrow(values, outcome.priced | (name == "maturity")) for name, values in fitted.items()}
-    taken, counts = (np.bincount(rows, minlength=groups.count) for rows in (groups.of_rows[used], groups.of_rows))
-    columns |= {"quotes": pa.array(taken), "quotes_left_out": pa.array(counts - taken), **outcome.to_arrow()}
-    keys = {name: key for name, key in groups.keys.items() if not (name == "maturity" and name in columns)}
-    return run.described(pa.table(dict(zip(input_names(list(keys), columns), keys.values(), strict=True)) | columns))
+    run: Run
+    by: list[str]
+    model: str
+    grid: Floats
+    weight: str
+    carry: str
+    by_day: bool = False  # whether the whole chain has several days, even if a part has one
+
+    @staticmethod
+    def of(
+        run: Run,
+        columns: list[str],
+        *,
+        by: Iterable[str] | None,
+        model: str,
+        volatility: Any,
+        weight: str,
+        carry: str | None,
+    ) -> "Fitting":
+        one_of("model", model, ["flat", "svi", "surface"])
+        one_of("carry", carry := carry or ("implied" if model == "surface" else "given"), ["implied", "given"])
+        one_of("weight", weight, ["vega", "spread"])
+        if len(grid := read_axis("volatility", DEFAULT_GRID if volatility is None else volatility)) > MOST_GRID_POINTS:
+            raise BookError(f"volatility has {len(grid):,} points. The limit for a fit is {MOST_GRID_POINTS:,}.")
+        names = names_in(by) if by is not None else ["underlying"] * ("underlying" in columns) + ["maturity"]
+        if (model != "flat" or carry == "implied") and not set(names).intersection(IN_TIME):
+            raise BookError("A smile or a carry belongs to one maturity. Put maturity or expiry in by.")
+        return Fitting(run, names, model, grid, weight, carry)
+
+    def fit(self, table: pa.Table, book: CheckedBook) -> pa.Table:
+        run = self.run
+        c, statuses = run.resolve(book := Implying(run).columns(book), volatility=0.0)
+        if c.linear.any():  # they have no volatility to fit
+            table = cells.take_rows(table, options := np.flatnonzero(~c.linear))
+            c, statuses, book = c[options], statuses[options], CheckedBook(table)
+        if self.weight == "spread" and not (c.has("bid") and c.has("ask")):
+            raise BookError("weight spread needs the columns bid and ask.")
+        require_keys(table, [name for name in self.by if name != "maturity"])
+        groups = Groups.of(table, book, self.by, c.maturity, run.market, by_day=self.by_day)
+        notes = [""] * groups.count
+        with np.errstate(all="ignore"):
+            if self.carry == "implied":
+                c, notes = self._on_implied_carry(c, statuses, groups)
+                if book.has("dividend_yield"):
+                    run.findings.note(_OWN_YIELD)
+            if self.model == "surface":
+                fit = surface.fit(run, c, statuses, groups)
+            else:
+                fit = _fit_to_mids(run, c, statuses, groups, self.model, self.weight, self.grid)
+            columns = self._columns(fit, c, groups, notes, book)
+        keys = {name: key for name, key in groups.keys.items() if not (name == "maturity" and name in columns)}
+        return run.described(
+            pa.table(dict(zip(input_names(list(keys), columns), keys.values(), strict=True)) | columns)
+        )
+
+    def _on_implied_carry(self, c: Contracts, statuses: Statuses, groups: Groups) -> tuple[Contracts, list[str]]:
+        c = c.replace(spot=c.given_spot) if c.has("given_spot") else c  # an earlier fit's basis is found afresh
+        basis, yields, notes = implied_carry(self.run, c, statuses.ok & (c.maturity > 0), groups)
+        for group in np.flatnonzero(np.abs(basis) > LARGE_BASIS):
+            side = "above" if basis[group] > 0 else "below"
+            said = f"The options imply a spot {abs(basis[group]):.1%} {side} the one given"
+            if c.underlying_type[groups.firsts[group]] != UnderlyingType.FUTURE:  # a later future differs by nature
+                notes[group] = f"{said}. {notes[group]}".strip()
+            name = f" for {groups.keys['underlying'][group].as_py()}" if "underlying" in groups.keys else ""
+            self.run.findings.note(f"{said}{name}. {_LARGE_BASIS}", subject="large basis")
+        moved = shocked(c, spot_shift=(own := basis[groups.of_rows]), dividend_yield=yields[groups.of_rows])
+        return moved.replace(given_spot=c.spot, spot_basis=own), notes
+
+    def _columns(
+        self, fit: Fit, c: Contracts, groups: Groups, notes: list[str], book: CheckedBook
+    ) -> dict[str, pa.Array]:
+        fitted, used, outcome = fit.columns, fit.used, fit.outcome
+
+        def typical(values: Floats) -> Floats:
+            by_group = pd.Series(values[used]).groupby(groups.of_rows[used])
+            return by_group.quantile(0.5, "lower").reindex(range(groups.count)).to_numpy(float)
+
+        outcome.mark(
+            ~np.isfinite(fitted["fit_error"]),
+            Status.NO_SOLUTION,
+            "The method cannot price these quotes at one volatility.",
+        )
+        for group in np.flatnonzero(outcome.priced & (np.array(notes, object) != "")):
+            outcome.messages[group] = f"{notes[group]} {outcome.messages[group]}".strip()
+        last = dict(fit.more)
+        if self.carry == "implied" or self.model == "surface":
+            before = list(fitted).index("inside_spread" if self.model == "surface" else "fit_error")
+            entries = list(fitted.items())
+            fitted = dict([*entries[:before], ("dividend_yield", typical(c.dividend_yield)), *entries[before:]])
+            if c.has("spot_basis"):
+                last = {"spot_basis": typical(c.spot_basis), "implied_spot": typical(c.spot)} | last
+        columns = {name: _to_arrow(values, outcome.priced | (name == "maturity")) for name, values in fitted.items()}
+        taken, counts = (np.bincount(rows, minlength=groups.count) for rows in (groups.of_rows[used], groups.of_rows))
+        columns |= {"quotes": pa.array(taken), "quotes_left_out": pa.array(counts - taken), **outcome.to_arrow()}
+        # Columns that were added later go last, and never take the name of a key.
+        last = {name: _to_arrow(values, outcome.priced | name.startswith("quotes")) for name, values in last.items()}
+        if book.has("expiry") and "maturity" in self.by:
+            last["expiry"] = book.cells("expiry").take(groups.firsts)
+        taken_names = {name.lower() for name in groups.keys}
+        return columns | {name: values for name, values in last.items() if name not in taken_names}
 
 
 def _fit_to_mids(
@@ -130,11 +194,16 @@ def _fit_to_mids(
     terms = c.market_price, weights[rows], implied[rows], vegas, c.strike, forward_price(c), c.maturity
     quotes = Quotes(groups.count, groups.of_rows[rows], *terms)
     if model == "flat":
-        return Fit(
-            flat.fit(quotes, grid, lambda tried, output: valued_at(run, c, tried, output)[output]), used, outcome
-        )
+        fitted = flat.fit(quotes, grid, lambda tried, output: valued_at(run, c, tried, output)[output])
+        return Fit(fitted, used, outcome, {"atm_volatility": fitted["volatility"]})
     fitted = svi.fit(quotes, groups.families)
-    return Fit(fitted | ({"maturity": groups.maturities} if "maturity" in groups.keys else {}), used, outcome)
+    at_forward = svi.at_forward(fitted, groups.maturities)
+    return Fit(
+        fitted | ({"maturity": groups.maturities} if "maturity" in groups.keys else {}),
+        used,
+        outcome,
+        {"atm_volatility": at_forward},
+    )
 
 
 def _usable(groups: Ints, count: int, contracts: Contracts, statuses: Statuses, model: str) -> tuple[Mask, Statuses]:

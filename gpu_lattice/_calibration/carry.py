@@ -1,58 +1,190 @@
-"""The yield of each expiry at which its calls and puts imply the same volatility."""
+"""The forward of each expiry at which its calls and puts imply the same volatility, as a spot basis and a yield."""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from batches.book.columns import COLUMNS
+from batches.book.columns import COLUMNS, UnderlyingType
 from batches.book.contracts import Contracts
 from batches.market.shocks import shocked
 from batches.table.arrays import Floats, Ints, Mask
 from batches.table.arrays import groups as rows_by
+from gpu_lattice._calibration.borrow import Split, split
 from gpu_lattice._calibration.grouping import Groups
 from gpu_lattice._calibration.inversion import forward_price
 from gpu_lattice._calibration.lattice import implied_by, valued_at
 from gpu_lattice._engine.features import Features
 from gpu_lattice._pricing.run import Run
 
-_FEWEST_PAIRS, _MOST_PAIRS, _ROUNDS = 2, 32, 6
+_FEWEST_PAIRS, _MOST_PAIRS, _NEAR_THE_MONEY, _ROUNDS = 2, 32, 8, 6
 _SETTLED = 2e-6  # of the forward
+_NARROWEST = 1e-4  # of the spot: the spread of a quote that has none
+_SPREADS_OF_DOUBT = 1 / 6  # a forward's uncertainty is a third of the half-spread near the money
+_MOST_BASIS = 0.25  # a call that is bid this far above the spot is on something else
+LARGE_BASIS = 0.02
+_MOST_YIELD = COLUMNS["dividend_yield"].high
 
 
-def implied_carry(run: Run, c: Contracts, usable: Mask, groups: Groups) -> tuple[Floats, list[str]]:
-    """Each group's yield, NaN where the one given must do, and what to say of it."""
-    calls, puts = _pairs(c, usable & Features(c).listed, groups.of_rows)
-    group, both = groups.of_rows[calls], np.append(calls, puts)
-    quoted, size = c[both], groups.count
-    spread = np.fmax(quoted.ask - quoted.bid, 1e-4 * quoted.spot).reshape(2, -1)
+class ImpliedCarry(NamedTuple):
+    """For each group."""
+
+    basis: Floats
+    yields: Floats  # NaN where the one given must do
+    notes: list[str]
+
+
+class _Expiries(NamedTuple):
+    """What is known of each group before any quote is read."""
+
+    groups: Groups
+    on_future: Mask
+    spot: Floats
+    one_spot: Mask  # a basis belongs to one spot, so quotes that each have their own get none
+    usual_yield: Floats
+
+    @staticmethod
+    def of(c: Contracts, usable: Mask, groups: Groups) -> "_Expiries":
+        future = c.underlying_type == UnderlyingType.FUTURE
+        rows = pd.DataFrame({"future": 1.0 * future, "spot": c.spot, "usual": c.dividend_yield})[usable]
+        by_group, every = rows.groupby(groups.of_rows[usable]), range(groups.count)
+        typical, spots = by_group.median().reindex(every), by_group["spot"].nunique().reindex(every)
+        usual = typical["usual"].groupby(groups.families).transform("median").fillna(0)
+        return _Expiries(
+            groups,
+            typical["future"].to_numpy() > 0,
+            typical["spot"].to_numpy(),
+            ~(spots.to_numpy() > 1),
+            usual.to_numpy(),
+        )
+
+
+def implied_carry(run: Run, c: Contracts, usable: Mask, groups: Groups) -> ImpliedCarry:
+    has = Features(c)
+    plain = usable & ~(has.path | has.digital | has.forward | has.barrier | has.bermudan | has.not_lognormal)
+    calls, puts = _pairs(c, plain & (~has.own_slope | (c.underlying_type == UnderlyingType.FUTURE)), groups.of_rows)
+    group, quoted, expiries = groups.of_rows[calls], c[np.append(calls, puts)], _Expiries.of(c, usable, groups)
+    spread = np.fmax(quoted.ask - quoted.bid, _NARROWEST * quoted.spot).reshape(2, -1)
 
     # Parity is near enough to start from, also where a high borrow cost leaves some quotes with no volatility at all.
-    call, put = quoted.market_price.reshape(2, -1)
-    years, at_call = c.maturity[calls], c[calls]
-    forward = np.maximum(at_call.strike + (call - put) * np.exp(at_call.accrual(years)), 1e-3 * at_call.spot)
-    start = at_call.dividend_yield + np.log(forward_price(at_call) / forward) / years
-    yields, voters = _vote(group, size, start, np.hypot(*spread) / (at_call.spot * years))
-    moving = ~np.isnan(yields)
-    for _ in range(_ROUNDS):
-        yields = np.clip(yields, COLUMNS["dividend_yield"].low, COLUMNS["dividend_yield"].high)
+    (call, put), at_call = quoted.market_price.reshape(2, -1), shocked(c[calls], dividend_yield=np.zeros(len(calls)))
+    forward = np.maximum(at_call.strike + (call - put) * np.exp(at_call.accrual(at_call.maturity)), 1e-3 * at_call.spot)
+    widths = np.hypot(*spread) / at_call.spot
+    logs, voters = _vote(group, groups.count, np.log(forward / forward_price(at_call)), widths)
+    near = pd.Series(group).groupby(group).cumcount().to_numpy() < _NEAR_THE_MONEY
+    doubt = pd.Series(np.ravel(spread / forward, "F")).groupby(np.where(near, group, -1).repeat(2)).median()
+    doubt = _SPREADS_OF_DOUBT * doubt.reindex(range(groups.count)).to_numpy()
+
+    # Early exercise depends on how much of a forward is the spot and how much the yield, so the two settle together.
+    moving, basis = ~np.isnan(logs), 0 * np.nan_to_num(logs)
+    for turn in range(_ROUNDS):
+        if turn < 2:
+            earlier, basis = basis, _split_all(expiries, _trusted(logs, voters, doubt, expiries), doubt).basis
+            moving |= ~np.isnan(logs) & (np.abs(basis - earlier) > doubt)
         if not len(pairs := np.flatnonzero(moving[group])):
             break
-        tried = shocked(quoted, dividend_yield=np.tile(yields[group], 2))[np.append(pairs, pairs + len(calls))]
-        volatility = implied_by(run, tried, tried.market_price)
-        greeks = valued_at(run, tried, volatility, "vega", "dividend_rho")
-        vega, slope = greeks["vega"].reshape(2, -1), (-greeks["dividend_rho"] / greeks["vega"]).reshape(2, -1)
-        gap, closing = np.subtract(*volatility.reshape(2, -1)), slope[0] - slope[1]
-        step, counts = _vote(group[pairs], size, -gap / closing, np.hypot(*(spread[:, pairs] / vega)) / np.abs(closing))
-        yields, voters = yields + np.nan_to_num(step), np.where(moving, counts, voters)
-        moving = np.abs(step) * groups.maturities > _SETTLED
-    # One pair alone may be stale, and counts only where its family has nothing better.
-    most = pd.Series(voters).groupby(groups.families).transform("max").to_numpy()
-    return _borrowed(np.where(voters >= np.clip(most, 1, _FEWEST_PAIRS), yields, np.nan), groups)
+        tried = quoted[np.append(pairs, pairs + len(calls))]
+        steps, errors = _newton_steps(run, tried, np.tile(group[pairs], 2), expiries, logs, basis, spread[:, pairs])
+        step, counts = _vote(group[pairs], groups.count, steps, errors)
+        logs, voters = logs + np.nan_to_num(step), np.where(moving, counts, voters)
+        moving = np.abs(step) > np.fmax(_SETTLED, 0.05 * doubt * (doubt > _NARROWEST * _SPREADS_OF_DOUBT * 1.5))
+    found = _split_all(expiries, _trusted(logs, voters, doubt, expiries), doubt)
+    return found._replace(basis=np.expm1(found.basis))
+
+
+def _newton_steps(
+    run: Run, c: Contracts, group: Ints, expiries: _Expiries, logs: Floats, basis: Floats, spreads: Floats
+) -> tuple[Floats, Floats]:
+    """For each pair, the change in the log forward that closes the gap between its two volatilities, and its error.
+
+    `c` are the calls and then the puts. A share's forward moves by its yield, and a future's by its spot.
+    """
+    future, years = expiries.on_future[group], expiries.groups.maturities[group]
+    yields = np.clip((basis - logs)[group] / years, -_MOST_YIELD, _MOST_YIELD)
+    # What the limit on the yield leaves over goes to the spot.
+    shift = np.expm1(np.where(future, logs[group], logs[group] + yields * years))
+    c = shocked(c, spot_shift=shift, dividend_yield=np.where(future, np.nan, yields))
+    volatility = implied_by(run, c, c.market_price)
+    greeks = valued_at(
+        run, c, volatility, "vega", *["delta"] * bool(future.any()), *["dividend_rho"] * (not future.all())
+    )
+    by_log = np.where(future, greeks["delta"] * c.spot, -greeks["dividend_rho"] / years)
+    closing = np.subtract(*(by_log / greeks["vega"]).reshape(2, -1))
+    return np.subtract(*volatility.reshape(2, -1)) / closing, np.hypot(
+        *(spreads / greeks["vega"].reshape(2, -1))
+    ) / np.abs(closing)
+
+
+def _trusted(logs: Floats, voters: Ints, doubt: Floats, expiries: _Expiries) -> Floats:
+    """One pair alone may be stale, and counts only where its family has nothing better.
+
+    A pair or two that the carry given fits within their spreads say nothing against it.
+    """
+    most = pd.Series(voters).groupby(expiries.groups.families).transform("max").to_numpy()
+    given = -expiries.usual_yield * expiries.groups.maturities
+    logs = np.where((most <= _FEWEST_PAIRS) & (np.abs(logs - given) < doubt / _SPREADS_OF_DOUBT / 2), given, logs)
+    return np.where(voters >= np.clip(most, 1, _FEWEST_PAIRS), logs, np.nan)
+
+
+def _split_all(expiries: _Expiries, logs: Floats, doubt: Floats) -> ImpliedCarry:
+    """The basis is in the log. Each expiry of a futures chain has its own future, and so its own basis."""
+    groups, years, unknown = expiries.groups, expiries.groups.maturities, np.isnan(logs)
+    basis = np.where(expiries.on_future & expiries.one_spot & (np.abs(logs) > doubt), logs, 0)
+    yields, notes = np.full(groups.count, np.nan), [""] * groups.count
+    for gap in np.flatnonzero(unknown):
+        notes[gap] = "Too few strikes have both a call and a put, so the carry is the one given."
+    for _, members in rows_by(groups.families):
+        members = members[~expiries.on_future[members]]
+        members = members[np.argsort(years[members])]
+        if not len(known := members[~unknown[members]]):
+            continue
+        usual = expiries.usual_yield[known[0]] * years[known]
+        found = split(
+            years[known], logs[known] + usual, doubt[known], with_basis=bool(expiries.one_spot[members].all())
+        )
+        within = np.clip(years[members], years[known[0]], years[known[-1]])
+        basis[members] = found.basis
+        yields[members] = np.clip(
+            np.interp(within, years[known], found.earned + usual) / within, -_MOST_YIELD, _MOST_YIELD
+        )
+        for gap in members[unknown[members]]:
+            notes[gap] = (
+                "Too few strikes have both a call and a put, so the carry is borrowed from the neighbouring expiries."
+            )
+        for place, note in _notes_on(found, years[known], expiries.spot[known]).items():
+            notes[known[place]] = note
+    return ImpliedCarry(basis, yields, notes)
+
+
+def _notes_on(found: Split, years: Floats, spots: Floats) -> dict[int, str]:
+    notes = dict.fromkeys(
+        found.strays.tolist(),
+        "Its calls and puts imply a forward that agrees with no other expiry's, so it takes theirs. Check its terms.",
+    )
+    for place in np.flatnonzero(found.steps):
+        size, between = (
+            found.steps[place] * spots[place],
+            f"between maturities {years[place - 1]:.4g} and {years[place]:.4g}",
+        )
+        cause = (
+            "a dividend that the dividends table lacks"
+            if size < 0
+            else "a dividend in the table that comes later, or never"
+        )
+        moved = f"The forward {'falls' if size < 0 else 'rises'} by about {abs(size):.3g} {between}"
+        notes[place] = f"{moved}, as for {cause}. It is taken as a yield."
+    if len(years) == 1:
+        taken = "a spot basis" if found.basis else "a yield"
+        notes[0] = f"One expiry cannot tell a stale spot from a borrow cost, so its forward is taken as {taken}."
+    return notes
 
 
 def _pairs(c: Contracts, usable: Mask, group: Ints) -> tuple[Ints, Ints]:
     """The rows of a call and a put at one strike: in each group, those nearest the money."""
     columns = {"group": group, "strike": c.strike, "type": c.type, "price": c.market_price, "spread": c.ask - c.bid}
-    quotes = pd.DataFrame(columns)[usable & ~(c.bid <= 0)].reset_index(names="row")
+    quotes = pd.DataFrame(columns)[
+        usable & ~(c.bid <= 0) & ~(c.bid > np.where(c.type > 0, c.spot * (1 + _MOST_BASIS), c.strike))
+    ].reset_index(names="row")
     quotes = quotes.sort_values("spread", kind="stable").drop_duplicates(["group", "strike", "type"])
     pairs = quotes[quotes["type"] > 0].merge(quotes[quotes["type"] < 0], on=["group", "strike"], suffixes=("", "_put"))
     nearest = pairs.iloc[np.argsort(np.abs(pairs["price"] - pairs["price_put"]).to_numpy(), kind="stable")]
@@ -74,18 +206,3 @@ def _vote(group: Ints, size: int, values: Floats, widths: Floats) -> tuple[Float
     return np.bincount(group, weights * values, size) / np.bincount(group, weights, size), np.bincount(
         group, None, size
     )
-
-
-def _borrowed(yields: Floats, groups: Groups) -> tuple[Floats, list[str]]:
-    """The gaps of a family are read from the rest of it, as a curve is."""
-    notes, years = [""] * groups.count, groups.maturities
-    for _, members in rows_by(groups.families):
-        members = members[np.argsort(years[members])]
-        known, gaps = members[~np.isnan(yields[members])], members[np.isnan(yields[members])]
-        if len(known):
-            within = np.clip(years[gaps], years[known[0]], years[known[-1]])
-            yields[gaps] = np.interp(within, years[known], yields[known] * years[known]) / within
-        source = "is borrowed from the neighbouring expiries" if len(known) else "is the one given"
-        for gap in gaps:
-            notes[gap] = f"Too few strikes have both a call and a put, so the carry {source}."
-    return yields, notes

@@ -10,7 +10,7 @@ from batches.book.columns import VolatilityModel
 from batches.book.contracts import Contracts
 from batches.market.shocks import Shocks
 from batches.table.arrays import Floats
-from batches.table.results import NUMBER_OUTPUTS, numbers_to_arrow, result_columns
+from batches.table.results import NUMBER_OUTPUTS, numbers_to_arrow
 from batches.table.status import Status, Statuses
 from gpu_lattice._calibration.inversion import solve
 from gpu_lattice._engine.evaluate import Refined
@@ -20,7 +20,7 @@ from gpu_lattice._engine.valuation import Valuation
 from gpu_lattice._pricing import device_pricing
 from gpu_lattice._pricing.book import Given, on_device
 from gpu_lattice._pricing.device_book import DeviceBook
-from gpu_lattice._pricing.price import Pricing, units_held
+from gpu_lattice._pricing.price import Pricing
 from gpu_lattice._pricing.run import Options, Run
 
 
@@ -74,5 +74,4 @@ class Implying(Pricing):
         implied = {
             name: numbers_to_arrow(values) for name, values in {"implied_volatility": volatility, **sides}.items()
         }
-        held, used = units_held(contracts), self.market_used(contracts, unused=["volatility"])
-        return implied | result_columns(job.outputs, valuation.numbers, valuation.lists, valuation.statuses, held, used)
+        return implied | self.finished(rows, contracts, valuation, self.market_used(contracts, unused=["volatility"]))

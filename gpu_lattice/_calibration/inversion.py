@@ -78,7 +78,7 @@ def _solve(c: Contracts, job: Job) -> Valuation:
     at_rest = revalue(
         c, Shocks.by_row(volatility=np.zeros(c.size)), Refined(Job(job.backend, job.outputs, tolerance=1e-3))
     )
-    quotes, lowest, highest = c.market_price, at_rest["price"], _upper_bound(c)
+    quotes, lowest, highest = c.market_price, at_rest["price"], upper_bound(c)
     valuation = Valuation(c.size, at_rest.statuses)
 
     def refuse(rows: Mask, cause: Outcome, bound: Floats) -> None:
@@ -108,7 +108,7 @@ def forward_price(c: Contracts) -> Floats:
     return _forward(c)[0] * np.exp(c.accrual(c.maturity))
 
 
-def _upper_bound(c: Contracts) -> Floats:
+def upper_bound(c: Contracts) -> Floats:
     """No option is worth more than what it delivers, at the best time."""
     share, cash = _forward(c.replace(dividends=None))
     at_expiry, now = np.where(c.type > 0, share, cash), np.where(c.type > 0, c.spot, c.strike)

@@ -37,6 +37,11 @@ class Slice(NamedTuple):
     high: Floats
     votes: Floats  # 0 for a quote that is only an upper limit
 
+    @staticmethod
+    def flat(maturity: float, deviation: float) -> "Slice":
+        """With no quote to bend it, a smile is the plain lognormal."""
+        return Slice(maturity, deviation, *np.empty((4, 0)))
+
     def limited_by(self, k: Floats, high: Floats) -> "Slice":
         """With more upper limits."""
         return Slice(*self[:2], *map(np.append, self[2:], (k, 0 * k, high, 0 * k)))
@@ -87,13 +92,14 @@ def fit_mixture(quotes: Slice, floor: Mixture | None) -> Mixture:
     """Least squares, reweighted: a quote that is just missed pulls harder, and one that is far off is outvoted."""
     means, deviations, costs = _components(quotes.deviation)
     prices, middle = black(quotes.k[:, None], deviations, means), (quotes.low + quotes.high) / 2
-    half, limit_only = (quotes.high - quotes.low) / 2, quotes.votes == 0
+    half, limit_only = (quotes.high - quotes.low) / 2, quotes.low <= 0
     watched = spread_out(quotes.deviation, np.clip(np.array([-12, 8]) * quotes.deviation, [-4, 0.5], [-1, 4]), 48)
     at_watched = black(watched[:, None], deviations, means)
     least = floor.prices(watched) if floor else np.zeros(len(watched))
     whole = _FIRM / quotes.deviation * np.array([np.ones(len(means)), np.exp(means)])
 
-    pull, trust = np.sqrt(quotes.votes), np.ones(len(half))
+    # Any price up to the ask satisfies a quote whose bid is no floor, so it pulls only once it is passed.
+    pull, trust = np.sqrt(quotes.votes) * ~limit_only, np.ones(len(half))
     aim = np.where(limit_only, middle + 0.8 * half, middle)
     binding: Mask = np.zeros(len(watched), bool)
     for turn in range(_ROUNDS):
@@ -103,7 +109,9 @@ def fit_mixture(quotes: Slice, floor: Mixture | None) -> Mixture:
         miss = (prices @ weights - middle) / half
         miss = np.where(limit_only, np.maximum(miss, 0), np.abs(miss))
         trust = 1 / (1 + (miss / _FAR_MISS) ** 2)
-        pull = np.where(limit_only & (miss > 1), np.maximum(pull, 1), pull)
+        pull = np.where(
+            limit_only & (miss > 1), np.maximum(pull, np.sqrt(np.where(quotes.votes > 0, quotes.votes, 1))), pull
+        )
         # The first round's misses may all be one bad quote's doing.
         harder = np.where((turn > 0) & (miss < _FAR_MISS), np.clip(miss / _NEAR_MISS, 1, 2), 1)
         pull = np.minimum(pull * harder, _MOST_PULL)

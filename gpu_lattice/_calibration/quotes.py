@@ -12,6 +12,7 @@ class Fit(NamedTuple):
     columns: dict[str, Any]  # with an entry for each group
     used: Mask  # of the quotes
     outcome: Statuses  # of the groups
+    more: dict[str, Any]  # columns that go after the status
 
 
 class Quotes(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,16 @@ from batches.book.columns import Exercise
 from batches.book.contracts import Contracts
 from batches.market.keys import Keys
 from batches.market.surface import BY_MONEYNESS, Surface
+from batches.numerics.search import WIDEST_SEARCH
 from batches.table.arrays import Floats, Ints, Lists, Mask
 from batches.table.arrays import groups as rows_by
 from batches.table.status import Status, Statuses
 from gpu_lattice._calibration import arbitrage
 from gpu_lattice._calibration.calendar import fit_in_turn
 from gpu_lattice._calibration.grouping import Groups
-from gpu_lattice._calibration.inversion import forward_price
+from gpu_lattice._calibration.inversion import forward_price, upper_bound
 from gpu_lattice._calibration.lattice import implied_by, valued_at
+from gpu_lattice._calibration.levels import deviations_at_the_money, in_most_bands
 from gpu_lattice._calibration.mixture import Slice, black
 from gpu_lattice._calibration.quotes import Fit
 from gpu_lattice._engine.features import Features
@@ -27,6 +29,8 @@ from gpu_lattice._pricing.run import Run
 _BAND_OF_A_PRICE = 1e-3  # in volatility, each way, for a quote with no spread
 _NARROWEST = 2e-6  # of the forward: less than the lattice can tell
 _VOTE_IN_THE_MONEY = 0.05  # such a quote is more often stale, and hangs on the carry
+_ALL_BUT = 0.999  # of an option's upper bound, which the search for a volatility stops short of
+_LEAST_VOTE = 1e-6  # of an expiry, so that one with no quotes left still joins a run
 _OUTVOTED = 1  # spreads beyond its own
 _OUT_OF_ORDER = 0.9  # of an earlier expiry's deviation; a smaller fall is only raised
 _POOR_SHARE, _ENOUGH_TO_JUDGE = 0.25, 10
@@ -37,29 +41,31 @@ def fit(run: Run, c: Contracts, statuses: Statuses, groups: Groups) -> Fit:
     group, has_spread = groups.of_rows, (c.bid > 0) & (c.ask > c.bid) & statuses.ok
     causes = _screened(c, statuses, group)
     low, high = _volatility_bands(run, c, (causes == "") | (causes == "without a bid"))
-    causes[(causes == "") & np.isnan(high)] = "that no volatility reaches"
+    causes[out_of_bounds := (causes == "") & np.isnan(high)] = "that no volatility reaches"
+    has_spread &= ~out_of_bounds
     used, forwards = causes == "", forward_price(c)
     forward = pd.Series(forwards[used]).groupby(group[used]).median().reindex(range(groups.count)).to_numpy()
     k, root = np.log(c.strike / forwards), np.sqrt(c.maturity)
     slices = _slices(c, groups, used, k, low * root, high * root)
 
-    outcome, families = Statuses(groups.count), _in_order(slices, groups)
-    fitted = np.isin(np.arange(groups.count), [member for members in families for member in members])
-    quoted = np.isin(np.arange(groups.count), list(slices))
+    quoted, outcome = np.isin(np.arange(groups.count), list(slices)), Statuses(groups.count)
+    smiles = _Smiles.of(run, slices, groups, forward)
+    if flat := _where_flat_is_better(groups, used, smiles.read(c, used), low, high):
+        for member in filter(lambda member: groups.families[member] in flat, slices):
+            slices[member] = Slice.flat(
+                years := groups.maturities[member], flat[groups.families[member]] * np.sqrt(years)
+            )
+        smiles = _Smiles.of(run, slices, groups, forward)
+    fitted = smiles.strikes.lengths > 0
     outcome.mark(~quoted, Status.NO_SOLUTION, "There are no usable quotes.")
     outcome.mark(~fitted, Status.NO_SOLUTION, "Its variance at the money is out of order with the other expiries'.")
-    points, volatilities = _smiles(run, slices, families, groups)
-    strikes, used = points.holding(forward[points.owners] * np.exp(points.values)), used & fitted[group]
 
     # The fit is judged as its users will meet it: read from the table, and priced on the lattice.
-    stored, read = np.flatnonzero(strikes.lengths), np.full(c.size, np.nan)
-    arbitrages = np.zeros((2, groups.count), bool)
-    if len(stored):
-        smiles, order = Keys.of(groups.families[stored], groups.maturities[stored], groups.families.max() + 1)
-        table = Surface.of(smiles, stored[order], strikes, volatilities.values, forward)
-        judged = (has_spread | used) & fitted[group]
-        read[judged] = table.at(groups.families[group[judged]], c.maturity[judged], c.strike[judged])
-        arbitrages = arbitrage.found_in(table, families, groups, forward, points)
+    used, read = used & fitted[group], smiles.read(c, has_spread | used)
+    arbitrages, at_forward = np.zeros((2, groups.count), bool), np.full(groups.count, np.nan)
+    if (table := smiles.table) is not None:
+        at_forward[fitted] = table.at(groups.families[fitted], groups.maturities[fitted], forward[fitted])
+        arbitrages = arbitrage.found_in(table, smiles.families, groups, forward, smiles.points)
     repriced = valued_at(run, c, read, "price")["price"]
     miss = repriced - np.clip(repriced, *np.where(has_spread, [c.bid, c.ask], c.market_price))
 
@@ -73,8 +79,8 @@ def fit(run: Run, c: Contracts, statuses: Statuses, groups: Groups) -> Fit:
     outvoted, weights = np.abs(miss) > _OUTVOTED * (c.ask - c.bid), (high - low) ** -2.0
     columns: dict[str, Any] = {
         "maturity": groups.maturities,
-        "strike": strikes,
-        "volatility": volatilities,
+        "strike": smiles.strikes,
+        "volatility": smiles.volatilities,
         "forward": forward,
         "interpolation": np.full(groups.count, BY_MONEYNESS),
         "inside_spread": total(miss == 0, has_spread) / total(has_spread, has_spread),
@@ -99,7 +105,48 @@ def fit(run: Run, c: Contracts, statuses: Statuses, groups: Groups) -> Fit:
             faulty = rows[causes[rows] == "with a fault"]
             first = f" The first fault: {statuses.messages[faulty[0]]}" if len(faulty) else ""
             outcome.messages[member] = f"{outcome.messages[member]} Quotes left out: {listed}.{first}".strip()
-    return Fit(columns, used, outcome)
+    broken = np.bincount(group[out_of_bounds], minlength=groups.count)
+    return Fit(columns, used, outcome, {"atm_volatility": at_forward, "quotes_out_of_bounds": broken})
+
+
+class _Smiles(NamedTuple):
+    """The lists have a row for each group."""
+
+    groups: Groups
+    families: list[list[int]]  # the groups that were fitted, in order of maturity
+    points: Lists  # log strikes over the forward
+    strikes: Lists
+    volatilities: Lists
+    table: Surface | None
+
+    @staticmethod
+    def of(run: Run, slices: dict[int, Slice], groups: Groups, forward: Floats) -> "_Smiles":
+        points, volatilities = _smiles(run, slices, families := _in_order(slices, groups), groups)
+        strikes, table = points.holding(forward[points.owners] * np.exp(points.values)), None
+        if len(stored := np.flatnonzero(strikes.lengths)):
+            smiles, order = Keys.of(groups.families[stored], groups.maturities[stored], groups.families.max() + 1)
+            table = Surface.of(smiles, stored[order], strikes, volatilities.values, forward)
+        return _Smiles(groups, families, points, strikes, volatilities, table)
+
+    def read(self, c: Contracts, rows: Mask) -> Floats:
+        """The volatility of those rows whose expiry was fitted, and NaN for the rest."""
+        group, read = self.groups.of_rows, np.full(c.size, np.nan)
+        if self.table is not None:
+            rows = rows & (self.strikes.lengths > 0)[group]
+            read[rows] = self.table.at(self.groups.families[group[rows]], c.maturity[rows], c.strike[rows])
+        return read
+
+
+def _where_flat_is_better(groups: Groups, used: Mask, read: Floats, low: Floats, high: Floats) -> dict[int, float]:
+    """The families for which one volatility lies in more of the quotes' bands than the fit does, with that one."""
+    every, found = np.flatnonzero(used), {}
+    for family, places in rows_by(groups.families[groups.of_rows[every]]):
+        lows, highs, fitted = (each[every[places]] for each in (low, high, read))
+        if not (inside := (lows <= fitted) & (fitted <= highs)).all():
+            flat = in_most_bands(lows, highs, ((lows + highs) / 2)[(highs - lows).argmin()])
+            if np.count_nonzero((lows <= flat) & (flat <= highs)) > np.count_nonzero(inside):
+                found[family] = flat
+    return found
 
 
 def _screened(c: Contracts, statuses: Statuses, group: Ints) -> Any:
@@ -126,26 +173,26 @@ def _volatility_bands(run: Run, c: Contracts, wanted: Mask) -> tuple[Floats, Flo
     )
     low, high = implied_by(run, c[np.tile(np.arange(c.size), 2)], quotes.ravel()).reshape(2, -1)
     low, high = np.where(sided, [low, high], high + np.array([[-1], [1]]) * _BAND_OF_A_PRICE)
+    # An ask that is more than the option can be worth says nothing, but the bid beside it still does.
+    unlimited = (
+        wanted & sided & np.isnan(high) & (c.bid > 0) & (c.bid < (most := upper_bound(c))) & (c.ask > _ALL_BUT * most)
+    )
+    high = np.where(unlimited, WIDEST_SEARCH / np.sqrt(c.maturity), high)
     return np.fmax(low, 0), np.where(high > np.fmax(low, 0), high, np.nan)
 
 
 def _slices(c: Contracts, groups: Groups, used: Mask, k: Floats, low: Floats, high: Floats) -> dict[int, Slice]:
     """`low` and `high` are deviations. A quote with no bid still limits the price, and repeats share one vote."""
-    cheap, dear = black(k, np.maximum(low, 1e-9)), black(k, high)
+    cheap, dear = black(k, np.maximum(low, 1e-9)) * (low > 0), black(k, high)
     widening = np.maximum(_NARROWEST - (dear - cheap) / 2, 0)
     repeats = pd.Series(used).groupby([groups.of_rows, c.type, c.strike], dropna=False).transform("sum").to_numpy()
     votes = used * np.where(c.type * (c.spot - c.strike) > 0, _VOTE_IN_THE_MONEY, 1) / np.maximum(repeats, 1)
     limits = np.flatnonzero(~np.isnan(high))
-    slices = {}
+    levels, slices = deviations_at_the_money(groups, used, k, low, high), {}
     for member, places in rows_by(groups.of_rows[limits]):
-        rows = limits[places]
-        if len(voters := rows[used[rows]]):
-            # Of those near the money the narrow ones know best, and a median is safe from a bad one.
-            near = voters[np.argsort(np.abs(k[voters]))[:12]]
-            narrow = near[np.argsort(high[near] - low[near])[:5]]
-            deviation = float(np.median((low[narrow] + high[narrow]) / 2))
-            bands = cheap[rows] - widening[rows], dear[rows] + widening[rows]
-            slices[member] = Slice(groups.maturities[member], deviation, k[rows], *bands, votes[rows])
+        if used[rows := limits[places]].any():
+            bands = np.maximum(cheap[rows] - widening[rows], cheap[rows] / 2), dear[rows] + widening[rows]
+            slices[member] = Slice(groups.maturities[member], levels[member], k[rows], *bands, votes[rows])
     return slices
 
 
@@ -153,18 +200,18 @@ def _in_order(slices: dict[int, Slice], groups: Groups) -> list[list[int]]:
     """Each family's expiries. One with far too much variance would raise all after it, so the most quotes decide."""
     families, quoted = [], np.array(list(slices), int)
     for _, places in rows_by(groups.families[quoted]):
-        chains: list[tuple[float, list[int]]] = []
-        for member in sorted(quoted[places].tolist(), key=lambda member: slices[member].maturity):
-            now = slices[member]
-            before = [
-                (votes, chain)
-                for votes, chain in chains
-                if _OUT_OF_ORDER * (last := slices[chain[-1]]).deviation <= now.deviation
-                and last.maturity < now.maturity
-            ]
-            votes, chain = max(before, default=(0, []))
-            chains.append((votes + np.sqrt(now.votes.sum()), [*chain, member]))
-        families.append(max(chains)[1])
+        members = quoted[places][np.argsort(groups.maturities[quoted[places]], kind="stable")]
+        years, deviations = groups.maturities[members], np.array([slices[member].deviation for member in members])
+        # For each expiry: the votes of the best run that ends with it, and the expiry before it in that run.
+        votes, before = np.zeros(len(members)), np.full(len(members), -1)
+        for place, member in enumerate(members):
+            allowed = votes * (_OUT_OF_ORDER * deviations <= deviations[place]) * (years < years[place])
+            before[place] = allowed.argmax() if allowed.any() else -1
+            votes[place] = allowed.max() + np.sqrt(slices[member].votes.sum()) + _LEAST_VOTE
+        run = [int(votes.argmax())]
+        while before[run[-1]] >= 0:
+            run.append(before[run[-1]])
+        families.append(members[run[::-1]].tolist())
     return families
 
 

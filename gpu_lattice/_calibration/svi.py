@@ -127,3 +127,9 @@ def fit(quotes: Quotes, families: Ints) -> dict[str, Any]:
         "butterfly_arbitrage": butterfly,
         "calendar_arbitrage": calendar,
     }
+
+
+def at_forward(fitted: dict[str, Any], years: Floats) -> Floats:
+    """The volatility where the strike is the forward."""
+    a, b, rho, m, sigma = (fitted[f"svi_{name}"] for name in ("a", "b", "rho", "m", "sigma"))
+    return np.sqrt((a + b * (np.hypot(m, sigma) - rho * m)) / years)

@@ -71,11 +71,13 @@ def sweep(book: str, **given: Any) -> None:
 @click.option("--volatility", metavar="AXIS", help="The grid of a flat fit.  [default: 0.05:1.00:0.05]")
 @click.option("--weight", default="vega", show_default=True, help="vega or spread.")
 @click.option("--carry", help="implied (the default for a surface) or given.")
+@click.option("--scheduler", metavar="ADDRESS", help="Fit the underlyings on this Dask cluster.")
+@click.option("--part-rows", type=int, help="About how many quotes are fitted at a time.  [default: 20,000]")
 @flags.results
 @flags.book
 def calibrate(book: str, **given: Any) -> None:
     """Fit a volatility, a smile or a whole surface to the quotes."""
-    from gpu_lattice._cli.fitting import calibrate_file
+    from gpu_lattice._cli.calibrating import calibrate_file
 
     sys.exit(calibrate_file(book, given))
 

@@ -1,4 +1,4 @@
-"""`calibrate` and `volatility`."""
+"""`volatility`."""
 
 from typing import Any
 
@@ -8,18 +8,9 @@ from batches.book.columns import DAYS_A_YEAR
 from batches.call.uris import shown
 from batches.errors import BookError
 from batches.market.side_table import SideTable
-from gpu_lattice._calibration.calibrate import calibrate_table
 from gpu_lattice._calibration.history import historical_volatility
 from gpu_lattice._cli import terminal
-from gpu_lattice._cli.session import Session, hints_from
-from gpu_lattice._pricing.book import Given
-
-
-def calibrate_file(path: str, flags: dict[str, Any]) -> int:
-    session = Session("calibrate", path, flags)
-    book = session.open_book().whole().table
-    settings = {name: flags[name] for name in ("by", "model", "volatility", "weight", "carry")}
-    return session.finish_with(calibrate_table(Given.of(book), session.run, **settings))
+from gpu_lattice._cli.session import hints_from
 
 
 def volatility_of_file(path: str, flags: dict[str, Any]) -> float:

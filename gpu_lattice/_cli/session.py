@@ -13,6 +13,7 @@ import pyarrow as pa
 from batches.book.book import CheckedBook
 from batches.book.columns import QUOTES
 from batches.call.findings import Findings
+from batches.call.options import names_in
 from batches.call.uris import shown
 from batches.errors import BookError, DeviceError, OvertakenError
 from batches.market.folder import with_folder_opened
@@ -65,6 +66,12 @@ def hints_from(flags: dict[str, Any], unused: Iterable[str] = ()) -> Hints:
     )
 
 
+def _unused_by(command: str, flags: dict[str, Any]) -> Iterable[str]:
+    if command in ("implied", "calibrate"):
+        return ["volatility"]
+    return ["market_price"] if "quote_miss" in names_in(flags.get("outputs") or "") else QUOTES
+
+
 class Session:
     def __init__(self, command: str, path: str, flags: dict[str, Any]) -> None:
         self._started, self.command, self._book = time.monotonic(), command, Files(path)
@@ -75,7 +82,7 @@ class Session:
         tables = {name: Files.of(flags[name]) for name in (*TABLE_OPTIONS, "scenarios") if flags.get(name)}
         self.inputs, flags = [self._book, *tables.values()], flags | tables
         self.flags: dict[str, Any] = flags
-        self.hints = hints_from(flags, ["volatility"] if command in ("implied", "calibrate") else QUOTES)
+        self.hints = hints_from(flags, _unused_by(command, flags))
         self.run = Run.of(
             hints=self.hints, **{name: flags[name] for name in Options.__annotations__ if flags.get(name) is not None}
         )
@@ -90,7 +97,8 @@ class Session:
             raise BookError(
                 "--summary cannot be the results, or lie in their folder, where it would be read as a part."
             )
-        if (flags.get("resume") or flags.get("scheduler")) and not (self.destination and self.destination.is_folder):
+        in_parts = flags.get("resume") or (flags.get("scheduler") and command != "calibrate")
+        if in_parts and not (self.destination and self.destination.is_folder):
             raise BookError("--resume and --scheduler need a folder of parts: give -o a name without .parquet or .csv.")
         if saved := flags.get("save_market"):
             require_place_for_market(saved)

@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from batches.book.contracts import Contracts
 from batches.table.arrays import Floats, Ints, Lists
 from batches.table.status import Statuses
+
+_POWERS_OF_THE_SPOT = {"delta": 1, "gamma": 2, "vanna": 1, "charm": 1}
 
 
 class Valuation:
@@ -26,6 +29,16 @@ class Valuation:
     def by_scenario(self, name: str, scenarios: int = 2) -> Floats:
         """Of a revaluation: an array of shape (scenarios, contracts)."""
         return self[name].reshape(-1, scenarios).T
+
+    def in_given_spot(self, c: Contracts, repeats: int = 1) -> "Valuation":
+        """With delta, gamma and the boundary against the spot that was given, where a basis has moved it."""
+        if c.has("spot_basis"):
+            ratio = (1 + c.spot_basis).repeat(repeats)
+            for name in _POWERS_OF_THE_SPOT.keys() & self.numbers:
+                self[name] = self[name] * ratio ** _POWERS_OF_THE_SPOT[name]
+            for name in self.lists.keys() - {"boundary_times"}:
+                self.lists[name] = (edge := self.lists[name]).holding(edge.values / ratio[edge.owners])
+        return self
 
     def take(self, rows: Ints) -> "Valuation":
         """Without the lists."""

@@ -42,7 +42,9 @@ class Explanation:
         return Explanation(
             contract,
             run,
-            evaluate(contract, run.job.only(*DEFAULT_OUTPUTS, "early_exercise_premium", "exercise_now"), statuses),
+            evaluate(
+                contract, run.job.only(*DEFAULT_OUTPUTS, "early_exercise_premium", "exercise_now"), statuses
+            ).in_given_spot(contract),
         )
 
     @property
@@ -64,6 +66,8 @@ class Explanation:
                 found |= {name: values.values} if len(values.values) else {}
             elif values is not None and not np.isnan(values[0]) and values[0] != column.default:
                 found[name] = column.choices(int(values[0])).name.lower() if column.choices else float(values[0])
+        if c.has("spot_basis") and c.spot_basis[0]:
+            found |= {"spot": float(c.given_spot[0]), "spot_basis": float(c.spot_basis[0])}
         if Features(c).curve[0]:
             found["rate"] = f"the curve, {c.accrual(c.maturity)[0] / max(c.maturity[0], 1e-9):.6g} to maturity"
         return found

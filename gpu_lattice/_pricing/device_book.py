@@ -87,7 +87,10 @@ def _refuse_options(run: Run) -> None:
     refused = {
         f"method {run.settings['method']}": run.settings["method"] != "auto",
         f"backend {run.backend}": run.backend not in ("auto", "cuda"),
-        **{f"the output {name}": name in run.settings["outputs"] for name in (*SECOND_ORDER, "exercise_now")},
+        **{
+            f"the output {name}": name in run.settings["outputs"]
+            for name in (*SECOND_ORDER, "exercise_now", "quote_miss")
+        },
         "a surface": run.market.surface is not None,
     }
     if found := [what for what, given in refused.items() if given]:

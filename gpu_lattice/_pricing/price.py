@@ -10,10 +10,12 @@ import pyarrow as pa
 from batches.book.book import CheckedBook
 from batches.book.columns import QUOTES
 from batches.book.contracts import Contracts
+from batches.book.quotes import quote_miss
 from batches.table.arrays import Floats
 from batches.table.forms import like_book
-from batches.table.results import Found, result_columns
+from batches.table.results import Found, numbers_to_arrow, result_columns
 from gpu_lattice._engine.evaluate import evaluate
+from gpu_lattice._engine.valuation import Valuation
 from gpu_lattice._pricing import device_pricing
 from gpu_lattice._pricing.book import Given, on_device
 from gpu_lattice._pricing.device_book import DeviceBook
@@ -31,7 +33,7 @@ def price(book: Any, **options: Unpack[Options]) -> Any:
         tolerance: Wanted price error, as a share of the larger of spot and strike. By default 1e-5,
             and 1e-4 for Asians and lookbacks.
         outputs: Any of price, delta, gamma, theta, vega, rho and boundary (the default), dividend_rho,
-            early_exercise_premium, vanna, volga, charm and exercise_now.
+            early_exercise_premium, vanna, volga, charm, exercise_now and quote_miss.
         backend: `auto` (the best that works), `cuda`, `native` or `numpy`.
         precision: `float64`, or `float32` for the roll-back of plain options and named trees on `cuda` and `native`.
         threads: CPU threads; all cores by default.
@@ -66,19 +68,33 @@ class Pricing:
 
     def columns(self, book: CheckedBook) -> CheckedBook:
         """The part of the book that is read, or a BookError."""
-        return self.run.suited(book)
+        suited = self.run.suited(book)
+        return book.without(["market_price"]) if "quote_miss" in self.run.settings["outputs"] else suited
 
     def work(self, rows: CheckedBook) -> dict[str, pa.Array]:
-        contracts, statuses = self.run.resolve(rows)
-        valuation = evaluate(contracts, job := self.run.job, statuses)
-        numbers, held = valuation.numbers, units_held(contracts)
-        return result_columns(
-            job.outputs, numbers, valuation.lists, valuation.statuses, held, self.market_used(contracts)
-        )
+        contracts, statuses = self.run.resolve(rows.without(QUOTES))
+        valuation = evaluate(contracts, self.run.job, statuses)
+        return self.finished(rows, contracts, valuation, self.market_used(contracts))
+
+    def finished(
+        self, rows: CheckedBook, c: Contracts, valuation: Valuation, more: dict[str, Floats]
+    ) -> dict[str, pa.Array]:
+        """The result columns. `more` go after the outputs."""
+        outputs, last = self.run.job.outputs, dict[str, Floats]()
+        valuation, units = valuation.in_given_spot(c, self.repeats), units_held(c)
+        if "quote_miss" in outputs:
+            last["quote_miss"] = _quote_miss(rows, valuation, self.repeats)
+        if c.has("spot_basis"):
+            last["used_spot_basis"] = c.spot_basis.repeat(self.repeats)
+        units = units if units is None or self.repeats == 1 else units.repeat(self.repeats)
+        columns = result_columns(outputs, valuation.numbers, valuation.lists, valuation.statuses, units, more)
+        return columns | {name: numbers_to_arrow(values) for name, values in last.items()}
 
     def market_used(self, contracts: Contracts, unused: Collection[str] = ()) -> dict[str, Floats]:
         """What each row was priced on, for the columns that a market table may have filled."""
         used = {name: getattr(contracts, name) for name in sorted(self.run.market.supplies.difference(unused))}
+        if "spot" in used and contracts.has("given_spot"):
+            used["spot"] = contracts.given_spot
         if contracts.curve is not None:
             years = np.maximum(contracts.maturity, 1e-9)
             used["rate"] = contracts.rate + contracts.curve.accrual(contracts.curve_number, years) / years
@@ -94,6 +110,14 @@ class Pricing:
         results = self.results(book.checked)
         self.run.findings.say()
         return like_book(book.frame, book.table, results, self.repeats)
+
+
+def _quote_miss(rows: CheckedBook, valuation: Valuation, repeats: int) -> Floats:
+    bid, ask = (
+        rows.values(side).repeat(repeats) if rows.has(side) else np.full(valuation.size, np.nan)
+        for side in ("bid", "ask")
+    )
+    return np.where(valuation.statuses.priced, quote_miss(valuation["price"], bid, ask), np.nan)
 
 
 def units_held(contracts: Contracts) -> Floats | None:

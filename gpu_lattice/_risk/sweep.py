@@ -19,7 +19,7 @@ from batches.market.shocks import Shocks
 from batches.table import cells
 from batches.table.arrays import Floats, Ints
 from batches.table.forms import to_frame
-from batches.table.results import numbers_to_arrow, result_columns
+from batches.table.results import numbers_to_arrow
 from batches.table.status import FAILURES, Status, Statuses
 from gpu_lattice._engine.evaluate import Refined, evaluate
 from gpu_lattice._engine.job import Job
@@ -102,6 +102,8 @@ class Sweeping(Pricing):
     def columns(self, book: CheckedBook) -> CheckedBook:
         if len(self.scenarios.underlyings) and not book.has("underlying"):
             raise BookError("The scenarios name underlyings, and the book has no column underlying.")
+        if "quote_miss" in self.run.settings["outputs"]:
+            raise BookError("quote_miss compares today's price with today's quotes, so a sweep does not give it.")
         return self.run.suited(book, (*QUOTES, *["volatility"] * self._lacks_volatility(book)))
 
     def work(self, rows: CheckedBook) -> dict[str, pa.Array]:
@@ -126,7 +128,7 @@ class Sweeping(Pricing):
         if "days" in shocks.moves:
             paid = _cash_flow(c, statuses, shocks, job)
             changes["cash_flow"] = paid * (c.multiplier.repeat(self.repeats) if held is None else held)
-        results = result_columns(job.outputs, valuation.numbers, valuation.lists, valuation.statuses, held, changes)
+        results = self.finished(rows, c, valuation, changes)
         assert shocks.sets is not None
         return self.labels(shocks.sets.repeat(self.repeats), np.tile(np.arange(self.repeats), c.size)) | results
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import gpu_lattice as gl
-from gpu_lattice._calibration import calendar, mixture, surface
+from gpu_lattice._calibration import calendar, surface
 from gpu_lattice._calibration.svi import Smile
 from tests.books import PRICE_ONLY, book_of, reference
 from tests.calibration.chains import chain, worst_butterfly
