@@ -27,17 +27,11 @@ def _under_later_asks(slices: list[Slice]) -> list[Slice]:
     return limited[::-1]
 
 
-def _aged(mixture: Mixture, before: Slice, maturity: float) -> Mixture:
-    """Narrow lognormals gain as much variance as the plain one, or a wing that they make would hardly rise."""
-    variances, share = mixture.deviations**2, _LEAST_FORWARD_VARIANCE * (maturity / before.maturity - 1)
-    return mixture._replace(deviations=np.sqrt(variances + share * np.maximum(variances, before.deviation**2)))
-
-
 def fit_in_turn(slices: list[Slice]) -> list[tuple[Floats, Floats]]:
     """Each expiry's log strikes and prices. They are at least those of every earlier one, aged a little."""
-    tables, earlier = [], list[Mixture]()
-    for place, quotes in enumerate(_under_later_asks(slices)):
-        earlier = [_aged(each, slices[place - 1], quotes.maturity) for each in earlier]
+    tables, earlier, then = [], list[Mixture](), np.nan
+    for quotes in _under_later_asks(slices):
+        earlier = [each.aged(_LEAST_FORWARD_VARIANCE * (quotes.maturity / then - 1)) for each in earlier]
         earlier.append(fit_mixture(quotes, earlier[-1] if earlier else None))
         # The greatest of several prices is convex too.
         coarse = spread_out(quotes.deviation, np.array([-FURTHEST, FURTHEST]), 64)
@@ -49,4 +43,5 @@ def fit_in_turn(slices: list[Slice]) -> list[tuple[Floats, Floats]]:
         tables.append((k, prices.max(axis=0)))
         # Only those that show in this table can bind the next, so the work does not grow from expiry to expiry.
         earlier = [earlier[shown] for shown in np.union1d(prices.argmax(axis=0), len(earlier) - 1)]
+        then = quotes.maturity
     return tables
