@@ -77,9 +77,8 @@ class Local(Varying):
         """A row has gamma from the spot to its strike and barriers, and a lookback wherever the price may go."""
         c, years = self.c, self.c.maturity + self.elapsed
         levels = np.array([c.spot, c.smiles.strike * c.smiles.unit, c.lower_barrier, c.upper_barrier])
-        lowest, highest = np.where(
-            c.payoff == Payoff.LOOKBACK, [[0], [np.inf]], [np.nanmin(levels, axis=0), np.nanmax(levels, axis=0)]
-        )
+        anywhere = c.payoff == Payoff.LOOKBACK
+        lowest, highest = np.where(anywhere, 0, np.nanmin(levels, 0)), np.where(anywhere, np.inf, np.nanmax(levels, 0))
         return Reach(lowest, highest, years, c.volatility**2 * years)
 
     def report(self, statuses: Statuses) -> None:
