@@ -28,17 +28,18 @@ def signed(quantity: Floats, side: Floats) -> Floats:
 
 
 def units_in(table: pa.Table) -> Floats:
-    """What each row of results holds: one contract, if it has no quantity."""
+    """What each row of results holds: one contract, if there is no column quantity. NaN if a cell cannot be read."""
 
-    def numbers(name: str) -> Floats:
-        return (
-            cells.read_numbers(cells.plain(table[name]))[0] if name in table.column_names else np.ones(table.num_rows)
-        )
+    def numbers(name: str, if_empty: float) -> Floats:
+        if name not in table.column_names:
+            return np.ones(table.num_rows)
+        values, unreadable = cells.read_numbers(cells.plain(table[name]))
+        return np.where(np.isnan(values) & ~unreadable, if_empty, values)
 
-    quantity = numbers("quantity")
+    quantity = numbers("quantity", np.nan)
     if "side" in table.column_names and fits(COLUMNS["side"], table["side"]):
         quantity = signed(quantity, cells.read_choices(table["side"], Side)[0])
-    return quantity * np.nan_to_num(numbers("multiplier"), nan=1)
+    return quantity * numbers("multiplier", 1)
 
 
 def are_linear(types: Floats) -> Mask:

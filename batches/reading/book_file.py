@@ -16,11 +16,12 @@ from batches.reading.files import Files
 from batches.reading.hints import Hints
 from batches.reading.layouts.margins import stated_in_title
 from batches.reading.plausible import numbers_in, require_one_unit
+from batches.reading.results_file import options_of_time
 from batches.reading.vocabulary import plain_words
 from batches.table import cells
 from batches.table.arrays import Floats
-from batches.table.forms import priced_as_of
-from batches.table.results import TIME_OPTIONS, numbers_to_arrow
+from batches.table.forms import stored_as_of
+from batches.table.results import numbers_to_arrow
 
 _JUDGED_ROWS = 2_000
 _NO_MULTIPLIER = "it holds listed options, and no multiplier, so each counts as 1. Add --set multiplier=100."
@@ -63,13 +64,8 @@ class BookFile(CleanFile):
             )
         if self._in_shares and not given.isdisjoint(QUOTES):
             self._hints = replace(self._hints, unused=self._hints.unused.union(set(self._in_shares) - given))
-        # Results bring their options of time: as metadata, or in CSV as columns.
-        self.priced_as_of = (
-            priced_as_of(self.source.schema.empty_table()) if isinstance(self.source, ArrowFiles) else {}
-        )
-        for name in () if self.source.typed else TIME_OPTIONS:
-            if f"used_{name}" in headers and len(values := sample[headers.index(f"used_{name}")]):
-                self.priced_as_of[name] = values[0].as_py()
+        stored = stored_as_of(self.source.schema.empty_table()) if isinstance(self.source, ArrowFiles) else {}
+        self.priced_as_of = options_of_time(self.source, self._hints, stored)
 
     def _take_title(self) -> None:
         if self.source is self._as_saved or (title := stated_in_title(self._as_saved)) is None:

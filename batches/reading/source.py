@@ -13,6 +13,7 @@ from batches.reading.hints import Hints
 from batches.reading.vocabulary import meanings, plain_words
 from batches.table import cells
 from batches.table.arrays import Ints
+from batches.table.formulas import unguarded
 
 MOST_TITLE_ROWS = 50
 
@@ -47,6 +48,7 @@ def header_score(row: Sequence[str], what: str, hints: Hints) -> int:
 
 def text_chunk(columns: Sequence[pa.Array], lines: Ints, headers: Sequence[str]) -> Chunk:
     """Without the rows that are blank, or that repeat the header as files joined end to end do."""
+    columns = list(map(unguarded, columns))
     table = pa.table(columns, [str(place) for place in range(len(columns))])
     blank, repeated = np.ones((2, len(lines)), bool)
     for column, header in zip(columns, headers, strict=True):

@@ -21,6 +21,7 @@ from batches.reading.hints import Hints
 from batches.reading.source import MOST_TITLE_ROWS, Chunk, Source, header_score, text_chunk
 from batches.table import cells
 from batches.table.arrays import Ints
+from batches.table.formulas import unguarded
 
 LONGEST_LINE = 1_000_000  # characters
 _DELIMITERS = ",;\t|"
@@ -54,6 +55,7 @@ class TextFile(Source):
             layouts = [layout for layout in layouts if layout[2] == min(other[2] for other in layouts)]
         (score, *_), self._delimiter, start, self._skipped, self.headers = max(layouts)
         self.titles = [row for _, _, row in _records(head[:start], self._delimiter) if any(row)]
+        self.headers = unguarded(pa.array(self.headers, pa.string())).to_pylist()
         self._width = len(self.headers) + _SPARE_CELLS
         while not self.headers[-1]:
             self.headers.pop()

@@ -5,6 +5,7 @@ import unicodedata
 from typing import NamedTuple
 
 from batches.book.columns import COLUMNS, QUOTES, Column, Kind
+from batches.table.read_back import ADDED_BY_A_RUN
 
 
 def _table(*shared: str, **own: Kind | tuple[Kind, float]) -> dict[str, Column]:
@@ -43,6 +44,7 @@ TABLES = {
         days=_AT_LEAST_0,
     ),
     "fx": _table("currency", fx_rate=Kind.NUMBER),
+    "results": COLUMNS | ADDED_BY_A_RUN,
     "closes": _table(date=Kind.DATE, close=Kind.NUMBER),
 }
 

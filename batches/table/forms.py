@@ -1,6 +1,6 @@
 """Whatever the caller holds a book in, as an Arrow table; and results back in the caller's kind of table."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from datetime import date
 from typing import Any
 
@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from batches.errors import BookError
 from batches.table import cells
-from batches.table.results import METADATA_KEY, TIME_OPTIONS, Found, input_names, run_metadata
+from batches.table.results import METADATA_KEY, TIME_OPTIONS, Found, input_names, run_metadata, time_places
 
 
 def to_table(book: Any) -> pa.Table:
@@ -82,13 +82,35 @@ def to_moment(moment: object) -> cells.Moments | None:
     return found
 
 
-def priced_as_of(book: Any) -> dict[str, str]:
-    """The options of time that results were made with, for when they come back as a book."""
+def stored_as_of(book: Any) -> dict[str, str]:
+    """The options of time in the metadata of results."""
     if isinstance(book, pa.Table):
         about = run_metadata(book.schema) if METADATA_KEY.encode() in (book.schema.metadata or {}) else {}
     else:
         about = book.attrs.get(METADATA_KEY, {}) if isinstance(book, pd.DataFrame) else {}
     return {name: about[name] for name in TIME_OPTIONS if about.get(name)}
+
+
+def priced_as_of(book: Any, table: pa.Table) -> dict[str, str]:
+    """The options of time that results were made with, for when they come back as a book. `table` is it as Arrow."""
+    stored, seen = stored_as_of(book), {}
+    for name, place in time_places(table.column_names).items():
+        seen[name] = set(filter(None, cells.distinct(table.column(place))[0]))
+    dates = pa.array(seen["used_valuation_date"], pa.string()) if "used_valuation_date" in seen else None
+    if dates is not None and "valuation_date" in stored and cells.read_moments(dates)[1].any():
+        del seen["used_valuation_date"]  # `read_book` keeps a spreadsheet's spelling, and stores what it means
+    return one_moment(stored, seen)
+
+
+def one_moment(stored: Mapping[str, str], seen: Mapping[str, Collection[str]]) -> dict[str, str]:
+    """`seen` are the distinct cells of each column of time. Runs that were joined and disagree bring no such option."""
+    found = dict(stored)
+    for column, values in seen.items():
+        if len(values) == 1:
+            found[column.removeprefix("used_")] = next(iter(values))
+        elif values:
+            found.pop(column.removeprefix("used_"), None)
+    return found
 
 
 def _to_array(values: Any) -> pa.Array | pa.ChunkedArray:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from batches.table.status import Statuses
 FORMAT_VERSION = 1
 METADATA_KEY = "gpu_lattice"
 TIME_OPTIONS = ("valuation_date", "expiry_time", "calendar")  # which results keep, for when they are read as a book
+TIME_COLUMNS = tuple(f"used_{name}" for name in TIME_OPTIONS)
 
 SECOND_ORDER = ("vanna", "volga", "charm")
 DEFAULT_OUTPUTS = ("price", "delta", "gamma", "theta", "vega", "rho", "boundary")
@@ -113,7 +114,12 @@ class Found(NamedTuple):
 
     @staticmethod
     def of(columns: Mapping[str, pa.Array | pa.ChunkedArray], **run: Hashable) -> "Found":
-        return Found(columns, _about(tuple(columns), tuple(run.items())))
+        """The options of time become the last columns, since most programs drop a table's metadata."""
+        about, times = _about(tuple(columns), tuple(run.items()))
+        if times:
+            rows = len(next(iter(columns.values())))
+            columns = {**columns, **{name: one if rows == 1 else pa.repeat(one[0], rows) for name, one in times}}
+        return Found(columns, about)
 
     def alone(self) -> pa.Table:
         return pa.table(self.columns, metadata={METADATA_KEY: self.about})
@@ -132,9 +138,24 @@ class Found(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def _about(names: tuple[str, ...], run: tuple[tuple[str, Hashable], ...]) -> str:
-    units = {name: unit for name, unit in UNITS.items() if name in names}
-    return json.dumps({"format_version": FORMAT_VERSION, **dict(run), "first_result": names[0], "units": units})
+def _about(names: tuple[str, ...], run: tuple[tuple[str, Hashable], ...]) -> tuple[str, list[tuple[str, pa.Array]]]:
+    """The metadata, and one row of each column of time."""
+    units, options = {name: unit for name, unit in UNITS.items() if name in names}, dict(run)
+    about = json.dumps({"format_version": FORMAT_VERSION, **options, "first_result": names[0], "units": units})
+    return about, [(f"used_{name}", pa.array([options[name]])) for name in TIME_OPTIONS if options.get(name)]
+
+
+def as_written(names: Sequence[str]) -> bool:
+    """Whether results still seem to have their columns in the order that the run gave them."""
+    return "status" in names and "message" in names and names.index("message") == names.index("status") + 1
+
+
+def time_places(names: Sequence[str]) -> dict[str, int]:
+    """Where results have their columns of time. One of such a name in a book, or among its columns, is the user's."""
+    if "status" not in names:
+        return {}
+    start = names.index("status") if as_written(names) else 0
+    return {name: place for place, name in enumerate(names) if name in TIME_COLUMNS and place >= start}
 
 
 def run_metadata(schema: pa.Schema) -> dict[str, Any]:

@@ -9,17 +9,14 @@ from pathlib import Path, PurePosixPath
 from typing import BinaryIO
 
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 from pyarrow.fs import FileSystem, LocalFileSystem
 
 from batches.table import cells
-from batches.table.forms import priced_as_of
+from batches.table.formulas import guarded
 
 PARTIAL = ".partial"
-_FORMULA = r"^\s*[=+\-@\t\r]"
-_ONLY_NUMBERS = r"^\s*[+-]?[\d.,]+([eE][+-]?\d+)?%?(;[+-]?[\d.]*([eE][+-]?\d+)?)*$"
 
 
 @contextmanager
@@ -81,12 +78,8 @@ def write_parquet(tables: Iterable[pa.Table], file: BinaryIO, footer: Mapping[st
 
 
 def write_csv(tables: Iterable[pa.Table], file: BinaryIO) -> None:
-    """CSV has no metadata, so the options of time become columns."""
     for index, table in enumerate(tables):
-        for name, value in priced_as_of(table).items():
-            table = table.drop_columns([f"used_{name}"] * (f"used_{name}" in table.column_names))
-            table = table.append_column(f"used_{name}", pa.repeat(value, table.num_rows))
-        names = _inert(pa.array(table.column_names, pa.string())).to_pylist()
+        names = guarded(pa.array(table.column_names, pa.string())).to_pylist()
         columns = [_for_csv(cells.plain(column)) for column in table.columns]
         pyarrow.csv.write_csv(pa.table(columns, names), file, pyarrow.csv.WriteOptions(include_header=index == 0))
 
@@ -94,10 +87,4 @@ def write_csv(tables: Iterable[pa.Table], file: BinaryIO) -> None:
 def _for_csv(column: pa.Array) -> pa.Array:
     if cells.is_number(column.type) or pa.types.is_date(column.type) or pa.types.is_timestamp(column.type):
         return column
-    return _inert(cells.as_text(column))
-
-
-def _inert(text: pa.Array) -> pa.Array:
-    """An apostrophe before text that a spreadsheet would run as a formula."""
-    risky = pc.and_not(pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _ONLY_NUMBERS))
-    return pc.if_else(risky, pc.binary_join_element_wise("'", text, ""), text) if pc.any(risky).as_py() else text
+    return guarded(cells.as_text(column))

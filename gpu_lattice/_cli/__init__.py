@@ -109,7 +109,7 @@ def explain(book: str, **given: Any) -> None:
 @click.argument("results")
 @click.option("-o", "--output", metavar="FILE", default="report.html", show_default=True)
 @click.option("--previous", metavar="RESULTS", help="An earlier run, to explain the change from.")
-@flags.fx
+@flags.read_back
 def report(results: str, **given: Any) -> None:
     """One self-contained page about the RESULTS of a run."""
     from gpu_lattice._cli.morning import write_report

@@ -18,6 +18,14 @@ def _together(*flags: Decorator) -> Decorator:
 
 
 fx = click.option("--fx", metavar="FILE", help="Rates by currency, so that totals can add them.")
+_close = _together(
+    click.option(
+        "--expiry-time",
+        metavar="TIME",
+        help="When a dated expiry ends, such as '09:30 America/New_York'; or column, for each row's own.",
+    ),
+    click.option("--calendar", metavar="EXCHANGE", help="Such as XNYS, for its closing times."),
+)
 
 pricing = _together(
     click.option("--method", default="auto", show_default=True, help="auto, or a named tree such as crr."),
@@ -33,8 +41,7 @@ pricing = _together(
     click.option("--precision", help="float64 or float32.  [default: float64]"),
     click.option("--threads", type=int, help="CPU threads.  [default: all cores]"),
     click.option("--valuation-date", metavar="DATE", help="Such as 2026-03-20, or 2026-03-20T10:00-04:00."),
-    click.option("--expiry-time", metavar="TIME", help="When a dated expiry ends, such as '09:30 America/New_York'."),
-    click.option("--calendar", metavar="EXCHANGE", help="Such as XNYS, for its closing times."),
+    _close,
     click.option(
         "--market", metavar="PATH", help="A market folder; or a table of spots, rates and so on by underlying."
     ),
@@ -42,6 +49,9 @@ pricing = _together(
     click.option("--project-dividends", is_flag=True, default=None, help="Carry the regular ones on past the table."),
     click.option("--curve", metavar="FILE", help="Zero rates by maturity, for the rows with no rate."),
     click.option("--surface", metavar="FILE", help="Volatilities, for the rows with none."),
+    click.option(
+        "--use-forward", is_flag=True, default=None, help="Take the carry that makes each forward the surface's own."
+    ),
     fx,
     click.option("--save-market", metavar="FOLDER", help="Also write the market that was used, as a market folder."),
 )
@@ -51,13 +61,23 @@ spelling = _together(
     click.option("--date-order", metavar="day-first|month-first", help="Where the dates do not tell."),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
 )
-book = _together(
-    click.argument("book"),
-    pricing,
+_reading = _together(
     click.option("--set", metavar="COLUMN=VALUE", multiple=True, help="Fill a missing column, or its empty cells."),
     click.option("--unit", metavar="COLUMN=UNIT", multiple=True, help="Such as percent, days or thousandths."),
     click.option("--map", metavar="COLUMN=FROM:TO,...", multiple=True, help="Translate the file's own codes."),
     spelling,
+)
+book = _together(click.argument("book"), pricing, _reading)
+read_back = _together(
+    fx,
+    click.option(
+        "--valuation-date",
+        metavar="DATE",
+        multiple=True,
+        help="Of results that have lost theirs. Twice for two such runs, the earlier first.",
+    ),
+    _close,
+    _reading,
 )
 results = _together(
     click.option("-o", "--output", metavar="OUT", help="A .parquet or .csv file, - for CSV, or a folder of parts."),
@@ -66,7 +86,7 @@ results = _together(
 totals = _together(
     click.option("-o", "--output", metavar="OUT", help="A .parquet or .csv file, or - for CSV."),
     click.option("--by", metavar="COLUMNS", help="Such as desk,underlying,maturity_bucket."),
-    fx,
+    read_back,
 )
 
 streaming = _together(

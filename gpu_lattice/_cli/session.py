@@ -24,9 +24,10 @@ from batches.reading.clean_file import CleanFile
 from batches.reading.files import Files
 from batches.reading.hints import Hints
 from batches.table import cells
-from batches.table.results import run_metadata
+from batches.table.results import TIME_COLUMNS, run_metadata
 from batches.writing import write_csv
 from gpu_lattice._cli import terminal
+from gpu_lattice._cli.spelling import reading_options
 from gpu_lattice._jobs.destination import Destination
 from gpu_lattice._jobs.fingerprint import fingerprint
 from gpu_lattice._jobs.folder import open_folder
@@ -40,27 +41,14 @@ _LEFT_OUT_FIRST = ("position_value", "rho", "theta", "gamma", "error_estimate", 
 
 
 def hints_from(flags: dict[str, Any], unused: Iterable[str] = ()) -> Hints:
-    def pairs(flag: str) -> dict[str, str]:
-        split = [text.partition("=") for text in flags.get(flag, ())]
-        if malformed := [name for name, equals, _ in split if not equals]:
-            raise BookError(f"--{flag} {malformed[0]}: write it as COLUMN=VALUE.")
-        return {name.strip(): value.strip() for name, _, value in split}
-
-    def codes(name: str, text: str) -> dict[str, str]:
-        split = [pair.rpartition(":") for pair in text.split(",")]
-        if not all(colon for _, colon, _ in split):
-            raise BookError(f"--map {name}={text}: write it as COLUMN=FROM:TO,FROM:TO.")
-        return {code.strip(): word.strip() for code, _, word in split}
-
-    elsewhere = {"valuation_date"} if flags.get("valuation_date") else set()
-    settings: dict[str, Any] = {name: flags.get(name) for name in ("decimal", "date_order", "sheet")}
+    options = reading_options(flags)
     return Hints(
-        pairs("set"),
-        pairs("column"),
-        pairs("unit"),
-        **settings,
-        maps={name: codes(name, text) for name, text in pairs("map").items()},
-        elsewhere=frozenset(elsewhere),
+        options["set"],
+        options["column"],
+        options["unit"],
+        **{name: options[name] for name in ("decimal", "date_order", "sheet")},
+        maps=options["map"],
+        elsewhere=frozenset({"valuation_date"} if flags.get("valuation_date") else ()),
         unused=frozenset(unused),
     )
 
@@ -165,6 +153,7 @@ def _show(tables: Iterable[pa.Table]) -> None:
         heads += [table.slice(0, terminal.ROWS_SHOWN - rows)] if rows < terminal.ROWS_SHOWN else []
         rows += table.num_rows
     head = pa.concat_tables(heads)
+    head = head.select([place for place, name in enumerate(head.column_names) if name not in TIME_COLUMNS])
     results = head.column_names[head.column_names.index(run_metadata(head.schema)["first_result"]) :]
     names = [
         name

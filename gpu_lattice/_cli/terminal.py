@@ -1,6 +1,5 @@
 """What a person sees: progress, tables and summaries. A user's text is shown as text, never as markup or escapes."""
 
-import re
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,13 +10,11 @@ from typing import Any
 
 import click
 
+from batches.call.printable import printable
+
 ROWS_SHOWN = 40
 _SECONDS_BETWEEN_LINES = 10
 _UNDERLYINGS_SHOWN = 10
-
-
-def printable(text: object) -> str:
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", str(text))
 
 
 def say(text: object) -> None:

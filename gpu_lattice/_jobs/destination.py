@@ -1,5 +1,6 @@
 """Where results go, checked before any work is done."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -14,6 +15,8 @@ from batches.writing import atomically, write_csv, write_parquet
 
 _WRITERS = {".parquet": write_parquet, ".csv": write_csv}
 _NOT_WRITTEN = (".xlsx", ".xls", ".tsv", ".txt", ".gz", ".json", ".arrow", ".feather", ".pq", ".html")
+_PAGE = re.compile(rb"(\xef\xbb\xbf)?\s*(<!--.*?-->\s*)*<(!doctype\s+html|html|head|body)\b", re.IGNORECASE | re.DOTALL)
+_BYTES_OF_A_HEAD = 2_000
 
 
 class Destination(NamedTuple):
@@ -42,6 +45,18 @@ class Destination(NamedTuple):
                 raise BookError(f"{name} is a folder, and cannot become a file. Choose another name.")
             if parent != FileType.Directory and isinstance(found.filesystem, LocalFileSystem):
                 raise BookError(f"The folder of {name} does not exist. Create it first.")
+        return found
+
+    @staticmethod
+    def of_page(given: str, inputs: Iterable[Files]) -> "Destination":
+        """A page replaces only another page, and never takes the name of a table."""
+        found, cure = Destination.of(given, inputs, file=True), "Give -o another name, such as report.html."
+        if PurePosixPath(found.path).suffix.lower() in {*_WRITERS, *_NOT_WRITTEN} - {".html"}:
+            raise BookError(f"{shown(given)} is no name for a web page, and a report is one. {cure}")
+        if found.filesystem.get_file_info(found.path).type == FileType.File:
+            with found.filesystem.open_input_file(found.path) as file:
+                if (head := file.read(_BYTES_OF_A_HEAD)) and not _PAGE.match(head):
+                    raise BookError(f"{shown(given)} is not a web page, and the report would replace it. {cure}")
         return found
 
     def require_apart_from(self, *others: "Destination | None") -> None:

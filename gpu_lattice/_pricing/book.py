@@ -27,7 +27,7 @@ class Given(NamedTuple):
         if not isinstance(book, Book):
             table = to_table(book)
             return Given(
-                table, CheckedBook(table), book if isinstance(book, pd.DataFrame) else None, priced_as_of(book)
+                table, CheckedBook(table), book if isinstance(book, pd.DataFrame) else None, priced_as_of(book, table)
             )
         if isinstance(book._held, DeviceColumns):
             raise BookError("Only price and implied take arrays on a GPU. Copy them to the host first.")
@@ -60,7 +60,7 @@ class Book:
             self._held = DeviceColumns(table)
         else:
             copied, frame = own_copy(to_table(table)), table.copy() if isinstance(table, pd.DataFrame) else None
-            self._held = Given(copied, checked := CheckedBook(copied), frame, priced_as_of(table))
+            self._held = Given(copied, checked := CheckedBook(copied), frame, priced_as_of(table, copied))
             checked.without((*QUOTES, "volatility")).require_columns((*QUOTES, *_FROM_A_MARKET))
             checked.check_all()
 

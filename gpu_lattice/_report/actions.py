@@ -6,7 +6,7 @@ from batches.book.columns import DAYS_A_YEAR, SAME_TIME, Exercise
 from batches.book.exercise import distance_to_exercise
 from batches.table.arrays import Mask
 from batches.table.results import BOUNDARY_COLUMNS
-from gpu_lattice._risk.results import Part
+from gpu_lattice._risk.part import Part
 
 NEAR = 0.02  # of the spot
 READ = (*BOUNDARY_COLUMNS, "exercise", "exercise_now", "lower_barrier", "upper_barrier")
@@ -20,7 +20,7 @@ TITLES = (EXERCISE, ASSIGNED, EXPIRING, BARRIER, ALMOST)
 
 
 def of(part: Part) -> dict[str, Mask]:
-    live = part.has_status("ok", "inaccurate") & (part.units != 0)
+    live = part.has_status("ok", "inaccurate") & ~part.failed & (part.units != 0)
     spot, sign, next_open = part.used("spot"), part.choice("type"), part.clock.years_until_next_open()
     lists = {name: part.lists(name) for name in BOUNDARY_COLUMNS}
     before_dividends = (sign > 0) & (part.choice("exercise") == Exercise.AMERICAN)
@@ -29,7 +29,7 @@ def of(part: Part) -> dict[str, Mask]:
         barrier = np.fmin(*(np.abs(part.numbers(f"{side}_barrier") / spot - 1) for side in ("lower", "upper")))
     due = distance <= 0
     if "exercise_now" in part.table.column_names:
-        due = (part.text("exercise_now").str.lower() == "true").to_numpy(bool)
+        due = part.flag("exercise_now")
     found = {
         EXERCISE: due & (part.units > 0),
         ASSIGNED: due & (part.units < 0),

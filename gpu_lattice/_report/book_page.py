@@ -115,7 +115,7 @@ class BookPage:
         parts = []
         for currency, book in self._books.items():
             named = _by(book, "underlying", "position_value", _MOST_LISTED)
-            named.loc["Total"] = named.sum(min_count=1)
+            named.loc[_unlike("Total", book["underlying"])] = named.sum(min_count=1)
             parts.append(
                 markup.folded(in_currency("By underlying", currency), markup.table(_headed(named.reset_index())))
             )
@@ -145,11 +145,18 @@ def _positions(rows: pd.DataFrame, count: int) -> str:
     return _table(rows.assign(left=left)[columns]) + more
 
 
+def _unlike(label: str, names: pd.Series) -> str:
+    """A label of our own, in as many brackets as tell it from the user's names."""
+    while (names == label).any():
+        label = f"[{label}]"
+    return label
+
+
 def _by(book: pd.DataFrame, key: str, size: str, most: int) -> pd.DataFrame:
     """The largest groups, and the rest as one."""
     sums = book.groupby(key)[["contracts", "failed", *_HEADINGS]].sum(min_count=1)
-    sums = sums.sort_values(size, key=abs, ascending=False).rename(index={"": "(no name)"})
-    rest = sums[most:].sum(min_count=1).to_frame(f"{len(sums) - most:,} others").T
+    sums = sums.sort_values(size, key=abs, ascending=False).rename(index={"": _unlike("(no name)", book[key])})
+    rest = sums[most:].sum(min_count=1).to_frame(_unlike(f"{len(sums) - most:,} others", book[key])).T
     return pd.concat([sums[:most], rest]).rename_axis(key) if len(sums) > most + 1 else sums
 
 

@@ -6,19 +6,18 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from batches.market.fx import Fx
 from batches.market.names import underlying_names
-from batches.table import cells
 from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._report import actions
 from gpu_lattice._risk.grouping import bucket_of, in_money
-from gpu_lattice._risk.results import HOLDING, Part, Results
+from gpu_lattice._risk.part import EXPOSED, HOLDING, TIMING, Part
+from gpu_lattice._risk.results import Results
 from gpu_lattice._risk.scenarios import AXES
 
 ROWS_KEPT = 10
-_READ = (*HOLDING, *actions.READ, "message", "id", "underlying", "strike", "implied_volatility")
+_READ = (*HOLDING, *TIMING, *actions.READ, "message", "id", "underlying", "strike", "implied_volatility")
 _OF_SWEEPS = ("scenario", "price_change", "position_change", "cash_flow", "failed", *AXES)
 
 
@@ -29,10 +28,13 @@ class Digest:
         self.actions: Counter[str] = Counter()
         extra = _OF_SWEEPS if "scenario" in run.own else ("fit_error", "volatility") * ("fit_error" in run.own)
         whole_surface = "inside_spread" in run.own  # which has a page of its own
+        # Only positions are sure to have filled their cells, and a fit has no sums at all.
+        summed = None if "fit_error" in run.own else EXPOSED if run.has("price") and not extra else ()
+        if summed:
+            run.require_positions()
         first = 1
-        for part in run.parts(["status", "message"] if whole_surface else [*_READ, *extra]):
-            texts = {name: cells.to_text(part.cells(name)).fill_null("") for name in ("status", "message")}
-            self.summary.add(Summary.of_statuses(pa.table(texts)))
+        for part in run.parts(["status", "message"] if whole_surface else [*_READ, *extra], summed=summed):
+            self.summary.add(Summary.of_statuses(part.statuses()))
             if whole_surface:
                 continue
             if "scenario" in run.own:
@@ -54,7 +56,7 @@ class Digest:
             part.numbers("position_change") if "position_change" in own else part.units * part.numbers("price_change")
         )
         currency, rate = in_money(part.currencies, self._fx)
-        change = (change + np.nan_to_num(part.numbers("cash_flow"))) * rate
+        change = np.where(part.unread, np.nan, change + np.nan_to_num(part.numbers("cash_flow"))) * rate
         keys = {"currency": currency.to_pandas(), "scenario": part.text("scenario"), **axes}
         moves = pd.DataFrame(
             keys | {"change": change, "rows left out": np.fmax(part.numbers("failed"), np.isnan(change))}

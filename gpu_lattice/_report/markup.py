@@ -8,12 +8,14 @@ from string import Template
 import numpy as np
 import pandas as pd
 
+from batches.call.printable import printable
+
 _LONGEST_TEXT = 300
 _SIZES = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k"))
 
 
 def text(value: object) -> str:
-    return escape(str(value)[:_LONGEST_TEXT])
+    return escape(printable(str(value)[:_LONGEST_TEXT]))
 
 
 def amounts(values: Iterable[float]) -> list[str]:

@@ -9,7 +9,8 @@ from batches.table.arrays import Floats, Ints
 from gpu_lattice._report import charts, markup
 from gpu_lattice._report.charts import Bars, Line
 from gpu_lattice._report.digest import ROWS_KEPT
-from gpu_lattice._risk.results import Part, Results
+from gpu_lattice._risk.part import Part
+from gpu_lattice._risk.results import Results
 
 _MOST_SMILES, _MOST_DRAWN, _MOST_LISTED = 60, 6, 25  # the last two are underlyings
 _SHORTEST_CARRY = 0.04  # years
@@ -41,7 +42,7 @@ class FittedSurface:
     def _parts(self) -> Iterator[tuple[int, Part]]:
         """Each with the number of its first row."""
         first = 0
-        for part in self._run.parts(self._run.places):
+        for part in self._run.parts(self._run.names):
             yield first, part
             first += part.size
 
@@ -144,7 +145,7 @@ class FittedSurface:
 
 
 def _smiles_of(part: Part) -> pd.DataFrame:
-    flagged = [part.text(f"{kind}_arbitrage").str.lower() == "true" for kind in ("butterfly", "calendar")]
+    flagged = [part.flag(f"{kind}_arbitrage") for kind in ("butterfly", "calendar")]
     return pd.DataFrame({name: part.numbers(name) for name in (*_NUMBERS, "quotes_outvoted")}).assign(
         underlying=part.text("underlying"),
         day=part.text("valuation_date"),

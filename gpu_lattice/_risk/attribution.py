@@ -8,11 +8,11 @@ import numpy as np
 from batches.book.columns import DAYS_A_YEAR, SAME_TIME, Exercise, OptionType
 from batches.table import cells
 from batches.table.arrays import Floats, Lists, Mask, or_else
-from gpu_lattice._risk.results import GREEKS, HOLDING, Part
+from gpu_lattice._risk.part import GREEKS, HOLDING, TIMING, Part
 
 _LEVELS = ("volatility", "rate", "dividend_yield")
 READ = (
-    *(*HOLDING, "id", "exercise", "strike", "implied_volatility", "normal_volatility", "dividend_rho"),
+    *(*HOLDING, *TIMING, "id", "exercise", "strike", "implied_volatility", "normal_volatility", "dividend_rho"),
     *(*_LEVELS, *(f"used_{name}" for name in (*_LEVELS, "dividends"))),
     *("dividend_times", "dividend_dates", "dividend_amounts"),
 )
@@ -62,7 +62,7 @@ class State(NamedTuple):
                 or_else(part.numbers("used_dividends"), _own_dividends(part)),
                 np.array(part.clock.now.days),
                 part.maturity,
-                cells.read_moments(part.cells("expiry"))[0].days,
+                part.moments("expiry").days,
                 part.choice("type"),
                 1.0 * (part.choice("exercise") == Exercise.AMERICAN),
                 part.numbers("strike"),

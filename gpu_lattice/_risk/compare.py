@@ -2,10 +2,8 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
 from itertools import chain, islice
-from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -19,12 +17,17 @@ from batches.market.fx import Fx
 from batches.table import cells
 from gpu_lattice._risk.attribution import READ, State, attribute, years_between
 from gpu_lattice._risk.grouping import CURRENCY, Grouping, in_money
-from gpu_lattice._risk.results import GREEKS, Results, in_form_of
+from gpu_lattice._risk.options import ReadingOptions, Told
+from gpu_lattice._risk.part import GREEKS, VALUED
+from gpu_lattice._risk.results import Results, in_form_of
+from gpu_lattice._risk.spill import Spill
 
 _SHARES = 64  # that a large run is dealt into on disk, by its ids
 
 
-def compare(before: Any, after: Any, by: str | Iterable[str] | None = None, fx: Any = None) -> Any:
+def compare(
+    before: Any, after: Any, by: str | Iterable[str] | None = None, fx: Any = None, **options: Unpack[ReadingOptions]
+) -> Any:
     """Why a book's value changed from one run to the next.
 
     Args:
@@ -32,12 +35,13 @@ def compare(before: Any, after: Any, by: str | Iterable[str] | None = None, fx: 
         after: The same, of the later run.
         by: Any of their columns, and `maturity_bucket`. By default there is a row for each id.
         fx: A table or path of `currency` and `fx_rate`. Without it, each currency is a group of its own.
+        options: As for `risk`. If both runs have lost their `valuation_date`, give a pair, the earlier first.
 
     Returns:
         `value_before`, `value_after`, `change`, and the parts that add up to it: each `from_...`, and `unexplained`.
     """
-    runs = Results(before, "The table before"), Results(after, "The table after")
-    return in_form_of(after, pa.concat_tables(comparison(*runs, by, Fx.of(fx))))
+    told = Told.of(options, runs=2)
+    return in_form_of(after, pa.concat_tables(comparison(*Results.pair(before, after, told), by, told.fx(fx))))
 
 
 def comparison(before: Results, after: Results, by: str | Iterable[str] | None, fx: Fx | None) -> Iterator[pa.Table]:
@@ -50,10 +54,10 @@ def comparison(before: Results, after: Results, by: str | Iterable[str] | None, 
             )
     if lacking := [name for name in GREEKS if not before.has(name)]:
         raise BookError(f"{before.label} has no {', '.join(lacking)}. Price that run again with the default outputs.")
-    grouping = Grouping(by, {run.label: run.places for run in (before, after)})
+    grouping = Grouping(by, {run.label: run.names for run in (before, after)})
     with_currency = fx is None and (before.has("currency") or after.has("currency"))
-    with tempfile.TemporaryDirectory() as folder:
-        shares = _in_shares([_states(run, grouping, fx) for run in (before, after)], Path(folder))
+    with tempfile.TemporaryFile() as file:
+        shares = _in_shares([_states(run, grouping, fx) for run in (before, after)], Spill(file))
         explained = (_explained(one, other, grouping.keys, (before.label, after.label)) for one, other in shares)
         if by is not None:
             yield grouping.labelled(
@@ -65,7 +69,7 @@ def comparison(before: Results, after: Results, by: str | Iterable[str] | None, 
 
 
 def _states(run: Results, grouping: Grouping, fx: Fx | None) -> Iterator[pa.Table]:
-    for part in run.parts([*READ, *grouping.names]):
+    for part in run.parts([*READ, *grouping.names], summed=VALUED):
         if not cells.filled(ids := part.cells("id")).all():
             raise BookError(f"{run.label} has rows with no id. Give every position one, and price it again.")
         currency, rate = in_money(part.currencies, fx)
@@ -75,30 +79,22 @@ def _states(run: Results, grouping: Grouping, fx: Fx | None) -> Iterator[pa.Tabl
         yield pa.table(labels | part.keys(grouping) | state._asdict())
 
 
-def _in_shares(runs: list[Iterator[pa.Table]], folder: Path) -> Iterator[list[pa.Table]]:
+def _in_shares(runs: list[Iterator[pa.Table]], spill: Spill) -> Iterator[list[pa.Table]]:
     """Both runs, in pairs of tables that have the same ids and fit in memory."""
     heads = [list(islice(run, 3)) for run in runs]
     if max(map(len, heads)) < 3:
         yield [pa.concat_tables(head) for head in heads]
         return
     for side, run in enumerate(runs):
-        with ExitStack() as files:
-            schema, options = heads[side][0].schema, pa.ipc.IpcWriteOptions(compression="lz4")
-            paths = (folder / f"{side}.{share}" for share in range(_SHARES))
-            writers = [files.enter_context(pa.ipc.new_stream(path, schema, options=options)) for path in paths]
-            for table in chain(heads[side], run):
-                checkpoint()
-                hashes = pd.util.hash_array(cells.to_text(cells.plain(table["id"])).to_numpy(False), categorize=False)
-                shares = (hashes % _SHARES).astype(np.uint8)
-                table, ends = (
-                    table.take(np.argsort(shares, kind="stable")),
-                    np.cumsum(np.bincount(shares, None, _SHARES)),
-                )
-                for writer, start, end in zip(writers, [0, *ends], ends, strict=False):
-                    writer.write_table(table[start:end])
+        for table in chain(heads[side], run):
+            checkpoint()
+            hashes = pd.util.hash_array(cells.to_text(cells.plain(table["id"])).to_numpy(False), categorize=False)
+            shares = (hashes % _SHARES).astype(np.uint8)
+            table, ends = table.take(np.argsort(shares, kind="stable")), np.cumsum(np.bincount(shares, None, _SHARES))
+            for share, (start, end) in enumerate(zip([0, *ends], ends, strict=False)):
+                spill.add((side, share), table[start:end])
     for share in range(_SHARES):
-        with pa.OSFile(str(folder / f"0.{share}")) as one, pa.OSFile(str(folder / f"1.{share}")) as other:
-            yield [pa.ipc.open_stream(file).read_all() for file in (one, other)]
+        yield [spill.read((side, share)) for side in range(len(runs))]
 
 
 def _explained(before: pa.Table, after: pa.Table, keys: list[str], labels: tuple[str, str]) -> pa.Table:
@@ -128,7 +124,7 @@ def _explained(before: pa.Table, after: pa.Table, keys: list[str], labels: tuple
         if np.isnan(years[options]).any():
             raise BookError(
                 "The time between the runs is unknown: they have neither valuation dates nor maturities. "
-                "Give their paths, or a column valuation_date."
+                "Give --valuation-date twice, the earlier first."
             )
         days = np.fmax.reduce(now.day, initial=np.nan) - np.fmax.reduce(was.day, initial=np.nan)
         usual = np.median(years[options]) if np.isnan(days) and options.any() else days / DAYS_A_YEAR

@@ -2,41 +2,47 @@
 
 import logging
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pyarrow as pa
 
-from batches.market.fx import Fx
 from batches.table.results import numbers_to_arrow
 from gpu_lattice._risk.grouping import CURRENCY, Grouping, in_money
-from gpu_lattice._risk.results import GREEKS, HOLDING, Results, in_form_of
+from gpu_lattice._risk.options import ReadingOptions, Told
+from gpu_lattice._risk.part import EXPOSED, GREEKS, HOLDING, TIMING
+from gpu_lattice._risk.results import Results, in_form_of
 
 _log = logging.getLogger("gpu_lattice")
 
 
-def risk(results: Any, by: str | Iterable[str] | None = None, fx: Any = None) -> Any:
+def risk(results: Any, by: str | Iterable[str] | None = None, fx: Any = None, **options: Unpack[ReadingOptions]) -> Any:
     """What a priced book is exposed to, with its hedges netted.
 
     Args:
         results: What `price` returned, or the path that it was written to.
         by: Any of its columns, and `maturity_bucket`.
         fx: A table or path of `currency` and `fx_rate`. Without it, each currency is a group of its own.
+        options: Those of `read_book`, for results that were saved again; and `valuation_date`, `expiry_time` and
+            `calendar`, for results that have lost theirs.
 
     Returns:
         A row for each group, with `position_value`, `contracts`, `failed` (the rows that the sums lack), `cash_delta`,
         `cash_gamma`, `vega_per_point`, `theta_per_day` and `rho_per_bp`.
     """
-    run, rates = Results(results, "The results table"), Fx.of(fx)
+    told = Told.of(options)
+    run, rates = Results(results, told, "The results table"), told.fx(fx)
     run.require_positions()
-    grouping = Grouping(by, {run.label: run.places})
+    grouping = Grouping(by, {run.label: run.names})
     if lacking := [name for name in GREEKS if not run.has(name)]:
         _log.warning(
             "%s has no %s, so those sums are empty. Price with the default outputs.", run.label, ", ".join(lacking)
         )
+    if not (run.has("spot") or run.has("used_spot")):
+        _log.warning("%s has no spot, so cash_delta and cash_gamma are empty. Add --column spot=HEADER.", run.label)
 
     def parts() -> Iterator[pa.Table]:
-        for part in run.parts([*HOLDING, *grouping.names]):
+        for part in run.parts([*HOLDING, *TIMING * grouping.bucketed, *grouping.names], summed=EXPOSED):
             currency, rate = in_money(part.currencies, rates)
             (value, held), *greeks = ((name, numbers_to_arrow(each)) for name, each in part.exposures(rate).items())
             counts = {"contracts": np.ones(part.size, np.int64), "failed": part.failed.astype(np.int64)}

@@ -1,0 +1,25 @@
+"""The columns that a run adds to its book and that are read again, with the kind of each one's cells."""
+
+from batches.book.columns import Column, Kind
+from batches.table.results import BOUNDARY_COLUMNS, NUMBER_OUTPUTS
+
+_OF_THE_MARKET = ("spot", "volatility", "rate", "dividend_yield", "dividends")
+_OF_A_SWEEP = (
+    *("price_change", "position_change", "cash_flow", "failed"),
+    *("volatility_shift", "rate_shift", "spot_shift", "days"),
+)
+_OF_A_FIT = ("fit_error", "forward", "inside_spread", "quotes", "quotes_left_out", "quotes_outvoted")
+_QUOTED = ("strike", "type", "bid_volatility", "ask_volatility", "miss")
+_KINDS = {
+    Kind.NUMBER: (
+        *(*NUMBER_OUTPUTS, "position_value", "implied_volatility", *_OF_A_SWEEP, *_OF_A_FIT),
+        *(f"used_{name}" for name in _OF_THE_MARKET),
+    ),
+    Kind.NUMBERS: (*BOUNDARY_COLUMNS, *(f"quote_{name}" for name in _QUOTED)),
+    Kind.DATE: ("used_valuation_date",),
+    Kind.TEXT: (
+        *("status", "message", "scenario", "used_expiry_time", "used_calendar"),
+        *("exercise_now", "butterfly_arbitrage", "calendar_arbitrage"),
+    ),
+}
+ADDED_BY_A_RUN = {name: Column(name, kind, "") for kind, names in _KINDS.items() for name in names}

@@ -1,0 +1,255 @@
+"""Some rows of a run's results: what each holds, when it was priced, and whether a sum can count it."""
+
+from collections.abc import Collection, Iterator, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from batches.book.columns import COLUMNS, DAYS_A_YEAR, Kind, OptionType, Side
+from batches.book.positions import fits, units_in
+from batches.errors import BookError
+from batches.market.clock import Clock, Close
+from batches.market.fx import currencies_of
+from batches.market.market import MarketData
+from batches.table import cells
+from batches.table.arrays import Floats, Ints, Lists, Mask, or_else
+from batches.table.cells import Moments
+from batches.table.forms import to_moment
+from batches.table.results import TIME_COLUMNS
+from batches.table.status import Status
+from gpu_lattice._risk.grouping import Grouping
+
+GREEKS = ("delta", "gamma", "vega", "theta", "rho")
+# What `Part` needs for a position's value and exposures; of those, what a priced row must fill; and for its time left.
+HOLDING = (
+    *("status", "price", *GREEKS, "type", "currency", "quantity", "multiplier", "side", "spot", "used_spot"),
+    "position_value",
+)
+VALUED = ("price", "quantity")
+EXPOSED = (*VALUED, *GREEKS, "spot")
+TIMING = ("maturity", "expiry", "valuation_date", *TIME_COLUMNS)
+
+_PRICED = ("ok", "inaccurate", "expired")
+_STATUSES = [status.name.lower() for status in Status]
+# A spreadsheet writes true and false in its own language.
+_TRUE = ("true", "t", "1", "1.0", "yes", "y", "wahr", "vrai", "verdadero", "vero", "verdadeiro", "waar")
+_FALSE = ("false", "f", "0", "0.0", "no", "n", "falsch", "faux", "falso", "onwaar")
+_FLAGS = ("exercise_now", "butterfly_arbitrage", "calendar_arbitrage")
+_CENT, _LONGEST_QUOTE = 0.01, 40
+
+
+class Origin(NamedTuple):
+    """What all the parts of one pass through a run share."""
+
+    label: str
+    about: Mapping[str, Any]  # the run's metadata
+    kinds: Mapping[str, Kind]
+    summed: Collection[str]
+    # These three are as the user gave them.
+    valuation_date: Any
+    expiry_time: Any
+    calendar: str | None
+
+
+class Part:
+    """A column that it lacks is NaN, or empty text."""
+
+    def __init__(self, table: pa.Table, origin: Origin, lines: Ints | None, rows_before: int) -> None:
+        self.table, self.size, self._origin = table, table.num_rows, origin
+        self._lines, self._rows_before = lines, rows_before
+        self._names, self._moments = set(table.column_names), dict[str, tuple[Moments, Mask]]()
+
+    def cells(self, name: str) -> pa.Array:
+        return cells.plain(self.table[name]) if name in self._names else pa.nulls(self.size, pa.string())
+
+    def numbers(self, name: str) -> Floats:
+        return cells.read_numbers(self.cells(name))[0] if name in self._names else np.full(self.size, np.nan)
+
+    def used(self, name: str) -> Floats:
+        """What the row was priced on."""
+        return or_else(self.numbers(f"used_{name}"), self.numbers(name))
+
+    def lists(self, name: str) -> Lists:
+        return cells.read_lists(self.cells(name))[0]
+
+    def choice(self, name: str) -> Floats:
+        choices = COLUMNS[name].choices
+        assert choices is not None
+        return cells.read_choices(self.cells(name), choices)[0]
+
+    def text(self, name: str) -> Any:
+        return cells.to_text(self.cells(name)).fill_null("").to_pandas()
+
+    def moments(self, name: str) -> Moments:
+        return self._read_moments(name)[0]
+
+    def _read_moments(self, name: str) -> tuple[Moments, Mask]:
+        if name not in self._moments:
+            if cells.is_text((column := self.cells(name)).type):  # a few dates repeat through all the rows
+                words, places = cells.distinct(column)
+                (days, offsets, _), odd = cells.read_moments(pa.array(words, pa.string()))
+                self._moments[name] = Moments(days[places], offsets[places]), odd[places]
+            else:
+                self._moments[name] = cells.read_moments(column)
+        return self._moments[name]
+
+    def _among(self, name: str, wanted: Collection[str]) -> Mask:
+        words, places = self._status_words if name == "status" else cells.distinct(self.cells(name))
+        return np.array([(word or "").strip().lower() in wanted for word in words], bool)[places]
+
+    @cached_property
+    def _status_words(self) -> tuple[list[str | None], Ints]:
+        return cells.distinct(self.cells("status"))
+
+    def flag(self, name: str) -> Mask:
+        return self._among(name, _TRUE)
+
+    def has_status(self, *names: str) -> Mask:
+        return self._among("status", names)
+
+    @cached_property
+    def failed(self) -> Mask:
+        """The rows that no total holds."""
+        return ~self.has_status(*_PRICED) | self.unread
+
+    @cached_property
+    def unread(self) -> Mask:
+        """The rows that the run may have priced, but with a cell that cannot be read."""
+        return np.any(list(self._faults.values()), axis=0)
+
+    @cached_property
+    def _faults(self) -> dict[str, Mask]:
+        priced, faults = self.has_status(*_PRICED), {"status": ~self.has_status(*_STATUSES)}
+        for name, rows in (*self._unreadable(), *self._lost()):
+            if rows.any():
+                faults[name] = faults.get(name, False) | (rows & priced)
+        return faults
+
+    def _unreadable(self) -> Iterator[tuple[str, Mask]]:
+        for name in self.table.column_names:
+            kind, column = self._origin.kinds[name], self.cells(name)
+            if kind is Kind.NUMBER and name != "position_value":  # no sum is made of that column
+                yield name, cells.read_numbers(column)[1]
+            elif kind is Kind.DATE:
+                yield name, self._read_moments(name)[1]
+            elif kind in (Kind.NUMBERS, Kind.DATES) and cells.is_text(column.type):
+                lengths, items = cells.list_items(column)
+                read = cells.read_numbers if kind is Kind.NUMBERS else cells.read_days
+                values, odd = read(items)
+                yield name, Lists(lengths, values).any(odd)
+            elif name in _FLAGS:
+                yield name, ~self._among(name, (*_TRUE, *_FALSE, "", "na", "nan", "null"))
+            elif name in ("type", "exercise") and "fit_error" not in self._names:
+                yield name, np.isnan(self.choice(name)) & cells.filled(column)
+            elif name == "side" and fits(COLUMNS[name], column):
+                yield name, cells.read_choices(column, Side)[1]
+
+    def _lost(self) -> Iterator[tuple[str, Mask]]:
+        """Empty cells that the run had filled. An expired contract needs none to be worth nothing."""
+        if not self._origin.summed:
+            return
+        live = ~self.has_status("expired")
+        for name in self._origin.summed:
+            if name in self._names or f"used_{name}" in self._names:
+                yield name, live & ~np.isfinite(self.used(name) if name == "spot" else self.numbers(name))
+        if "expiry" in self._names or "maturity" in self._names:
+            timeless = np.isnan(self.numbers("maturity")) & np.isnan(self.moments("expiry").days)
+            if timeless.any():
+                name = "expiry" if "expiry" in self._names else "maturity"
+                yield name, live & timeless & (self.choice("type") != OptionType.STOCK)
+        # A book may leave these two empty, so only the run's own position_value shows that a cell has been lost.
+        if "position_value" in self._names and not {"multiplier", "side"}.isdisjoint(self._names):
+            stated, found = self.numbers("position_value"), self.numbers("price") * self._held
+            apart = np.abs(stated - found) > np.fmax(np.abs(stated), np.abs(found)) / 2 + _CENT * np.abs(self._held) + 1
+            if "multiplier" in self._names:
+                yield "multiplier", apart & np.isnan(self.numbers("multiplier"))
+            if "side" in self._names:
+                yield "side", (stated * found < 0) & np.isnan(self.choice("side"))
+
+    def fault(self, row: int) -> str:
+        """Where an `unread` row is, and what is wrong with it."""
+        name = next(name for name, rows in self._faults.items() if rows[row])
+        text = (cells.as_text(self.cells(name)[row : row + 1])[0].as_py() or "").strip('"')
+        where = f"row {self._rows_before + row + 1}" if self._lines is None else f"line {self._lines[row]}"
+        return f"{where}: {name} is {repr(text[:_LONGEST_QUOTE]) if text else 'empty'}."
+
+    def statuses(self) -> pa.Table:
+        """`status` and `message`, where a row with a cell that cannot be read is invalid."""
+        words, places = self._status_words
+        status = pa.array([(word or "").strip().lower() for word in words], pa.string()).take(places)
+        message = cells.to_text(self.cells("message")).fill_null("")
+        for name, rows in self._faults.items():
+            if rows.any():
+                status = pc.if_else(rows, "invalid", status)
+                message = pc.if_else(rows, f"The cell under {name} is empty or cannot be read.", message)
+        return pa.table({"status": status, "message": message})
+
+    @cached_property
+    def _held(self) -> Floats:
+        return units_in(self.table)
+
+    @cached_property
+    def units(self) -> Floats:
+        """0 where they are unknown, which only a row that is worth nothing or that failed can be."""
+        return np.where(np.isfinite(self._held), self._held, 0)
+
+    def _option_of_time(self, name: str) -> Any:
+        if (given := getattr(self._origin, name)) is not None:
+            return given
+        if len(found := sorted(set(filter(None, cells.distinct(self.cells(f"used_{name}"))[0])))) > 1:
+            raise BookError(
+                f"{self._origin.label} mixes runs: used_{name} is both {found[0]} and {found[1]}. "
+                f"Read them apart, or choose one with --{name.replace('_', '-')}."
+            )
+        return found[0] if found else self._origin.about.get(name)
+
+    @cached_property
+    def clock(self) -> Clock:
+        """A row's date is its own; or else that of its run; or else the one that the user gives."""
+        origin, own = self._origin, None
+        for name in filter(self._names.__contains__, ("used_valuation_date", "valuation_date")):
+            first = self.moments(name)
+            if own is not None and (gaps := np.isnan(first.days)).any():
+                first = Moments(or_else(first.days, own.days), np.where(gaps, own.offsets, first.offsets))
+            own = first
+        try:
+            close = Close.of(self._option_of_time("expiry_time"), self._option_of_time("calendar"))
+        except BookError as error:
+            raise BookError(f"{origin.label}: {error} --expiry-time and --calendar replace the file's.") from error
+        usual = to_moment(origin.about.get("valuation_date") or origin.valuation_date)
+        return MarketData(valuation=usual, close=close).clock(own, self.size)
+
+    @cached_property
+    def maturity(self) -> Floats:
+        years, stock = self.numbers("maturity"), self.choice("type") == OptionType.STOCK
+        if "expiry" in self._names:
+            years = or_else(years, self.clock.years_until(expiry := self.moments("expiry")))
+            if (np.isnan(years) & ~np.isnan(expiry.days) & ~stock & ~self.failed).any():
+                raise BookError(
+                    f"{self._origin.label} has expiry dates, but has lost the date that it was priced on. "
+                    "Add --valuation-date DATE. For two runs that both lack it, give it twice, the earlier first."
+                )
+        return np.where(stock, np.nan, years)
+
+    @cached_property
+    def currencies(self) -> pa.Array:
+        return currencies_of(self.table)
+
+    def keys(self, grouping: Grouping) -> dict[str, pa.Array]:
+        return grouping.keys_of(self.cells, self.currencies, lambda: self.maturity)
+
+    def exposures(self, fx_rate: Floats) -> dict[str, Floats]:
+        """In a trader's units. NaN for a row that failed."""
+        spot, (delta, gamma, vega, theta, rho) = self.used("spot"), map(self.numbers, GREEKS)
+        each = {
+            "position_value": self.numbers("price"),
+            "cash_delta": delta * spot,
+            "cash_gamma": gamma * spot**2 / 100,
+            "vega_per_point": vega / 100,
+            "theta_per_day": theta / DAYS_A_YEAR,
+            "rho_per_bp": rho / 10_000,
+        }
+        return {name: np.where(self.failed, np.nan, values * (self.units * fx_rate)) for name, values in each.items()}
