@@ -65,7 +65,7 @@ class BookFile(CleanFile):
         if self._in_shares and not given.isdisjoint(QUOTES):
             self._hints = replace(self._hints, unused=self._hints.unused.union(set(self._in_shares) - given))
         stored = stored_as_of(self.source.schema.empty_table()) if isinstance(self.source, ArrowFiles) else {}
-        self.priced_as_of = options_of_time(self.source, self._hints, stored)
+        self.priced_as_of = options_of_time(self._as_saved, self._hints, stored)
 
     def _take_title(self) -> None:
         if self.source is self._as_saved or (title := stated_in_title(self._as_saved)) is None:

@@ -60,7 +60,7 @@ class Hints:
             return {name: given[flag_name(what, name)] for name in TABLES[what] if flag_name(what, name) in given}
 
         main = what in ("book", "closes")
-        narrowed = replace(self) if main else Hints(decimal=self.decimal, date_order=self.date_order)
+        narrowed = replace(self) if main else Hints(decimal=self.decimal, date_order=self.date_order, sheet=self.sheet)
         # Past the check, which knows the columns by their flags' names.
         narrowed.__dict__.update(
             values=own(self.values), headers=own(self.headers), units=own(self.units), maps=own(self.maps)

@@ -16,6 +16,7 @@ from batches.reading.conventions import Conventions
 from batches.reading.convert import Reading, constant, filled_with
 from batches.reading.files import as_book_error
 from batches.reading.hints import DECIMAL_MARKS, UNITS, Hints
+from batches.reading.layouts.margins import WithoutFooter
 from batches.reading.source import Chunk, Source
 from batches.reading.survey import DATE_KINDS, Items
 from batches.reading.vocabulary import TABLES, plain_words
@@ -48,6 +49,18 @@ class _Narrowed(Source):
         return self._source.chunks(rows, columns)
 
 
+class _StatusFirst(Source):
+    """A footer is told by its first filled cell. With the status there, a position named Total is not taken for one."""
+
+    def __init__(self, source: Source, status: int) -> None:
+        super().__init__(source.files, source.headers)
+        self._source, self._status = source, str(status)
+
+    def chunks(self, rows: int, columns: Sequence[int] | None = None) -> Iterator[Chunk]:
+        for table, lines in self._source.chunks(rows):
+            yield Chunk(table.select(sorted(table.column_names, key=self._status.__ne__)), lines)
+
+
 class ResultsFile:
     """A run has put its columns under our names and in our units, so no other name or unit is guessed."""
 
@@ -67,6 +80,8 @@ class ResultsFile:
         }
         self.places |= time_places(names)
         self._take_named_headers()
+        if not source.typed and "status" in self.places:
+            self.source = WithoutFooter(_StatusFirst(source, self.places["status"]))
         if spare := {*self._hints.units, *self._hints.maps} - {*self.places, *self._hints.values}:
             raise BookError(f"--unit or --map names {min(spare)}, but {source.label} has no such column.")
         self._constants = {
@@ -193,8 +208,11 @@ def _is_spelt(raw: pa.Array, kind: Kind) -> bool:
 
 def _as_we_spell_them(headers: list[str]) -> list[str]:
     """A book's `Spot` is its spot. Its `Delta` is no result, unless every header was written anew."""
-    spelt = {plain_words(name): name for name in (COLUMNS if "status" in headers else _KNOWN)}
-    names = [spelt.get(plain_words(header), header) for header in headers]
+    start = next((headers.index(name) for name in ("price", "status") if name in headers), 0) * ("status" in headers)
+    of_books, of_all = ({plain_words(name): name for name in known} for known in (COLUMNS, _KNOWN))
+    names = [
+        (of_books if place < start else of_all).get(plain_words(header), header) for place, header in enumerate(headers)
+    ]
     return [header if name in headers else name for header, name in zip(headers, names, strict=True)]
 
 

@@ -52,15 +52,19 @@ class Workbook(Source):
 
     def _sheet_name(self, book: Xlsx, what: str, hints: Hints) -> str:
         names = list(book.sheets)
-        if hints.sheet is not None and hints.sheet not in names:
+        # The flag is first of all the main table's. For another table it only chooses among sheets that would serve.
+        named = hints.sheet if what in ("book", "closes", "results") else None
+        if named is not None and named not in names:
             raise BookError(f"{self.label} has no sheet {hints.sheet!r}. It has: {', '.join(names)}.")
-        if hints.sheet is not None or len(names) == 1:
-            return hints.sheet or names[0]
+        if named is not None or len(names) == 1:
+            return named or names[0]
         heads = {name: _head(book.read(name, _BYTES_OF_A_HEAD)).values() for name in names}
         scores = {
             name: max((header_score(row, what, hints) for row in head), default=0) for name, head in heads.items()
         }
         if len(likely := [name for name in names if scores[name] > 0.6 * max(scores.values())]) > 1:
+            if hints.sheet in likely:
+                return hints.sheet
             raise BookError(
                 f"{self.label} has such a table on the sheets {', '.join(likely)}. Choose one with --sheet NAME."
             )

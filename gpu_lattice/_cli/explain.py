@@ -12,13 +12,14 @@ import pyarrow.compute as pc
 
 from batches.book.book import CheckedBook
 from batches.book.columns import DAYS_A_YEAR
+from batches.call.printable import printable
 from batches.call.uris import shown
 from batches.errors import BookError
 from batches.reading.clean_file import CleanFile
 from batches.table import cells
 from batches.table.status import FAILURES, Status
 from gpu_lattice._cli.session import ROWS_FAILED, Session
-from gpu_lattice._cli.terminal import cell, printable, show_table
+from gpu_lattice._cli.terminal import cell, show_table
 from gpu_lattice._explain.explanation import Explanation
 from gpu_lattice._explain.plots import explanation_picture
 from gpu_lattice._jobs.destination import Destination

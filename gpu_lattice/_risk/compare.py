@@ -18,7 +18,7 @@ from batches.table import cells
 from gpu_lattice._risk.attribution import READ, State, attribute, years_between
 from gpu_lattice._risk.grouping import CURRENCY, Grouping, in_money
 from gpu_lattice._risk.options import ReadingOptions, Told
-from gpu_lattice._risk.part import GREEKS, VALUED
+from gpu_lattice._risk.part import COMPARED, GREEKS
 from gpu_lattice._risk.results import Results, in_form_of
 from gpu_lattice._risk.spill import Spill
 
@@ -69,7 +69,7 @@ def comparison(before: Results, after: Results, by: str | Iterable[str] | None, 
 
 
 def _states(run: Results, grouping: Grouping, fx: Fx | None) -> Iterator[pa.Table]:
-    for part in run.parts([*READ, *grouping.names], summed=VALUED):
+    for part in run.parts([*READ, *grouping.names], summed=COMPARED):
         if not cells.filled(ids := part.cells("id")).all():
             raise BookError(f"{run.label} has rows with no id. Give every position one, and price it again.")
         currency, rate = in_money(part.currencies, fx)

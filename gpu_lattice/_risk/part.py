@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches.book.columns import COLUMNS, DAYS_A_YEAR, Kind, OptionType, Side
-from batches.book.positions import fits, units_in
+from batches.book.positions import are_linear, fits, units_in
 from batches.errors import BookError
 from batches.market.clock import Clock, Close
 from batches.market.fx import currencies_of
@@ -28,8 +28,10 @@ HOLDING = (
     *("status", "price", *GREEKS, "type", "currency", "quantity", "multiplier", "side", "spot", "used_spot"),
     "position_value",
 )
-VALUED = ("price", "quantity")
-EXPOSED = (*VALUED, *GREEKS, "spot")
+_VALUED = ("price", "quantity")
+EXPOSED = (*_VALUED, *GREEKS, "spot")
+_OF_THE_MARKET = ("spot", "volatility", "rate")
+COMPARED = (*_VALUED, *_OF_THE_MARKET)
 TIMING = ("maturity", "expiry", "valuation_date", *TIME_COLUMNS)
 
 _PRICED = ("ok", "inaccurate", "expired")
@@ -154,7 +156,7 @@ class Part:
         live = ~self.has_status("expired")
         for name in self._origin.summed:
             if name in self._names or f"used_{name}" in self._names:
-                yield name, live & ~np.isfinite(self.used(name) if name == "spot" else self.numbers(name))
+                yield name, live & self._lacks(name)
         if "expiry" in self._names or "maturity" in self._names:
             timeless = np.isnan(self.numbers("maturity")) & np.isnan(self.moments("expiry").days)
             if timeless.any():
@@ -168,6 +170,14 @@ class Part:
                 yield "multiplier", apart & np.isnan(self.numbers("multiplier"))
             if "side" in self._names:
                 yield "side", (stated * found < 0) & np.isnan(self.choice("side"))
+
+    def _lacks(self, name: str) -> Mask:
+        if name not in _OF_THE_MARKET:
+            return ~np.isfinite(self.numbers(name))
+        values = self.used(name)
+        if name == "volatility":
+            values = or_else(or_else(values, self.numbers("implied_volatility")), self.numbers("normal_volatility"))
+        return ~np.isfinite(values) & (name == "spot" or ~are_linear(self.choice("type")))
 
     def fault(self, row: int) -> str:
         """Where an `unread` row is, and what is wrong with it."""

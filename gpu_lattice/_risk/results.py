@@ -81,6 +81,8 @@ class Results:
             if summed is not None:
                 lacking, unread = lacking + int(part.failed.sum()), unread + int(part.unread.sum())
                 first_fault = first_fault or (part.fault(int(part.unread.argmax())) if unread else "")
+        for note in self._file.source.notes:
+            self._say(note, f"took {note}.")
         if lacking:
             because = f" In {unread:,} a cell cannot be read, such as {first_fault}" * bool(unread)
             self._say("lacking", f"the sums lack {lacking:,} of its {rows:,} rows, which count as failed.{because}")

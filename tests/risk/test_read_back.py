@@ -65,6 +65,8 @@ SAVED_AGAIN = {
     "comma in lists": lambda cells: with_commas(cells, lists=True).to_csv("again", sep="\t", encoding="utf-16"),
     "dates": lambda cells: cells.assign(used_valuation_date="3/19/2026", volatility="30%").to_csv("again"),
     "capitals": lambda cells: cells.rename(columns=str.upper).iloc[:, ::-1].to_csv("again"),
+    "words": lambda cells: cells.rename(columns={"used_valuation_date": "Used Valuation Date"}).to_csv("again"),
+    "total": lambda cells: pd.concat([cells, pd.DataFrame({"id": ["Total"], "price": 9})]).to_csv("again", index=False),
     "pandas": lambda cells: pd.read_parquet("run.parquet").assign(id=cells["id"]).to_csv("again"),
     "text in parquet": lambda cells: with_commas(cells).assign(id=BOOK["id"]).to_parquet("again"),
     "workbook": as_workbook,
@@ -102,6 +104,26 @@ def test_the_comparison_and_the_report_count_such_a_row(saved, command):
     assert "1 of 2 rows failed" in page_of(command, "again.csv")
     saved.assign(boundary=["", "1;x;2"]).to_csv("again.csv")
     assert "The cell under boundary" in page_of(command, "again.csv")
+
+
+def test_a_lost_volatility_is_no_move_to_zero(saved, command):
+    saved.assign(volatility=["", "0.3"]).to_csv("again.csv")
+    change = table_of(command("compare run.csv again.csv"))
+    assert (list(change["failed"]), list(change["from_vega"])) == ([1, 0], [0, 0])
+
+
+def test_a_last_position_named_total_is_no_footer(saved, command):
+    saved.assign(id=["A", "Total"]).to_csv("again.csv", index=False)
+    assert table_of(command("risk again.csv"))["contracts"][0] == 2
+
+
+def test_the_sheet_of_the_rates_can_be_chosen(saved, command):
+    pytest.importorskip("openpyxl")
+    with pd.ExcelWriter("fx.xlsx") as workbook:
+        for sheet, rate in (("Monday", 2), ("Tuesday", 3)):
+            pd.DataFrame({"currency": ["EUR"], "fx_rate": rate}).to_excel(workbook, sheet_name=sheet, index=False)
+    found = table_of(command("risk run.csv --set currency=EUR --fx fx.xlsx --sheet Tuesday"))
+    assert found["position_value"][0] == pytest.approx(3 * saved["position_value"].astype(float).sum())
 
 
 def test_a_table_in_memory_is_read_alike():
@@ -187,7 +209,8 @@ def test_names_in_a_report_are_neither_controls_nor_our_labels(command):
     book = pd.DataFrame({"type": "stock", "spot": 1, "underlying": names, "quantity": [1, 20, 300, 400]})
     gl.price(book.assign(currency="\u200f\x07")).to_parquet("a\u202e\x1b.parquet")
     assert command("report a\u202e\x1b.parquet").code == 0
-    assert not re.search("[\x07\x1b\u200f\u202e\u2066]", page := Path("report.html").read_text())
+    page = Path("report.html").read_text()
+    assert not re.search("[\x07\x1b\u200f\u202e\u2066]", page)
     values = dict(re.findall(r'<tr><td>([^<]*)</td>(?:<td class="number">\d+</td>){2}<td class="number">(\d+)', page))
     assert [values[name] for name in ("Total", "[Total]", "(no name)", "[(no name)]")] == ["1", "721", "20", "300"]
 
