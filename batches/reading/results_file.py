@@ -23,6 +23,7 @@ from batches.reading.vocabulary import TABLES, plain_words
 from batches.table import cells
 from batches.table.arrays import Lists, or_else
 from batches.table.forms import one_moment
+from batches.table.read_back import OF_A_FIT, OF_A_SWEEP
 from batches.table.results import OUTPUTS, TIME_COLUMNS, as_written, time_places
 
 _log = logging.getLogger("gpu_lattice")
@@ -110,7 +111,13 @@ class ResultsFile:
     def kind(self, name: str) -> Kind:
         if name in _LISTS_OF_A_FIT and "fit_error" in self.own:
             return Kind.NUMBERS
-        return _KNOWN[name].kind if name in _KNOWN else Kind.TEXT
+        return _KNOWN[name].kind if self._is_ours(name) else Kind.TEXT
+
+    def _is_ours(self, name: str) -> bool:
+        """A book's own `days` or `forward` may hold anything."""
+        if name in OF_A_SWEEP or name in OF_A_FIT:
+            return name in self.own and ("scenario" if name in OF_A_SWEEP else "fit_error") in self.own
+        return name in _KNOWN and (name != "implied_volatility" or name in self.own)
 
     def chunks(self, names: Collection[str], rows: int) -> Iterator[Chunk]:
         """At least one, with those of `names` that there are. A cell that cannot be read stays text."""
@@ -122,7 +129,7 @@ class ResultsFile:
                 yield Chunk(pa.table(made), lines)
 
     def _read(self, name: str, raw: pa.Array, beside: Collection[str]) -> pa.Array:
-        if name not in _KNOWN:
+        if not self._is_ours(name):
             return raw
         kind, codes = self.kind(name), self._hints.maps.get(name)
         divisor = UNITS[self._hints.units.get(name, "decimal")]

@@ -4,15 +4,15 @@ from batches.book.columns import Column, Kind
 from batches.table.results import BOUNDARY_COLUMNS, NUMBER_OUTPUTS
 
 _OF_THE_MARKET = ("spot", "volatility", "rate", "dividend_yield", "dividends")
-_OF_A_SWEEP = (
+OF_A_SWEEP = (
     *("price_change", "position_change", "cash_flow", "failed"),
     *("volatility_shift", "rate_shift", "spot_shift", "days"),
 )
-_OF_A_FIT = ("fit_error", "forward", "inside_spread", "quotes", "quotes_left_out", "quotes_outvoted")
+OF_A_FIT = ("fit_error", "forward", "inside_spread", "quotes", "quotes_left_out", "quotes_outvoted")
 _QUOTED = ("strike", "type", "bid_volatility", "ask_volatility", "miss")
 _KINDS = {
     Kind.NUMBER: (
-        *(*NUMBER_OUTPUTS, "position_value", "implied_volatility", *_OF_A_SWEEP, *_OF_A_FIT),
+        *(*NUMBER_OUTPUTS, "position_value", "implied_volatility", *OF_A_SWEEP, *OF_A_FIT),
         *(f"used_{name}" for name in _OF_THE_MARKET),
     ),
     Kind.NUMBERS: (*BOUNDARY_COLUMNS, *(f"quote_{name}" for name in _QUOTED)),

@@ -192,6 +192,11 @@ def test_a_users_column_is_not_taken_for_an_option_of_time(command):
     assert list(gl.price(run)["price"]) == pytest.approx(list(run["price"]))
 
 
+def test_a_users_column_is_not_taken_for_a_sweeps(saved, command):
+    saved.assign(days=["Monday", "Friday"]).to_csv("again.csv")
+    assert list(table_of(command("risk again.csv --by days"))["failed"]) == [0, 0]
+
+
 def test_a_guarded_id_reads_back_as_itself(saved):
     assert gl.read_book("run.csv")["id"].to_pylist() == list(BOOK["id"])
 
