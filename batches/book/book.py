@@ -14,6 +14,7 @@ from batches.book.columns import COLUMNS, Kind
 from batches.book.dates import Dates
 from batches.errors import BookError
 from batches.market.names import Names
+from batches.reading.brief import listed
 from batches.table import cells
 from batches.table.arrays import Ints, Lists
 from batches.table.status import Statuses
@@ -129,5 +130,5 @@ class CheckedBook:
             raise BookError(
                 f"The book has no column {', '.join(others.get(name, name) for name in missing)}. "
                 f"Give one value for all rows with --set {missing[0]}=VALUE, or name a header with --column "
-                f"{missing[0]}=HEADER. The columns found are: {', '.join(self.headers) or 'none'}."
+                f"{missing[0]}=HEADER. The columns found are: {listed(self.headers) or 'none'}."
             )

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from batches.errors import BookError
 from batches.market.names import underlying_names
 from batches.market.side_table import SideTable
+from batches.reading.brief import listed
 from batches.table import cells
 from batches.table.arrays import Floats
 
@@ -48,5 +49,5 @@ class Fx:
         if "" in present:
             raise BookError("fx needs a currency on every row. Add the column, or price with --set currency=CODE.")
         if missing := sorted(map(str, present.difference(self.rates))):
-            raise BookError(f"The fx table has no rate for {', '.join(missing)}. The reporting currency's own is 1.")
+            raise BookError(f"The fx table has no rate for {listed(missing)}. The reporting currency's own is 1.")
         return np.array([self.rates.get(name or "", np.nan) for name in names])[places]

@@ -1,6 +1,7 @@
 """A table that goes with the book. A fault in one refuses the whole run, since it would reach many rows."""
 
 import os
+import shlex
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from batches.errors import BookError
 from batches.market.folder import read_saved
 from batches.market.names import underlying_names
 from batches.reading import open_table, spellings
+from batches.reading.brief import brief, listed
 from batches.reading.files import Files
 from batches.reading.hints import Hints, flag_name
 from batches.reading.vocabulary import TABLES, plain_words
@@ -21,6 +23,7 @@ from batches.table.arrays import Floats, Ints, Lists, Mask, or_else
 from batches.table.forms import to_table
 
 _KEYS = "underlying currency ccy curve curvename curveid curvetype country desk book account sector portfolio"
+_NEAR_PAR = 0.1  # how far from its face value the dearest bond of a curve may be
 
 
 class SideTable:
@@ -74,17 +77,31 @@ class SideTable:
 
     def cells(self, name: str) -> pa.Array:
         if not self.has(name):
-            raise BookError(
-                f"{self.label} has no column {name}. It has: {', '.join(self.table.column_names)}. "
-                f"Rename one, or add --column {flag_name(self.what, name)}=HEADER."
-            )
+            cure = f"Rename one, or add --column {flag_name(self.what, name)}=HEADER."
+            cure = self._cure_for_no_rate(cure) if (self.what, name) == ("curve", "rate") else cure
+            raise BookError(f"{self.label} has no column {name}. It has: {listed(self.table.column_names)}. {cure}")
         return cells.plain(self.table[name])
+
+    def _cure_for_no_rate(self, usual: str) -> str:
+        """Bond prices would pass for rates in percent, so a column that looks like them is named."""
+        for header in (name for name in self.table.column_names if name not in TABLES["curve"]):
+            values = spellings.any_numbers(spellings.trimmed(cells.to_text(cells.plain(self.table[header]))))
+            values = values[~np.isnan(values)]
+            for par, unit in ((1, ""), (100, " --unit curve.discount_factor=percent")):
+                if len(values) and values.min() > 0 and abs(values.max() / par - 1) < _NEAR_PAR:
+                    flag = shlex.quote(f"curve.discount_factor={brief(header)}")
+                    return (
+                        f"If {brief(header)!r} holds prices of zero-coupon bonds, add --column {flag}{unit}. "
+                        "If it holds rates, rename it to rate."
+                    )
+        return f"{usual} For prices of zero-coupon bonds, add --column curve.discount_factor=HEADER."
 
     def refuse(self, rows: Any, name: str, cure: str) -> None:
         if len(bad := np.flatnonzero(rows)):
             row, value = self._rows[bad[0]], self.table[name][bad[0]].as_py()
+            shown = "empty" if value is None else brief(repr(value))
             place = f"row {row + 1}" if self._lines is None else f"line {self._lines[row]}"
-            raise BookError(f"{self.label}, {place}: {name} is {'empty' if value is None else repr(value)}. {cure}")
+            raise BookError(f"{self.label}, {place}: {name} is {shown}. {cure}")
 
     def numbers(self, name: str, *, may_be_empty: bool = False) -> Floats:
         column = TABLES[self.what][name]
@@ -146,7 +163,7 @@ class SideTable:
     def require_distinct(self, keys: Mapping[str, Any]) -> None:
         order = np.lexsort(columns := np.nan_to_num(np.array([*keys.values()], float)))
         if len(twice := order[1:][~np.diff(columns[:, order]).any(axis=0)]):
-            key = ", ".join(f"{name} {self.table[name][twice.min()].as_py()}" for name in keys if self.has(name))
+            key = listed([f"{name} {self.table[name][twice.min()].as_py()}" for name in keys if self.has(name)])
             raise BookError(f"{self.label} has {key} more than once. Keep one.")
 
 

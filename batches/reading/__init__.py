@@ -27,7 +27,7 @@ def read_book(
     date_order: str | None = None,
     sheet: str | None = None,
 ) -> pa.Table:
-    """Read a book from Parquet (a file, folder, glob or URI), Arrow IPC, CSV or TSV (also gzipped), or xlsx.
+    """Read a book from Parquet (a file, folder, glob or URI), Arrow IPC, CSV, TSV or JSON (also gzipped), or xlsx.
 
     Which header was taken for what is logged, at level INFO, to the logger `gpu_lattice`.
 
@@ -38,7 +38,7 @@ def read_book(
         map: The file's own codes, by column, such as `{"type": {"1": "call", "0": "put"}}`.
         decimal: `point` or `comma`, where the numbers themselves do not tell.
         date_order: `day-first` or `month-first`, where the dates themselves do not tell.
-        sheet: Of a workbook that has several.
+        sheet: Of a workbook that has several; or the list, of a JSON file that has several.
 
     Raises:
         BookError: The file cannot be read, or it is ambiguous.
@@ -54,7 +54,7 @@ def read_book(
 
 
 def open_book(path: Location, hints: Hints) -> BookFile:
-    _describe(file := BookFile(Files.of(path), hints.about("book")), "kept, but not read")
+    _describe(file := BookFile(Files.of(path), hints.about("book")))
     if "valuation_date" in hints.elsewhere and file.gives("valuation_date"):
         _log.warning("%s has valuation dates of its own. --valuation-date only fills their gaps.", file.source.label)
     return file
@@ -62,15 +62,14 @@ def open_book(path: Location, hints: Hints) -> BookFile:
 
 def open_table(path: Location, what: str, hints: Hints) -> CleanFile:
     """`what` is a key of `vocabulary.TABLES`."""
-    has_optional_columns = what in ("market", "curve", "surface")
-    _describe(file := CleanFile(Files.of(path), what, hints.about(what)), "not read" * has_optional_columns)
+    _describe(file := CleanFile(Files.of(path), what, hints.about(what)))
     return file
 
 
-def _describe(file: CleanFile, unread: str) -> None:
+def _describe(file: CleanFile) -> None:
     if file.notes:
         _log.info("%s: took %s.", file.source.label, ", ".join(file.notes))
-    if unread and file.unread:
-        _log.info("%s: %s: %s.", file.source.label, unread, file.unread)
+    if unread := file.unread:
+        _log.warning("%s: not read: %s.", file.source.label, unread)
     for warning in file.warnings:
         _log.warning("%s: %s", file.source.label, warning)

@@ -1,5 +1,6 @@
 """Parquet and Arrow IPC files, alone or as a dataset with hive partitions."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from urllib.parse import unquote
@@ -9,6 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from batches.errors import BookError
+from batches.reading.brief import listed
 from batches.reading.files import Files, as_book_error
 from batches.reading.source import Chunk, Source, evenly
 from batches.table import cells
@@ -23,8 +25,8 @@ class ArrowFiles(Source):
         schemas, counts = zip(*map(self._describe, files.paths), strict=True)
         self._ends = np.cumsum(counts)
         self.rows = int(self._ends[-1])
-        if len(set(schemas[0].names)) < len(schemas[0].names):
-            raise BookError(f"{self.label} has two columns of one name: {', '.join(schemas[0].names)}. Rename one.")
+        if twice := [name for name, uses in Counter(schemas[0].names).items() if uses > 1]:
+            raise BookError(f"{self.label} has two columns of one name: {listed(twice)}. Rename one.")
         try:
             schema = pa.unify_schemas(_decoded_where_they_differ(schemas), promote_options="permissive")
         except pa.ArrowException as error:

@@ -1,5 +1,6 @@
 """What a book needs beyond any other table: titles, symbols, units that depend on the spot, and counts of days."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -10,7 +11,9 @@ import pyarrow.compute as pc
 from batches.book.columns import QUOTES, OptionType
 from batches.errors import BookError
 from batches.reading.arrow_files import ArrowFiles
+from batches.reading.brief import brief, listed
 from batches.reading.clean_file import CleanFile
+from batches.reading.day_count import fits_business_days
 from batches.reading.derived import Derived
 from batches.reading.files import Files
 from batches.reading.hints import Hints
@@ -22,14 +25,25 @@ from batches.table.arrays import Floats
 from batches.table.forms import priced_as_of
 from batches.table.results import TIME_OPTIONS, numbers_to_arrow
 
+_log = logging.getLogger("gpu_lattice")
 _JUDGED_ROWS = 2_000
 _NO_MULTIPLIER = "it holds listed options, and no multiplier, so each counts as 1. Add --set multiplier=100."
 _ZERO_VOLATILITY = "the volatility is 0 on {:,} of its rows, and is used. Vendors write 0 for a missing volatility."
+_SPOTS_CURRENCY = (
+    "the premiums are multiplied by the spot, so the results are in the spot's currency, but they are labelled {}. "
+    "If that is the underlying, --fx would convert them again: add --column currency= --set currency=USD, "
+    "or whichever currency the spot is in."
+)
+_BUSINESS_DAYS = (
+    "its maturities are read as calendar days, but its own volatilities fit its premiums only as business days. "
+    "If they are, add --unit maturity=business_days."
+)
 
 
 class BookFile(CleanFile):
     def __init__(self, files: Files, hints: Hints) -> None:
         super().__init__(files, "book", hints)
+        self._doubted_days = False
         if (zeros := self._conventions.zeros.get("volatility")) and not self.gives("normal_volatility"):
             self.warnings.append(_ZERO_VOLATILITY.format(zeros))
         self.check_units(partial(numbers_in, name="spot"))
@@ -38,20 +52,24 @@ class BookFile(CleanFile):
         """By its first rows."""
         first = next(self.chunks(_JUDGED_ROWS)).table
         require_one_unit(self.source.label, first, spots_of(first), self._hints.units)
+        in_days = self.gives("maturity") and self._claims["maturity"].unit == "days"
+        if in_days and not self._doubted_days and fits_business_days(first, spots_of(first)):
+            self._doubted_days = True
+            _log.warning("%s: %s", self.source.label, _BUSINESS_DAYS)
 
     def _look_further(self, sample: list[pa.Array]) -> None:
         self._take_title()
         given, headers = {*self._claims, *self._hints.values}, self.source.headers
-        self._derived = found = Derived.of(
-            headers, sample, given, self._claims["type"].place if self.gives("type") else None
-        )
-        self._read_places |= {found.symbols, found.classes}
-        self._settled |= set(found.lacking)
+        places = {name: claim.place for name, claim in self._claims.items()}
+        self._derived = found = Derived.of(headers, sample, given, places)
+        self._read_places |= {found.symbols, found.classes, found.tickers}
+        taken = [*found.lacking, *["multiplier"] * found.sized]
+        self._settled |= set(taken)
         if found.symbols is not None:
-            self.notes += [f"{', '.join(found.lacking)} from the symbols in {headers[found.symbols]!r}"] * bool(
-                found.lacking
+            self.notes += [f"{', '.join(taken)} from the symbols in {brief(headers[found.symbols])!r}"] * bool(taken)
+            self.warnings += [_NO_MULTIPLIER] * (
+                "quantity" in given and "multiplier" not in given and not found.sizes_all(sample)
             )
-            self.warnings += [_NO_MULTIPLIER] * ("quantity" in given and "multiplier" not in given)
         # One quote in units of the underlying speaks for the others.
         units = self._hints.units
         self._in_shares = [name for name in QUOTES if units.get(name, "underlying") == "underlying"] * (
@@ -61,6 +79,8 @@ class BookFile(CleanFile):
             raise BookError(
                 f"{self.source.label} has premiums in units of the underlying, and no spot. Add --set spot=VALUE."
             )
+        if self._in_shares and self.gives("currency"):
+            self._doubt_currency(sample[self._claims["currency"].place])
         if self._in_shares and not given.isdisjoint(QUOTES):
             self._hints = replace(self._hints, unused=self._hints.unused.union(set(self._in_shares) - given))
         # Results bring their options of time: as metadata, or in CSV as columns.
@@ -70,6 +90,12 @@ class BookFile(CleanFile):
         for name in () if self.source.typed else TIME_OPTIONS:
             if f"used_{name}" in headers and len(values := sample[headers.index(f"used_{name}")]):
                 self.priced_as_of[name] = values[0].as_py()
+
+    def _doubt_currency(self, labels: pa.Array) -> None:
+        """A file that quotes in coins tends to give the coin as its currency, which the results are not in."""
+        codes = {code.strip().upper() for code in cells.distinct(labels)[0] if code}
+        if doubted := sorted(code for code in codes if not code.startswith("USD")):
+            self.warnings.append(_SPOTS_CURRENCY.format(listed(doubted)))
 
     def _take_title(self) -> None:
         if self.source is self._as_saved or (title := stated_in_title(self._as_saved)) is None:

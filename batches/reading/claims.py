@@ -9,8 +9,10 @@ from batches.book.columns import COLUMNS, Column, Kind, OptionType
 from batches.book.positions import IF_THEY_FIT, fits
 from batches.errors import BookError
 from batches.reading import spellings, symbols
+from batches.reading.brief import listed
 from batches.reading.convert import translated
 from batches.reading.hints import DATE_ORDERS, Hints, flag_name
+from batches.reading.source import Source
 from batches.reading.vocabulary import DOUBTFUL, TABLES, Meaning, meanings, plain_words
 from batches.table import cells
 
@@ -22,14 +24,17 @@ class Claim(NamedTuple):
     unit: str | None
 
 
-def claims(label: str, headers: list[str], sample: list[pa.Array], what: str, hints: Hints) -> dict[str, Claim]:
+def claims(source: Source, sample: list[pa.Array], what: str, hints: Hints) -> dict[str, Claim]:
     """By column. `sample` holds the first cells under each header."""
+    label, headers = source.label, source.headers
     if hints.maps:
         sample = [_translated(header, column, what, hints) for header, column in zip(headers, sample, strict=True)]
     chosen = {name: _named(label, headers, name, header, what) for name, header in hints.headers.items() if header}
     taken = {claim.place for claim in chosen.values()}
     offers: dict[str, list[tuple[int, Claim]]] = {}
     for place, possible in enumerate(_possible_meanings(headers, sample, what, hints)):
+        if not possible and headers[place] in source.likely:
+            possible = [Meaning(source.likely[headers[place]], DOUBTFUL, None)]
         possible = [] if place in taken else possible
         doubt = len(possible) > 1 or any(meaning.rank == DOUBTFUL for meaning in possible)
         fitting = [meaning for meaning in possible if not doubt or _fits(sample[place], TABLES[what][meaning.column])]
@@ -42,7 +47,7 @@ def claims(label: str, headers: list[str], sample: list[pa.Array], what: str, hi
         if len(best) > 1 and not (name == "id" and rivals[0][0] == DOUBTFUL):
             named = [repr(headers[claim.place]) for claim in best]
             cure = "Rename one." if len(set(named)) == 1 else f"Choose with --column {flag_name(what, name)}=HEADER."
-            raise BookError(f"{label}: the headers {' and '.join(named)} both stand for {name}. {cure}")
+            raise BookError(f"{label}: the headers {listed(named, ' and ')} both stand for {name}. {cure}")
         chosen[name] = best[0]
     chosen = {name: Claim(claim.place, hints.units.get(name, claim.unit)) for name, claim in chosen.items()}
     return _by_their_cells(chosen, sample, what, hints) if what in ("curve", "surface") else chosen
@@ -100,7 +105,7 @@ def _named(label: str, headers: list[str], name: str, header: str, what: str) ->
     if len(places) != 1:
         raise BookError(
             f"--column {flag_name(what, name)}={header}: {label} has {len(places)} such headers. "
-            f"It has: {', '.join(headers)}."
+            f"It has: {listed(headers)}."
         )
     return Claim(places[0], next((meaning.unit for meaning in meanings(header, what) if meaning.column == name), None))
 

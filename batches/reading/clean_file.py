@@ -1,5 +1,6 @@
 """A file with its meaning settled. All of it is surveyed first, so that an ambiguous one is refused before any work."""
 
+import shlex
 from collections.abc import Iterator
 from functools import partial
 
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 from batches.book.positions import IF_THEY_FIT
 from batches.errors import BookError
 from batches.reading.arrow_files import ArrowFiles
+from batches.reading.brief import brief
 from batches.reading.claims import claims
 from batches.reading.conventions import Conventions
 from batches.reading.convert import constant, filled_with
@@ -17,11 +19,12 @@ from batches.reading.files import Files, as_book_error
 from batches.reading.hints import Hints, flag_name
 from batches.reading.layouts import laid_out
 from batches.reading.locate import open_source
+from batches.reading.near_names import nearly
 from batches.reading.source import Chunk
-from batches.reading.vocabulary import TABLES, plain_words
+from batches.reading.vocabulary import TABLES, meanings, plain_words
 from batches.table import cells
 
-_SAMPLE_ROWS, _UNREAD_SHOWN = 200, 12
+_SAMPLE_ROWS, _UNREAD_SHOWN = 200, 3
 
 
 class CleanFile:
@@ -33,7 +36,7 @@ class CleanFile:
             self._as_saved = open_source(files, what, hints)
             self.source = source = laid_out(self._as_saved, what, hints)
             sample = [cells.plain(column) for column in next(source.chunks(_SAMPLE_ROWS)).table.columns]
-            self._claims = claims(source.label, source.headers, sample, what, hints)
+            self._claims = claims(source, sample, what, hints)
             self.notes, self.warnings = self._header_notes(), list[str]()
             self._read_places: set[int | None] = {claim.place for claim in self._claims.values()}
             self._settled = {*self._claims, *hints.headers}
@@ -60,19 +63,21 @@ class CleanFile:
 
     @property
     def unread(self) -> str:
-        """The headers that stand for nothing, which a misspelt optional column would be among."""
-        headers = [
-            header for place, header in enumerate(self.source.headers) if header and place not in self._read_places
-        ]
-        more = len(headers) - _UNREAD_SHOWN
-        return ", ".join(map(repr, headers[:_UNREAD_SHOWN])) + f" and {more} more" * (more > 0)
+        """The headers that may have been meant for a column that the file lacks, each with its cure."""
+        lacking, found = [name for name in self._columns if name not in self._settled], []
+        for place, header in enumerate(self.source.headers):
+            passed_over = place not in self._read_places and not meanings(header, self._what)
+            if passed_over and (name := nearly(header, lacking)) and name not in self._hints.unused:
+                flag = shlex.quote(f"{flag_name(self._what, name)}={brief(header)}")
+                found.append(f"{brief(header)!r}. If it is {name}, add --column {flag}")
+        return ". Nor ".join(found[:_UNREAD_SHOWN])
 
     def gives(self, name: str) -> bool:
         return name in self._claims
 
     def _header_notes(self) -> list[str]:
         return [
-            f"{self.source.headers[place]!r} as {name}" + (f" in {unit}" if unit else "")
+            f"{brief(self.source.headers[place])!r} as {name}" + (f" in {unit}" if unit else "")
             for name, (place, unit) in self._claims.items()
             if self.source.headers[place] != name or unit
         ]

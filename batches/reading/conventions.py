@@ -1,9 +1,12 @@
 """How each column of a file is to be read: its decimal mark or date order, and its unit. Doubt is refused."""
 
+import shlex
+
 import pyarrow as pa
 
 from batches.book.columns import Column, Kind
 from batches.errors import BookError
+from batches.reading.brief import brief
 from batches.reading.claims import Claim
 from batches.reading.convert import Reading
 from batches.reading.hints import UNITS, Hints, flag_name
@@ -31,6 +34,8 @@ class Conventions:
         self.zeros: dict[str, int] = {}
         self._surveys = self._survey(sample)
         self.readings = {name: self._reading(name, sample[claim.place]) for name, claim in claims.items()}
+        if "fx_rate" in claims and claims["fx_rate"].unit == "inverse":
+            self.readings["fx_rate"] = self.readings["fx_rate"]._replace(inverse=True)
         if self._misscaled:
             raise self._refusal_of_scale()
         # Other columns of a text file become numbers where nothing is lost by it; whole ones if the flag says so.
@@ -86,7 +91,7 @@ class Conventions:
     def _refusal_of_doubt(self, survey: Survey, header: str) -> BookError:
         assert survey.ambiguous is not None
         text, line = survey.ambiguous
-        where = f"{self._source.label}{'' if line is None else f', line {line}'}: {header} is {text}"
+        where = f"{self._source.label}{'' if line is None else f', line {line}'}: {brief(header)} is {brief(text)}"
         if survey.kind in DATE_KINDS:
             return BookError(
                 f"{where}, which reads both day-first and month-first. Add --date-order day-first, or month-first."
@@ -101,7 +106,13 @@ class Conventions:
             unit, header = larger_unit(name), self._source.headers[self._claims[name].place]
             causes.append(f"{header!r} ({name}) looks like {unit}")
             flags.append(f"--unit {flag_name(self._what, name)}={unit}")
+        cause = f"{self._source.label}: by its median, {', and '.join(causes)}."
+        condition = "If so"
+        if self._what == "curve" and any(one.name == "rate" for one in self._misscaled):
+            header = shlex.quote(self._source.headers[self._claims["rate"].place])
+            cause += f" If it holds prices of zero-coupon bonds, use --column curve.discount_factor={header} instead."
+            condition = "If it holds rates in percent"
         return BookError(
-            f"{self._source.label}: by its median, {', and '.join(causes)}. If so, add {' '.join(flags)}. "
+            f"{cause} {condition}, add {' '.join(flags)}. "
             "If not, give the unit decimal." + f" {_CASH_CURE}" * any(one.may_be_cash for one in self._misscaled)
         )

@@ -27,9 +27,12 @@ class Reading(NamedTuple):
     has_times: bool = False
     offsets: frozenset[float | None] = frozenset()  # of its moments' zones
     codes: Mapping[str, str] | None = None
+    inverse: bool = False
 
     def apply(self, raw: pa.Array) -> pa.Array:
         kind = self.column.kind
+        if self.inverse:
+            return _inverted(self._replace(inverse=False).apply(raw))
         if self.codes:
             return self._words(translated(raw, self.codes))
         if kind in (Kind.TEXT, Kind.CHOICE):
@@ -82,6 +85,14 @@ class Reading(NamedTuple):
         values, _ = cells.read_choices(text := spellings.trimmed(text), self.column.choices)
         known = pc.index_in(pa.array(values), pa.array([float(choice) for choice in self.column.choices]))
         return pc.coalesce(pa.array(self.column.words).take(known), text)
+
+
+def _inverted(values: pa.Array) -> pa.Array:
+    """A cell that is no number above 0 stays as it is, to be quoted by whoever refuses it."""
+    numbers, unreadable = cells.read_numbers(cells.plain(values))
+    if unreadable.any():
+        return values
+    return pa.array(np.divide(1, numbers, out=numbers.copy(), where=numbers > 0), from_pandas=True)
 
 
 def _timestamps(days: Floats, zone: str | None = None) -> pa.Array:

@@ -15,18 +15,23 @@ from pyarrow.fs import FileSelector, FileSystem, FileType, LocalFileSystem
 
 from batches.call.uris import is_uri, shown, without_secrets
 from batches.errors import BookError, OvertakenError
+from batches.reading.brief import brief_message
 
 RUN_MARKER, SUCCESS = "_gpu-lattice", "_SUCCESS"  # in a folder of results
 
 
 @contextmanager
 def as_book_error(label: str) -> Iterator[None]:
+    """A message from within is kept short, since it may quote any part of the file."""
     try:
         yield
+    except BookError as error:
+        error.args = (brief_message(str(error)),)
+        raise
     except (OSError, EOFError, pa.ArrowException, zlib.error, zipfile.BadZipFile) as error:
         if isinstance(error, MemoryError | OvertakenError):
             raise
-        raise BookError(f"{label} cannot be read: {' '.join(without_secrets(error).split())}") from None
+        raise BookError(f"{label} cannot be read: {brief_message(' '.join(without_secrets(error).split()))}") from None
 
 
 def resolve(path: str) -> tuple[FileSystem, str]:

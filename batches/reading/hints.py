@@ -8,8 +8,9 @@ from batches.errors import BookError
 from batches.reading.vocabulary import TABLES
 
 UNITS = {"percent": 100, "decimal": 1, "days": DAYS_A_YEAR, "years": 1, "thousandths": 1000}
-UNITS |= {"business_days": 252, "underlying": 1, "relative": 1}
+UNITS |= {"business_days": 252, "underlying": 1, "relative": 1, "direct": 1, "inverse": 1}
 _ONLY_FOR = {"underlying": QUOTES, "relative": ("surface.strike",)}
+_ONLY_FOR |= dict.fromkeys(("direct", "inverse"), ("fx.fx_rate",))
 DECIMAL_MARKS = ("point", "comma")
 DATE_ORDERS = ("day-first", "month-first")
 
@@ -17,6 +18,11 @@ DATE_ORDERS = ("day-first", "month-first")
 def flag_name(what: str, column: str) -> str:
     """A column of another table than the main one is written `market.rate`."""
     return column if what in ("book", "closes") else f"{what}.{column}"
+
+
+def how_to_choose(what: str) -> str:
+    """Among several tables in one file. `--sheet` is for the main one only."""
+    return "Choose one with --sheet NAME." if what in ("book", "closes") else "Save the one that you mean by itself."
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """A file's cells as they are, before any meaning is given to them."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -8,9 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from batches.reading import spellings
 from batches.reading.files import Files
 from batches.reading.hints import Hints
-from batches.reading.vocabulary import meanings, plain_words
+from batches.reading.vocabulary import LAST_PRICES, is_currency, meanings, plain_words
 from batches.table import cells
 from batches.table.arrays import Ints
 
@@ -29,6 +31,8 @@ class Source:
     titles: list[list[str]] = field(default_factory=list)  # rows above the header
     notes: list[str] = field(default_factory=list)  # what was taken for what
     typed: bool = False  # if not, every cell is text
+    has_margins: bool = True  # whether it is laid out for people, and may have titles, sections and a footer
+    likely: dict[str, str] = field(default_factory=dict)  # by header, the column that the layout makes it likely to be
     rows_at_once: int = 100_000  # for a pass through all of it; fewer where rows are wide
 
     @property
@@ -42,7 +46,14 @@ class Source:
 
 def header_score(row: Sequence[str], what: str, hints: Hints) -> int:
     named = {plain_words(header) for header in hints.headers.values()} - {""}
-    return sum(plain_words(cell) in named or bool(meanings(cell, what)) for cell in row if len(cell) < 100)
+    named.update(LAST_PRICES if what == "book" else ())
+    row = [cell for cell in row if cell and len(cell) < 100]
+    known = sum(plain_words(cell) in named or bool(meanings(cell, what)) for cell in row)
+    # Tenors or currencies across the top make a header too, where there are several and no numbers among them.
+    across = {"fx": is_currency, "curve": spellings.is_tenor}.get(what)
+    if across and (count := sum(map(across, row))) > 1 and not any(re.fullmatch(r"[\d.,%+-]+", cell) for cell in row):
+        return known + count
+    return known
 
 
 def text_chunk(columns: Sequence[pa.Array], lines: Ints, headers: Sequence[str]) -> Chunk:

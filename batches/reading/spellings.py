@@ -1,6 +1,7 @@
 """Numbers and dates as people write them. Each is read under a stated convention, and is NaN if it does not fit."""
 
 import re
+import unicodedata
 from datetime import datetime, timedelta
 from functools import lru_cache
 
@@ -20,6 +21,14 @@ CURRENCY = r"(?i)(?:US|[ACR])?[$€£¥]|\b(?:USD|EUR|GBP|JPY|CHF|CAD|AUD|MXN)\b
 _NUMBER = r"^[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:{0}\d{{3}})+)(?:{1}\d*)?|{1}\d+)(?:[eE][+-]?\d+)?$"
 _SEPARATORS = {"point": (",", "."), "comma": (".", ",")}  # of thousands, and of decimals
 _A_YEAR = {"d": DAYS_A_YEAR, "w": DAYS_A_YEAR / 7, "m": 12, "y": 1}
+_TENOR_UNITS = {  # in English, Spanish, Chinese, Japanese and Korean
+    "d": "d|days?|d[ií]as?|[天日]期?|일",
+    "w": "w|wks?|weeks?|semanas?|[周週][期間]?|[个個]?星期|주",
+    "m": "m|mos?|mths?|months?|mes|meses|[个個ヶケかカヵ]?月期?|개월",
+    "y": "y|yrs?|years?|a[ñn]os?|年期?|년",
+}
+_NAMED_TENORS = {"on": "1d", "o/n": "1d", "overnight": "1d", "隔夜": "1d", "tn": "2d", "t/n": "2d"}
+_NUMERALS = {"半": 0.5, "两": 2, "兩": 2} | {numeral: count for count, numeral in enumerate("一二三四五六七八九十", 1)}
 _SINCE_1970 = r"^([6-9]\d{8}|[1-4]\d{9})(\d{3}){0,3}(\.\d*)?$|^[1-4](\.\d+)?e\+?(0?9|12|15|18)$"  # 1989 to 2128
 _EPOCH, _EXCEL_EPOCH = datetime(1970, 1, 1), datetime(1899, 12, 30)
 
@@ -69,10 +78,22 @@ def tenors(text: pa.Array) -> Floats:
     return np.array([_tenor((word or "").strip().lower()) for word in words], float)[places]
 
 
+def is_tenor(text: str) -> bool:
+    return not np.isnan(_tenor(text.strip().lower()))
+
+
 def _tenor(text: str) -> float:
-    text = {"on": "1d", "o/n": "1d", "overnight": "1d", "tn": "2d", "t/n": "2d"}.get(text, text)
-    found = re.fullmatch(r"(\d+(?:[.,]\d+)?)[ -]?(d|days?|w|wks?|weeks?|m|mos?|mths?|months?|y|yrs?|years?)", text)
-    return float(found[1].replace(",", ".")) / _A_YEAR[found[2][0]] if found else np.nan
+    text = unicodedata.normalize("NFKC", text)  # full-width digits become plain ones
+    found = re.fullmatch(rf"(\d+(?:[.,]\d+)?|[{''.join(_NUMERALS)}]{{1,3}})[ -]?(\D+)", _NAMED_TENORS.get(text, text))
+    unit = found and next((unit for unit, words in _TENOR_UNITS.items() if re.fullmatch(words, found[2])), None)
+    return _count(found[1]) / _A_YEAR[unit] if found and unit else np.nan
+
+
+def _count(text: str) -> float:
+    if text[0].isdigit():
+        return float(text.replace(",", "."))
+    tens, ten, ones = text.rpartition("十")
+    return (_NUMERALS.get(tens or "一", np.nan) * 10 if ten else 0) + (_NUMERALS.get(ones, np.nan) if ones else 0)
 
 
 def moments(text: pa.Array, order: str) -> cells.Moments:

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches.table import cells
+from batches.table.arrays import Mask
 
 
 class Grammar(NamedTuple):
@@ -21,6 +22,7 @@ _PIECES = {
     "dmony": r"(?P<day>\d\d?) ?(?P<month>[A-Z]{3}) ?(?:20)?(?P<year>\d\d)",
     "mondy": r"(?P<month>[A-Z]{3}) ?(?P<day>\d\d?),? ?(?:'|20| )(?P<year>\d\d)",
     "type": r"(?P<type>[CP])(?:ALL|UT)?",
+    "remark": r"(?: +\(.*\))?",
     "strike": r"\$?(?P<strike>(?:\d{1,7}|\d{1,3},\d{3})(?:\.\d+)?)",
 }
 GRAMMARS = {
@@ -30,9 +32,15 @@ GRAMMARS = {
     "SPY 01/09/2015 202.50 P": Grammar(r"{root} +{mdy} +{strike} +{type}"),
     "SPY 09JAN15 202.5 P": Grammar(r"{root}[ -]+{dmony}[ -]+{strike}[ -]+{type}"),
     "SPY Jan 9 '15 $202.50 Put": Grammar(r"{root} +{mondy} +{strike} +{type}"),
+    "PUT (SPY) SPDR TRUST JAN 09 15 $202.5 (100 SHS)": Grammar(r"{type} +\({root}\).*? {mondy} +{strike}{remark}"),
+    "PUT SPY 01/09/15 202.50": Grammar(r"{type} +{root} +{mdy} +{strike}{remark}"),
+    "PUT SPY JAN 09 2015 202.50": Grammar(r"{type} +{root} +{mondy} +{strike}{remark}"),
+    "PUT SPY $202.50 EXP 01/09/15": Grammar(r"{type} +{root} +{strike} +EXP\.? +{mdy}{remark}"),
+    "SPY 01/09/2015 Put $202.50": Grammar(r"{root} +{mdy} +{type} +{strike}{remark}"),
 }
 _PATTERNS = {f"^{grammar.pattern.format(**_PIECES)}$": grammar.strike_unit for grammar in GRAMMARS.values()}
 _TICKER = r"^(?P<root>[A-Z]{1,5}(?:[./][A-Z])?)(?: [A-Z]{2} EQUITY)?$"
+_LIKE_AN_OPTION = r"\b(CALL|PUT|OPTION|OPT|EXP)S?\b|\d ?[CP]\b|\b[CP] ?\d"
 _MONEY = pa.array(["CASH", "TOTAL", "USD", "EUR", "GBP", "JPY", "CHF", "CAD", "AUD"])
 _MONTHS = pa.array(["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"])
 PARTS = ("underlying", "type", "strike", "expiry")
@@ -42,12 +50,33 @@ def _tidy(text: pa.Array) -> pa.Array:
     return pc.utf8_upper(pc.utf8_trim_whitespace(cells.to_text(text)))
 
 
-def are_symbols(sample: pa.Array) -> bool:
-    """Whether some cells name options, and a fair share name options or shares."""
-    if not cells.is_text(sample.type) or not len(sample := _tidy(sample.filter(cells.filled(sample)))):
+def are_symbols(sample: pa.Array, tickers: pa.Array | None = None) -> bool:
+    """Whether some cells name options, and a fair share name options or shares. `tickers` may name the shares."""
+    if not cells.is_text(sample.type) or not (filled := cells.filled(sample)).any():
         return False
-    options = np.any([cells.to_mask(pc.match_substring_regex(sample, pattern)) for pattern in _PATTERNS], axis=0)
-    return bool(options.any() and (options | cells.to_mask(pc.match_substring_regex(sample, _TICKER))).mean() > 0.25)
+    options = are_options(sample)
+    shares = cells.to_mask(pc.match_substring_regex(_tidy(sample if tickers is None else tickers), _TICKER))
+    return bool(options.any() and (options | shares)[filled].mean() > 0.25)
+
+
+def are_options(column: pa.Array) -> Mask:
+    text = _tidy(column)
+    return np.logical_or.reduce([cells.to_mask(pc.match_substring_regex(text, pattern)) for pattern in _PATTERNS])
+
+
+def with_tickers(descriptions: pa.Array, tickers: pa.Array) -> pa.Array:
+    """A statement may describe its options in one column, and name its shares in another.
+
+    A description that hints at an option stays, even if it cannot be read, so that no option becomes a share.
+    """
+    hinted = cells.to_mask(pc.match_substring_regex(_tidy(descriptions), _LIKE_AN_OPTION))
+    kept = hinted | are_options(descriptions) | ~cells.filled(tickers)
+    return pc.if_else(kept, cells.to_text(descriptions), cells.to_text(tickers))
+
+
+def multipliers(column: pa.Array) -> pa.Array:
+    """Null where a description does not say how many shares a contract is for."""
+    return pc.extract_regex(_tidy(column), r"\((?P<shares>\d{1,9}) (?:SHS|SHARES)\)").flatten()[0].cast(pa.float64())
 
 
 def parts(column: pa.Array) -> dict[str, pa.Array]:

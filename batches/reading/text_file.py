@@ -1,14 +1,12 @@
 """CSV and its relatives: the encoding, the delimiter and the header row are found, and the rows streamed."""
 
-import codecs
 import csv
-import gzip
 import io
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from itertools import islice
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 import pandas as pd
@@ -16,6 +14,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches.errors import BookError
+from batches.reading import spellings
+from batches.reading.decoding import Encoded
 from batches.reading.files import Files
 from batches.reading.hints import Hints
 from batches.reading.source import MOST_TITLE_ROWS, Chunk, Source, header_score, text_chunk
@@ -25,18 +25,12 @@ from batches.table.arrays import Ints
 LONGEST_LINE = 1_000_000  # characters
 _DELIMITERS = ",;\t|"
 _SPARE_CELLS = 4  # beyond the header's, to tell trailing delimiters from cells that have slipped
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 class TextFile(Source):
-    def __init__(self, files: Files, what: str, hints: Hints, *, gzipped: bool) -> None:
+    def __init__(self, files: Files, what: str, hints: Hints, encoded: Encoded) -> None:
         super().__init__(files)
-        self._gzipped = gzipped
+        self._encoded = encoded
         self._encoding = self._find_encoding()
         self.notes += ["the text as Windows-1252"] * (self._encoding == "cp1252")
         with self._open() as text:
@@ -57,26 +51,17 @@ class TextFile(Source):
         self._width = len(self.headers) + _SPARE_CELLS
         while not self.headers[-1]:
             self.headers.pop()
+        if _lacks_first_cell(self.headers, [row for _, _, row in _records(head[self._skipped :], self._delimiter)]):
+            self.headers, self._width = ["", *self.headers], self._width + 1
+            self.notes.append("the header to start at the second cell, since every row's first is empty")
         if what == "closes" and score == 0 and re.fullmatch(r"[^\w\s]?[\d.,' ]+", head[start].strip()):
             self.headers, self._delimiter, self._skipped = ["close"], ";", start  # a bare list of prices
 
-    @contextmanager
-    def _bytes(self) -> Iterator[Any]:
-        with self.files.open(self.files.paths[0]) as file:
-            yield gzip.GzipFile(fileobj=file) if self._gzipped else file
-
-    @contextmanager
-    def _open(self, encoding: str | None = None) -> Iterator[TextIO]:
-        with self._bytes() as raw:
-            yield io.TextIOWrapper(raw, encoding or self._encoding)
+    def _open(self, encoding: str | None = None) -> AbstractContextManager[TextIO]:
+        return self._encoded.open(encoding or self._encoding)
 
     def _find_encoding(self) -> str:
-        with self._bytes() as raw:
-            start = raw.read(400)
-        marked = [encoding for mark, encoding in _MARKS.items() if start.startswith(mark)][:1]
-        if not marked and start.count(0) > len(start) / 3:
-            marked = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
-        for encoding in marked or ["utf-8", "cp1252"]:
+        for encoding in self._encoded.encodings:
             try:
                 self._check_lines(encoding)
                 return encoding
@@ -103,7 +88,8 @@ class TextFile(Source):
             found = [cells.plain(pa.array(column, pa.string())).fill_null("") for _, column in frame.items()]
             heights = 1 + sum(pc.count_substring(column, "\n").to_numpy() for column in found)
             lines, line = line + np.cumsum(heights) - heights, line + np.sum(heights)
-            if len(slipped := np.flatnonzero(np.any([cells.filled(column) for column in found[width:]], axis=0))):
+            beyond = [cells.filled(spellings.trimmed(column)) for column in found[width:]]  # a dash there is nothing
+            if len(slipped := np.flatnonzero(np.any(beyond, axis=0))):
                 raise self._too_many_cells(lines[slipped[0]])
             if np.max(heights, initial=1) > 1:
                 self._refuse_swallowed_rows(found, lines)
@@ -156,6 +142,19 @@ class _Joined(io.TextIOBase):
     def read(self, size: int | None = -1) -> str:
         first, self._first = self._first, ""
         return first or self._rest.read(-1 if size is None else size)
+
+
+def _lacks_first_cell(headers: list[str], rows: list[list[str]]) -> bool:
+    """Whether the rows all start with nothing, and reach one cell past the header."""
+    rows = [row for row in rows if sum(map(bool, row)) > 1]  # less any footer
+    if not headers[0] or not rows or any(len(row) <= len(headers) for row in rows):
+        return False
+    first, last = ([row[place] for row in rows] for place in (0, len(headers)))
+    no_first, no_last = (spellings.trimmed(pa.array(texts)).null_count == len(rows) for texts in (first, last))
+    usual = 2 * sum(map(bool, last)) > len(rows)
+    if no_last:  # a file that writes dashes for what is missing would not leave a real column blank
+        return all(last) and not any(first)
+    return no_first and (usual or len(set(map(len, rows))) == 1)  # a row that has only slipped is longer than the rest
 
 
 def _records(lines: list[str], delimiter: str) -> Iterator[tuple[int, int, list[str]]]:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import NamedTuple
 
 from batches.book.columns import COLUMNS, QUOTES, Column, Kind
@@ -56,11 +57,13 @@ _USUAL = {
     "exercise": "style exercise_style exercise_type option_style ejercicio estilo tipo_de_ejercicio type",
     "spot": "s s0 underlying_price underlying_last underlying_last_price underlying_close spot_price stock_price "
     "share_price contado subyacente precio_subyacente precio_del_subyacente precio_actual precio_spot",
-    "strike": "k strike_price exercise_price precio_de_ejercicio precio_ejercicio ejercicio exercise",
+    "strike": "k strike_price exercise_price precio_de_ejercicio precio_ejercicio ejercicio exercise "
+    "行权价 行权价格 执行价",
     "volatility": "iv ivol implied_vol implied_volatility impl_volatility sigma volatilidad volatilidad_implicita",
     "rate": "r rf risk_free risk_free_rate interest_rate zero_rate tasa interes tasa_de_interes tipo_de_interes "
     "tipo_interes tasa_libre_de_riesgo tipo",
-    "maturity": f"t ttm tte time_to_maturity time_to_expiry time_to_expiration tenor plazo {_EITHER_TIME} {_IN_DAYS}",
+    "maturity": f"t ttm tte time_to_maturity time_to_expiry time_to_expiration tenor plazo 期限 "
+    f"{_EITHER_TIME} {_IN_DAYS}",
     "expiry": f"expiration_date expiry_date expire_date exp_date exdate maturity_date fecha_de_vencimiento "
     f"fecha_vencimiento {_EITHER_TIME}",
     "valuation_date": "quote_date as_of as_of_date pricing_date data_date observation_date fecha_de_valoracion "
@@ -73,10 +76,10 @@ _USUAL = {
     "discount_factor": "df discount factor_de_descuento",
     "bid": "best_bid bid_price",
     "ask": "best_ask best_offer ask_price offer",
-    "date": "ex_date ex_dividend_date fecha",
+    "date": "ex_date ex_dividend_date fecha 日期",
     "amount": "dividend dividends dividend_amount cash_amount dividendo importe",
     "scenario": "name escenario",
-    "close": "close_last closing_price cierre ultimo",
+    "close": "close_last closing_price cierre ultimo 收盘 收盘价",
 }
 _DOUBTFUL = {
     "type": "kind side",
@@ -84,7 +87,7 @@ _DOUBTFUL = {
     "strike": "x",
     "volatility": "vol",
     "maturity": f"years days {_IN_BUSINESS_DAYS}",
-    "valuation_date": "date fecha quote_time quote_datetime quote_timestamp",
+    "valuation_date": "date fecha 日期 quote_time quote_datetime quote_timestamp",
     "dividend_yield": "yield div",
     "id": "trade_id contract_id option_id position_id",
     "underlying": "ticker symbol root",
@@ -97,6 +100,8 @@ _DOUBTFUL = {
 }
 _PREFERRED = {"close": "adj_close adjusted_close"}  # a split is no move in the price
 _DOUBTFUL_IN = {"market": {"spot": "price last close precio"}, "curve": {"maturity": "pillar term", "expiry": "pillar"}}
+LAST_PRICES = ("price", "last", "lastprice", "ltp", "close", "settle", "settlement", "最新价")
+_SIDES = {"call": "calls?|ce|认购|認購|看涨|看漲|コール", "put": "puts?|pe|认沽|認沽|看跌|プット"}
 OPTIONS_ON_FUTURES = {"fop", "futureoption", "futuresoption", "futopt", "optiononfuture", "optionsonfutures"}
 ASSET_CLASSES = {"type", "kind", "assetclass", "assettype", "sectype", "securitytype", "instrumenttype", "producttype"}
 
@@ -111,6 +116,17 @@ def plain_words(text: str) -> str:
     """Without case, accents, spaces or punctuation."""
     letters = (char for char in unicodedata.normalize("NFKD", text).lower() if not "\u0300" <= char <= "\u036f")
     return "".join(char for char in letters if unicodedata.category(char)[0] in "LNM")
+
+
+def side_named(text: str) -> str | None:
+    """`call` or `put`, for a title such as `Calls` or `Put options`."""
+    word = plain_words(text[:100])
+    return next((side for side, words in _SIDES.items() if re.fullmatch(f"({words})(options?|期[权權])?", word)), None)
+
+
+def is_currency(text: str) -> bool:
+    """Any three capitals may be a code. In small letters, only the commonest are told from words."""
+    return bool(re.fullmatch(r"(?!BID|ASK|MID|DAY|CCY)[A-Z]{3}|usd|eur|gbp|jpy|chf|cad|aud|cny|hkd", text))
 
 
 def _spellings(what: str) -> dict[str, list[tuple[str, int]]]:
@@ -140,6 +156,7 @@ _STATED_UNIT = re.compile(
 )
 
 
+@lru_cache(maxsize=4096)
 def meanings(header: str, what: str) -> list[Meaning]:
     """What a header may stand for, likeliest first."""
     word, unit = plain_words(header), None

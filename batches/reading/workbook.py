@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches.errors import BookError
+from batches.reading.brief import listed
 from batches.reading.files import Files
-from batches.reading.hints import Hints
+from batches.reading.hints import Hints, how_to_choose
 from batches.reading.source import MOST_TITLE_ROWS, Chunk, Source, header_score, text_chunk
 from batches.reading.xlsx import Cells, Xlsx
 from batches.table.arrays import Ints
@@ -45,7 +46,11 @@ class Workbook(Source):
             raise BookError(f"{self.label} is empty: it has no header row.")
         start = max(head, key=lambda row: (header_score(head[row], what, hints), -row))
         self.titles = [cells for row, cells in head.items() if row < start]
-        lines, grid = self._grid(sheet, start)
+        lines, used, grid = self._grid(sheet, start)
+        if self.titles:  # the row above may be part of the header, so its cells keep their places
+            above = np.flatnonzero(sheet.rows == max(row for row in head if row < start))
+            texts_at = dict(zip(sheet.columns[above].tolist(), self.titles[-1], strict=True))
+            self.titles[-1] = [texts_at.pop(column, "") for column in used.tolist()] + list(texts_at.values())
         texts = pc.utf8_trim_whitespace(pa.concat_arrays([pa.array([""]), sheet.texts]))
         self.headers = texts.take(grid[:, 0] + 1).to_pylist()
         self._whole = text_chunk([texts.take(column[1:] + 1) for column in grid], lines[1:], self.headers)
@@ -53,7 +58,7 @@ class Workbook(Source):
     def _sheet_name(self, book: Xlsx, what: str, hints: Hints) -> str:
         names = list(book.sheets)
         if hints.sheet is not None and hints.sheet not in names:
-            raise BookError(f"{self.label} has no sheet {hints.sheet!r}. It has: {', '.join(names)}.")
+            raise BookError(f"{self.label} has no sheet {hints.sheet!r}. It has: {listed(names)}.")
         if hints.sheet is not None or len(names) == 1:
             return hints.sheet or names[0]
         heads = {name: _head(book.read(name, _BYTES_OF_A_HEAD)).values() for name in names}
@@ -61,13 +66,11 @@ class Workbook(Source):
             name: max((header_score(row, what, hints) for row in head), default=0) for name, head in heads.items()
         }
         if len(likely := [name for name in names if scores[name] > 0.6 * max(scores.values())]) > 1:
-            raise BookError(
-                f"{self.label} has such a table on the sheets {', '.join(likely)}. Choose one with --sheet NAME."
-            )
+            raise BookError(f"{self.label} has such a table on the sheets {listed(likely)}. {how_to_choose(what)}")
         return (likely or names)[0]
 
-    def _grid(self, sheet: Cells, start: int) -> tuple[Ints, Ints]:
-        """The rows in use from `start` on; and for each column in use and each of them, a cell's index or -1."""
+    def _grid(self, sheet: Cells, start: int) -> tuple[Ints, Ints, Ints]:
+        """The rows and columns in use from `start` on; and for each column and row, a cell's index or -1."""
         inside = np.flatnonzero((sheet.rows >= start) & (sheet.columns < _MOST_COLUMNS))
         (lines, rows), (used, columns) = (np.unique(places[inside], return_inverse=True) for places in sheet[:2])
         if len(lines) * len(used) > _MOST_CELLS:
@@ -79,7 +82,7 @@ class Workbook(Source):
             # A merged cell holds for its range, unless it is a heading or a footer.
             if top > start and (block := grid[slice(*across), slice(*down)]).size and filled[down[0]] > 1:
                 block[...] = block.max()
-        return lines, grid
+        return lines, used, grid
 
     def chunks(self, rows: int, columns: Sequence[int] | None = None) -> Iterator[Chunk]:
         table, lines = self._whole

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from batches.book.columns import DAYS_A_YEAR
 from batches.call.uris import shown
@@ -30,9 +31,10 @@ def volatility_of_file(path: str, flags: dict[str, Any]) -> float:
         terminal.say(f"{gaps.sum():,} rows have no close, and are left out.")
         table.keep(np.flatnonzero(~gaps))
         closes = closes[~gaps]
+    dates = None
     if table.has("date"):
         table.require_distinct({"date": (days := table.numbers("date"))})
-        closes = closes[np.argsort(days)]
+        dates = pd.DatetimeIndex(days.astype(int).astype("datetime64[D]"))
         apart, periods = np.median(np.diff(np.sort(days))) if len(days) > 1 else 1, flags["periods_per_year"]
         if apart >= 5 and apart * periods > 2 * DAYS_A_YEAR:
             raise BookError(
@@ -45,4 +47,5 @@ def volatility_of_file(path: str, flags: dict[str, Any]) -> float:
         )
     elif flags["order"] == "newest-first":
         closes = closes[::-1]
-    return historical_volatility(closes, window=flags["window"], periods_per_year=flags["periods_per_year"])
+    series = pd.Series(closes, dates)
+    return historical_volatility(series, window=flags["window"], periods_per_year=flags["periods_per_year"])

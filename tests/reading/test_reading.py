@@ -269,7 +269,7 @@ def test_types_that_other_libraries_write(command):
         maturity=pl.col("expiry") - date(2027, 1, 1), expiry=pl.Series([20270319.0, None]), desk=pl.lit("x")
     ).write_ipc("book.arrow")
     done = command("price book.arrow -o out.parquet --outputs price")
-    assert (done.code, "not read: 'desk'" in done.err) == (0, True)
+    assert (done.code, "not read" in done.err) == (0, False)
     expected = gl.price(pa.Table.from_pylist(ROWS), valuation_date="2027-01-01")["price"].to_pylist()
     assert list(pd.read_parquet("out.parquet")["price"]) == pytest.approx(expected)
 

@@ -1,4 +1,4 @@
-"""A curve or a surface with its maturities, or its strikes, across the top."""
+"""A table with its maturities, its strikes or its currencies across the top."""
 
 import re
 
@@ -10,21 +10,25 @@ from batches.reading import spellings
 from batches.reading.hints import DATE_ORDERS, Hints
 from batches.reading.layouts.reshaped import Reshaped
 from batches.reading.source import Source
-from batches.reading.vocabulary import meanings, plain_words
+from batches.reading.vocabulary import is_currency, meanings, plain_words
 from batches.table import cells
 from batches.table.arrays import Mask
 
 _VALUES = {"curve": "rate", "surface": "volatility"}
+_BASES = ("base", "basecode", "basecurrency")
+_ROWS_SEEN = 50
 
 
 def as_grid(source: Source, what: str, hints: Hints) -> Source | None:
     known = {meaning.column for header in source.headers for meaning in meanings(header, what)} | hints.headers.keys()
+    if what == "fx":
+        return _by_currency(source, hints) if known.isdisjoint(("currency", "fx_rate")) else None
     if what not in _VALUES or not known.isdisjoint((_VALUES[what], "discount_factor")):
         return None
     headers = list(source.headers)
     if what == "surface" and known.isdisjoint(("maturity", "expiry", "strike", "moneyness")):
         # Its corner is empty, or says something like "K \\ T".
-        down = cells.to_text(cells.plain(next(source.chunks(50)).table.column(0)))
+        down = cells.to_text(cells.plain(next(source.chunks(_ROWS_SEEN)).table.column(0)))
         across_in_time = np.any(_times(pa.array(headers[1:], pa.string()))) and not np.any(_times(down))
         headers[0] = "strike" if across_in_time else "maturity"
         known |= {headers[0]}
@@ -45,6 +49,29 @@ def as_grid(source: Source, what: str, hints: Hints) -> Source | None:
     recipes: list[list[int | str]] = [[*kept, headers[place], int(place)] for place in np.flatnonzero(across)]
     long = [*(headers[place] for place in kept), name, _VALUES[what]]
     return Reshaped(source, long, recipes, f"the headers as {name}", gaps=True)
+
+
+def _by_currency(source: Source, hints: Hints) -> Source | None:
+    codes = {place: header.upper() for place, header in enumerate(source.headers) if is_currency(header)}
+    if not codes:
+        return None
+    if "fx_rate" not in hints.units:
+        code = next(iter(codes.values()))
+        raise BookError(
+            f"{source.label} has currencies across the top, and nothing tells which way they are quoted. If a number "
+            f"is the {code} that one unit of the reporting currency buys, as central banks write it, add --unit "
+            f"fx.fx_rate=inverse. If it is what one {code} is worth, add --unit fx.fx_rate=direct."
+        )
+    first = next(source.chunks(_ROWS_SEEN)).table
+    if first.num_rows > 1:
+        raise BookError(f"{source.label} has several lines of rates. Keep the header, and the line of one day.")
+    recipes: list[list[int | str]] = [[code, place] for place, code in codes.items()]
+    # The currency that the others are quoted against is worth 1, though it has no column.
+    for place, header in enumerate(source.headers):
+        if plain_words(header) in _BASES and first.num_rows:
+            base = str(first.column(place)[0]).strip().upper()
+            recipes += [[base, "1"]] * (is_currency(base) and base not in codes.values())
+    return Reshaped(source, ["currency", "fx_rate"], recipes, "the headers as currency", gaps=True)
 
 
 def _times(text: pa.Array) -> tuple[Mask, Mask]:

@@ -3,9 +3,11 @@
 import re
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import pyarrow as pa
 
 from batches.reading import symbols
+from batches.reading.layouts.chain import numbers_under
 from batches.reading.source import Chunk, Source
 
 _DATE = r"[A-Za-z]{3,9}\.? \d{1,2},? ?\d{4}"
@@ -28,7 +30,9 @@ def stated_in_title(source: Source) -> dict[str, str] | None:
     """None if it is no known vendor's. Those write decimal points, month-first dates and no percentages."""
     lines = [",".join(row) for row in source.titles]
     for marks, patterns in _TITLES.values():
-        if marks <= {header.title() for header in source.headers}:
+        places = {header.title(): place for place, header in enumerate(source.headers)}
+        # The vendor has symbols under its marks. Anyone's chain may have prices there.
+        if marks <= places.keys() and all(np.isnan(numbers_under(source, places[mark])).all() for mark in marks):
             found = {name: re.search(pattern, "".join(lines[at : at + 1])) for name, (at, pattern) in patterns.items()}
             return {name: "".join(match.groups("")) for name, match in found.items() if match}
     return None
