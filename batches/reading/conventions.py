@@ -12,7 +12,7 @@ from batches.reading.convert import Reading
 from batches.reading.hints import UNITS, Hints, flag_name
 from batches.reading.source import Source
 from batches.reading.survey import DATE_KINDS, USUAL_MOST, Survey, larger_unit
-from batches.reading.vocabulary import TABLES
+from batches.reading.vocabulary import TABLES, plain_words
 from batches.table import cells
 
 _CASH_CURE = "If it is something else, rename it: cash dividends go in dividend_amounts, or in --dividends."
@@ -108,8 +108,9 @@ class Conventions:
             flags.append(f"--unit {flag_name(self._what, name)}={unit}")
         cause = f"{self._source.label}: by its median, {', and '.join(causes)}."
         condition = "If so"
-        if self._what == "curve" and any(one.name == "rate" for one in self._misscaled):
-            header = shlex.quote(self._source.headers[self._claims["rate"].place])
+        rates = [self._source.headers[self._claims["rate"].place] for one in self._misscaled if one.name == "rate"]
+        if self._what == "curve" and rates and "rate" not in plain_words(rates[0]):
+            header = shlex.quote(rates[0])
             cause += f" If it holds prices of zero-coupon bonds, use --column curve.discount_factor={header} instead."
             condition = "If it holds rates in percent"
         return BookError(

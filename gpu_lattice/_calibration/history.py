@@ -51,8 +51,8 @@ def historical_volatility(closes: ArrayLike, *, window: int | None = None, perio
     """
     dates = None
     if isinstance(closes, pd.Series) and isinstance(closes.index, pd.DatetimeIndex):
-        closes = closes.sort_index()
-        dates = pd.DatetimeIndex(closes.index).tz_localize(None)
+        in_order = closes.sort_index()
+        closes, dates = in_order, pd.DatetimeIndex(in_order.index).tz_localize(None)
     try:
         prices = np.asarray(closes, float)
     except (TypeError, ValueError) as error:

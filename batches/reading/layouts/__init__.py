@@ -19,7 +19,9 @@ def laid_out(source: Source, what: str, hints: Hints) -> Source:
 
 
 def _quantity_at(headers: list[str], hints: Hints) -> int | None:
-    """Only a list of positions has sections."""
+    """Only a list of positions has sections. In results, a row with few cells is one that failed."""
+    if {"status", "message"} <= set(headers):
+        return None
     if (named := hints.headers.get("quantity")) and named in headers:
         return headers.index(named)
     offers = [

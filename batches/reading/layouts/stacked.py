@@ -74,7 +74,7 @@ def _holds_values(rows: list[list[str]], what: str) -> bool:
 def _are_values(row: list[str]) -> list[bool]:
     text = pa.array(row, pa.string())
     readings = [spellings.any_numbers(text), *(spellings.days(text, order) for order in DATE_ORDERS)]
-    return list(~np.isnan(readings).all(axis=0))
+    return [not np.isnan(values).all() for values in np.transpose(readings)]
 
 
 def _told_apart(headers: list[str], levels: list[list[str]]) -> list[str]:
