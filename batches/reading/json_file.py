@@ -153,6 +153,8 @@ class JsonFile(Source):
 
     def _rows_of(self, record: dict[str, Any], name: str = "") -> list[Row]:
         """One, unless the record only groups others, as one for each expiry does. Then its scalars hold for them."""
+        if not side_named(name) and all(value is None or isinstance(value, str) for value in record.values()):
+            return [{(_text(key),): _text(value or "") for key, value in record.items()}]  # the usual, and quick
         members = dict(_flat(record))
         groups = {keys: value for keys, value in members.items() if _are_records(value)}
         row = {keys: _cell(value) for keys, value in members.items() if keys not in groups}

@@ -118,6 +118,7 @@ def plain_words(text: str) -> str:
     return "".join(char for char in letters if unicodedata.category(char)[0] in "LNM")
 
 
+@lru_cache(maxsize=4096)
 def side_named(text: str) -> str | None:
     """`call` or `put`, for a title such as `Calls` or `Put options`."""
     word = plain_words(text[:100])
