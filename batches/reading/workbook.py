@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from batches.errors import BookError
+from batches.reading.brief import listed
 from batches.reading.files import Files
 from batches.reading.hints import Hints
 from batches.reading.source import MOST_TITLE_ROWS, Chunk, Source, header_score, text_chunk
@@ -45,7 +46,11 @@ class Workbook(Source):
             raise BookError(f"{self.label} is empty: it has no header row.")
         start = max(head, key=lambda row: (header_score(head[row], what, hints), -row))
         self.titles = [cells for row, cells in head.items() if row < start]
-        lines, grid = self._grid(sheet, start)
+        lines, used, grid = self._grid(sheet, start)
+        if self.titles:  # the row above may be part of the header, so its cells keep their places
+            above = np.flatnonzero(sheet.rows == max(row for row in head if row < start))
+            texts_at = dict(zip(sheet.columns[above].tolist(), self.titles[-1], strict=True))
+            self.titles[-1] = [texts_at.pop(column, "") for column in used.tolist()] + list(texts_at.values())
         texts = pc.utf8_trim_whitespace(pa.concat_arrays([pa.array([""]), sheet.texts]))
         self.headers = texts.take(grid[:, 0] + 1).to_pylist()
         self._whole = text_chunk([texts.take(column[1:] + 1) for column in grid], lines[1:], self.headers)
@@ -55,7 +60,7 @@ class Workbook(Source):
         # The flag is first of all the main table's. For another table it only chooses among sheets that would serve.
         named = hints.sheet if what in ("book", "closes", "results") else None
         if named is not None and named not in names:
-            raise BookError(f"{self.label} has no sheet {hints.sheet!r}. It has: {', '.join(names)}.")
+            raise BookError(f"{self.label} has no sheet {hints.sheet!r}. It has: {listed(names)}.")
         if named is not None or len(names) == 1:
             return named or names[0]
         heads = {name: _head(book.read(name, _BYTES_OF_A_HEAD)).values() for name in names}
@@ -66,12 +71,12 @@ class Workbook(Source):
             if hints.sheet in likely:
                 return hints.sheet
             raise BookError(
-                f"{self.label} has such a table on the sheets {', '.join(likely)}. Choose one with --sheet NAME."
+                f"{self.label} has such a table on the sheets {listed(likely)}. Choose one with --sheet NAME."
             )
         return (likely or names)[0]
 
-    def _grid(self, sheet: Cells, start: int) -> tuple[Ints, Ints]:
-        """The rows in use from `start` on; and for each column in use and each of them, a cell's index or -1."""
+    def _grid(self, sheet: Cells, start: int) -> tuple[Ints, Ints, Ints]:
+        """The rows and columns in use from `start` on; and for each column and row, a cell's index or -1."""
         inside = np.flatnonzero((sheet.rows >= start) & (sheet.columns < _MOST_COLUMNS))
         (lines, rows), (used, columns) = (np.unique(places[inside], return_inverse=True) for places in sheet[:2])
         if len(lines) * len(used) > _MOST_CELLS:
@@ -83,7 +88,7 @@ class Workbook(Source):
             # A merged cell holds for its range, unless it is a heading or a footer.
             if top > start and (block := grid[slice(*across), slice(*down)]).size and filled[down[0]] > 1:
                 block[...] = block.max()
-        return lines, grid
+        return lines, used, grid
 
     def chunks(self, rows: int, columns: Sequence[int] | None = None) -> Iterator[Chunk]:
         table, lines = self._whole

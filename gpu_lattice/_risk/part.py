@@ -14,6 +14,7 @@ from batches.errors import BookError
 from batches.market.clock import Clock, Close
 from batches.market.fx import currencies_of
 from batches.market.market import MarketData
+from batches.market.names import Names
 from batches.table import cells
 from batches.table.arrays import Floats, Ints, Lists, Mask, or_else
 from batches.table.cells import Moments
@@ -32,7 +33,7 @@ _VALUED = ("price", "quantity")
 EXPOSED = (*_VALUED, *GREEKS, "spot")
 _OF_THE_MARKET = ("spot", "volatility", "rate")
 COMPARED = (*_VALUED, *_OF_THE_MARKET)
-TIMING = ("maturity", "expiry", "valuation_date", *TIME_COLUMNS)
+TIMING = ("maturity", "expiry", "expiry_time", "valuation_date", *TIME_COLUMNS)
 
 _PRICED = ("ok", "inaccurate", "expired")
 _STATUSES = [status.name.lower() for status in Status]
@@ -236,7 +237,8 @@ class Part:
     def maturity(self) -> Floats:
         years, stock = self.numbers("maturity"), self.choice("type") == OptionType.STOCK
         if "expiry" in self._names:
-            years = or_else(years, self.clock.years_until(expiry := self.moments("expiry")))
+            times = Names(self.cells("expiry_time")) if "expiry_time" in self._names else None
+            years = or_else(years, self.clock.years_until_expiry(expiry := self.moments("expiry"), times)[0])
             if (np.isnan(years) & ~np.isnan(expiry.days) & ~stock & ~self.failed).any():
                 raise BookError(
                     f"{self._origin.label} has expiry dates, but has lost the date that it was priced on. "
