@@ -43,6 +43,10 @@ class Outcome(IntEnum):
     OUT_OF_REACH = 6
 
 
+UNSETTLED = 8  # is added to the outcome if delta has not settled; twice that for gamma, and so on
+GREEKS = VALUE_RESULTS[VALUE_RESULTS.index("delta") :]
+
+
 class Fields(NamedTuple):
     sign: Floats
     spot: Floats

@@ -19,7 +19,7 @@ class Causes(NamedTuple):
     kink: Floats | float  # at the strike
     ex_dates: Floats | float  # interpolation, a call's kinks, and how a large drop bends the grid
     pasting: Floats | float  # along the boundary
-    sweeps: Floats | float  # a put's boundary races to its place when interest has outgrown the dividend
+    sweeps: Floats | float  # a put's boundary races to its place once interest outgrows a dividend; two race to meet
 
 
 class Sources(NamedTuple):
@@ -39,6 +39,10 @@ WEIGHTS = Sources(
     difference=0.2791, kink=0.0015, ex_dates=0.0227, pasting=0.0242, sweeps=0.0415, edge=0.0056, reading=0.1593
 )
 FORETOLD = Causes(kink=0.005, ex_dates=0.0016, pasting=0.0898, sweeps=0.1221)
+_BY_FLEETING = 0.04  # of the cost of waiting one step
+# A put's interest between two dividends, over one of them.
+_LEAST_COVER, _COVER_RAMP, _AMPLE_COVER = 0.8, 0.1, 1.2
+_MEETING = 3  # the sweeps of two boundaries, against those of one
 ORDER = 1.75  # of an estimate, between that of the difference and that of pasting
 
 
@@ -50,7 +54,7 @@ def least_error(o: Option, spot: Floats) -> Floats:
     return min(ROUNDING, o.tolerance) * scale_of(o, spot)
 
 
-def _carry(o: Option, spot: Floats) -> Floats:
+def carry(o: Option, spot: Floats) -> Floats:
     """What waiting costs over the whole life, near the boundary. Errors gather where a clock makes it dearest."""
     received, given = np.where(o.call, spot, o.strike), np.minimum(spot, o.strike)
     yearly = np.maximum(np.abs(o.earned) * received, np.abs(o.forgone) * given)
@@ -67,26 +71,53 @@ def _odds(z: Floats) -> Floats:
     return 1 / np.sqrt(1 + np.exp(1.7 * within(z, -30, 30)))
 
 
+def _last_boundary(o: Option) -> Floats:
+    """How far into the money the boundary lies at expiry, in the log. Of two, the nearer starts at the strike."""
+    return np.where(o.forgone < 0, 0, break_even(o.earned, o.forgone))
+
+
+def _cover(o: Option) -> Floats:
+    """A put's interest between two dividends, over one of them. It is 0 for other options."""
+    last, _ = o.dividend(o.dividends - 1)
+    gap = np.where(o.dividends > 1, (last - o.dividend(0)[0]) / (o.dividends - 1), last)
+    cover = np.fmax(o.earned * o.strike * gap * o.dividends / o.all_dividends().value, 0)
+    return np.where((o.dividends > 0) & ~o.call, cover, 0)
+
+
+def fleeting(o: Option) -> Floats:
+    """From 0 to 1: whether the region of exercise may be about to vanish.
+
+    Two boundaries can meet, and a put's region is faint where the interest between two dividends only just outweighs
+    one. No grid resolves such a region well.
+    """
+    cover = _cover(o)
+    just = within((cover - _LEAST_COVER) / _COVER_RAMP, 0, 1) / np.maximum(cover / _AMPLE_COVER, 1) ** 2
+    return np.maximum(o.two_boundaries, just * o.continuous)
+
+
+def nearness(time_value: Floats, cost: Floats) -> Floats:
+    """Falls from 1 to 0 as a time value outgrows a cost of waiting."""
+    return 1 / (1 + (time_value / np.maximum(cost, 1e-100)) ** 2)
+
+
 def causes(o: Option, spot: Floats) -> Causes:
     deviation, paid, pays = np.fmax(o.deviation, LEAST_DEVIATION), o.all_dividends().value, o.dividends > 0
     z = -o.sign * logarithm(np.maximum(spot - paid * np.where(o.call, 0.5, 1), 1e-3 * spot) / o.strike) / deviation
     kink = deviation * o.strike * _odds(z) * _odds(-z)
-    pasting = _carry(o, spot) * _odds(z + break_even(o.earned, o.forgone) / deviation)
+    pasting = carry(o, spot) * _odds(z + _last_boundary(o) / deviation)
     waits, (last, _) = pays & ~o.call, o.dividend(o.dividends - 1)
-    gap = np.where(o.dividends > 1, (last - o.dividend(0)[0]) / (o.dividends - 1), last)
-    covered = within(o.earned * o.strike * gap * o.dividends / paid, 0, 1)
     return Causes(
         kink,
         (kink + 12 * deviation * paid * np.minimum(paid / spot, 1)) * pays,
         pasting * np.where(waits, np.minimum(2 - 2 * last / o.maturity, 1), 1),
-        pasting * waits * covered**3,
+        pasting * (np.minimum(_cover(o), 1) ** 3 + _MEETING * o.two_boundaries),
     )
 
 
 def _depth_today(o: Option, spot: Floats) -> Floats:
     """Roughly how many deviations a spot lies inside today's boundary, without dividends."""
     margin = (o.earned - o.forgone) * o.maturity
-    at_expiry = o.sign * logarithm(spot / o.strike) - break_even(o.earned, o.forgone)
+    at_expiry = o.sign * logarithm(spot / o.strike) - _last_boundary(o)
     retreat = np.where(margin > 0, np.sqrt(within(2 * logarithm(o.deviation / margin), 1.4, 6)), 0.64)
     return at_expiry / o.deviation - retreat
 
@@ -98,7 +129,7 @@ def first_level(o: Option) -> Floats:
     nearest = np.clip(o.strike, lowest, highest)
     excess = np.array(FORETOLD) @ np.array(causes(o, nearest)) / (o.tolerance * scale_of(o, nearest))
     # Well inside the boundary any lattice gives the payoff.
-    excess[(o.dividends == 0) & (_depth_today(o, np.where(o.call, lowest, highest)) > 0.4)] = 0
+    excess[(o.dividends == 0) & ~o.two_boundaries & (_depth_today(o, np.where(o.call, lowest, highest)) > 0.4)] = 0
     shape = np.maximum(o.deviation, within(o.drift, 0, OUT_OF_SIGHT) * o.continuous)
     wanted = np.fmax(excess ** (1 / ORDER), 16 * shape**2)
     return within(np.ceil(4 * np.log2(wanted / 8) - 0.013) / 2, 1, last_level(o))
@@ -106,7 +137,7 @@ def first_level(o: Option) -> Floats:
 
 def sources(o: Option, runs: Runs, level: Floats, zooms: Floats) -> Sources:
     (kink, ex_dates, pasting, sweeps), per_step = causes(o, o.spots), 1 / density(level)
-    edge = _carry(o, o.spots) * runs.beside * (1 + within(o.drift, 0, OUT_OF_SIGHT) ** 2) * (zooms == 0)
+    edge = carry(o, o.spots) * runs.beside * (1 + within(o.drift, 0, OUT_OF_SIGHT) ** 2) * (zooms == 0)
     reading = o.deviation * o.strike * runs.at_edge * per_step * (zooms == 0)
     floors = np.array([kink * per_step, ex_dates * per_step, pasting, sweeps, edge, reading]) * per_step**1.5
     return Sources(np.abs(runs.fine.price - runs.coarse.price), *floors * runs.felt)
@@ -128,6 +159,10 @@ def judge(o: Option, kind: Ints, runs: Runs, level: Floats, zooms: Floats) -> Es
     # The band's ends, and nodes far apart in price.
     unseen = 0.01 * min(o.tolerance, 1e-4) + 0.25 * (o.deviation**2 / density(level)) ** 3
     error = np.where(on_lattice, sum(parts) + runs.felt * unseen * scale_of(o, spots), 0)
+    # A time value as small as one step's cost is pasted, whether or not a boundary is there. That is first order.
+    cost, time_value = carry(o, spots) / density(level), runs.fine.price - o.sign * (spots - o.strike)
+    unresolved = _BY_FLEETING * fleeting(o) ** 2 * cost * nearness(time_value, cost / 2)
+    error = np.where(on_lattice & runs.felt & (unresolved > error), unresolved, error)
     error = np.where(kind == Kind.CERTAIN, 0.4 * o.deviation * np.minimum(spots, o.strike), error)
     return Estimate(price, np.maximum(error, least_error(o, spots)), np.add(parts.edge, parts.reading))
 

@@ -193,6 +193,12 @@ class Option:
         return np.where(self.call, self.rates[0], self.yield_range[0])
 
     @property
+    def two_boundaries(self) -> Mask:
+        """With both rates negative, exercise stops paying again deep in the money."""
+        least_earned = np.where(self.call, self.yield_range[0], self.rates[0])
+        return self.continuous & (self.forgone < 0) & (least_earned < 0)
+
+    @property
     def plain(self) -> Mask:
         return (self.dividends == 0) & np.equal(*self.rates) & (not self.clocked)
 

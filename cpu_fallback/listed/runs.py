@@ -15,6 +15,8 @@ from cpu_fallback.listed.layer import Layer
 from cpu_fallback.listed.option import Dividends, Option, alike, logarithm, within
 
 ZOOMS = 3
+_BAND_BY_DENSITY = 0.3  # over the square of the density, it keeps pace with the error of the steps
+_SHORT_LIFE = 1 / 365  # years
 
 
 def density(level: Floats) -> Floats:
@@ -83,9 +85,18 @@ def _read(o: Option, layer: Layer, spots: Floats, escrow: Floats) -> Reading:
     )
 
 
-def _reach(lattice: Lattice, start: Floats, dt: Floats, lowest: Floats, highest: Floats, paid: Dividends) -> Reach:
+def _band_tolerance(o: Option, density: Floats) -> Floats:
+    """The share of the scale that a band may leave out. More steps cannot mend what it cuts off, so it widens with
+    them. It also widens in an option's last day, when a small error in the price is a large one in theta."""
+    asked = min(o.tolerance, 1e-4) * within(o.maturity / _SHORT_LIFE, 1e-3, 1)
+    return np.minimum(asked, _BAND_BY_DENSITY / density**2)
+
+
+def _reach(
+    lattice: Lattice, start: Floats, dt: Floats, lowest: Floats, highest: Floats, paid: Dividends, tolerance: Floats
+) -> Reach:
     """Where the price may be at the end of the next piece. `paid` have dropped from it by then."""
-    o, tolerance = lattice.o, min(lattice.o.tolerance, 1e-4)
+    o = lattice.o
     half_variance, cone = o.volatility**2 / 2, np.sqrt(2 * np.log(0.01 / tolerance)) * o.volatility
     # A dividend is a larger share of a price that has fallen before it.
     when = np.where(paid.value > 0, np.fmax(paid.timed / paid.value, 0), 0)
@@ -111,6 +122,7 @@ def _reach(lattice: Lattice, start: Floats, dt: Floats, lowest: Floats, highest:
 def _roll_back(o: Option, density: Floats, zooms: Floats, multiple: int, band: int) -> tuple[Floats, Floats]:
     lattice, spots, escrow, continuous = Lattice(o, band), o.spots, o.escrow, o.continuous
     paid, readings = Dividends(*(1 - o.escrowed) * np.array(o.all_dividends())), np.zeros((5, *spots.shape))
+    tolerance = _band_tolerance(o, density)
     while ((end := lattice.time) > 0).any():
         value = o.present_value(lattice.drop, lattice.accrued)
         paid = Dividends(np.where(lattice.left > 0, paid.value - value, 0), paid.timed - value * end)
@@ -123,7 +135,7 @@ def _roll_back(o: Option, density: Floats, zooms: Floats, multiple: int, band: i
         length, least = end - start, np.where(6.013 * start < end, 0.5, 0.3)
         share = np.fmax.reduce([length / np.sqrt(end * o.maturity), 0.1 * length / lattice.smoothed_for, least])
         steps = np.maximum(np.ceil(share * density / 2 - 0.413), 3) * 2 * multiple
-        reach = _reach(lattice, start, length / steps, spots[0] - escrow, spots[-1] - escrow, paid)
+        reach = _reach(lattice, start, length / steps, spots[0] - escrow, spots[-1] - escrow, paid, tolerance)
         lattice.go_back(start, steps, reach)
         if (arrived := (end > 0) & (start == 0)).any():
             readings = np.where(arrived, _read(o, lattice.layer, spots, escrow), readings)

@@ -6,18 +6,28 @@ import numpy as np
 
 from batches.book.columns import SAME_TIME
 from batches.launches.launch import Launch
-from batches.launches.listed import BUMP, VALUE_RESULTS, Outcome
+from batches.launches.listed import BUMP, UNSETTLED, VALUE_RESULTS, Outcome
 from batches.numerics.tolerances import DEFAULT_TOLERANCE
 from batches.table.arrays import Floats, Ints, Mask
 from cpu_fallback.listed import accuracy
 from cpu_fallback.listed.formulas import MOST_DEVIATION, Kind, european, kind_of, theta
 from cpu_fallback.listed.option import Option, within
-from cpu_fallback.listed.runs import Runs, run
+from cpu_fallback.listed.runs import Runs, density, run
 
 _OUTCOME, _PRICE, _ERROR, _STEPS, _DELTA, _GAMMA, _THETA, _VEGA, _RHO, _DIVIDEND_RHO = range(len(VALUE_RESULTS))
 _INPUTS = {_VEGA: "volatility", _RHO: "rate", _DIVIDEND_RHO: "dividend_yield"}
 _GREEK_SHARE = 0.5  # of the two runs' difference, as a Greek's error
-_LEVEL_BESIDE, _GREEK_LEVELS = 6, 8
+_MOST_EXCESS = 2  # a Greek whose error stays above so many aims has not settled
+_LEAST_EXCESS = 1.1  # asks for the smallest refinement
+_LEVEL_BESIDE, _GREEK_LEVELS = 6, 10
+# Near a fleeting region of exercise, sensitivities ripple as the steps grow, and two runs often agree by chance.
+_RIPPLE_REACH = 0.6  # the time value at which that has halved, over the cost of waiting to expiry
+_RIPPLE_SHARE = 1.5  # adds to _GREEK_SHARE
+_RIPPLE_FLOOR = 0.1  # of the most that one step's delay in exercise can change a sensitivity
+_RIPPLE_LEAP = 3  # the most excess that one round tries to cure, since a ripple overstates it
+_FAINT_RIPPLE, _STRONG_RIPPLE = 0.05, 0.5
+_REMOTE = 8  # exercise is remote at a time value of so many times the cost of waiting to expiry
+_LEVEL_OF_JUMPS = 6  # from here on there are so many decisions that a bump may change one
 
 
 def value(launch: Launch) -> Floats:
@@ -41,6 +51,10 @@ def _on_any_rung(found: Mask) -> Mask:
     return np.logical_or.reduce(found)
 
 
+def _time_value(o: Option, runs: Runs) -> Floats:
+    return runs.fine.price - o.sign * (o.spots - o.strike)
+
+
 class _Verdict(NamedTuple):
     """On one result of each row, over its rungs."""
 
@@ -57,6 +71,8 @@ class _Valuing:
         on_lattice = kind == Kind.LATTICE
         self.level, self.last_level = np.where(on_lattice, [accuracy.first_level(o), accuracy.last_level(o)], 0)
         self.zooms = np.zeros(len(o))
+        self.fleeting = np.where(on_lattice, accuracy.fleeting(o), 0)
+        self.has_value = np.zeros(len(o), bool)  # whether a coarser round has written `next`
         self.next = np.full(len(o), _PRICE)
         self.results = np.full((len(VALUE_RESULTS), *o.spots.shape), np.nan)
 
@@ -84,6 +100,7 @@ class _Valuing:
         again = verdict.failed & (level < last)
         finer, zooms = accuracy.refined(self.o[rows], level, self.zooms[rows], verdict.excess, verdict.beside)
         self.level[rows[again]], self.zooms[rows[again]] = np.minimum(finer, last)[again], zooms[again]
+        self.has_value[rows] = again
         self.next[rows[~again]] = np.maximum(self.next[rows[~again]], following)
         if result == _PRICE:
             self.last_level[rows[~again]] = np.minimum(last, np.maximum(level, 4) + _GREEK_LEVELS)[~again]
@@ -97,13 +114,17 @@ class _Valuing:
         over, excess = error > allowed, np.fmax.reduce((error - reading) / allowed)
         return _Verdict(_on_any_rung(over), excess, _on_any_rung(over & (reading > 0)))
 
-    def _greek(self, greek: int, rows: Ints, values: Floats, difference: Floats, absolute: Floats | float) -> Floats:
+    def _greek(self, greek: int, rows: Ints, values: Floats, error: Floats, absolute: Floats | float) -> Floats:
         """Writes it, and returns its error over what is allowed: `absolute`, plus a share of it, up to a limit."""
         self.results[greek][:, rows], outcome = values, self.results[_OUTCOME][:, rows]
-        self.results[_OUTCOME][:, rows] = np.where(np.isfinite(values), outcome, np.maximum(outcome, Outcome.DECLINED))
+        crowded = outcome == Outcome.CROWDED
+        outcome = np.where(np.isfinite(values) | crowded, outcome, Outcome.DECLINED)
         slack = max(self.o.tolerance / DEFAULT_TOLERANCE, 1)
         more = np.minimum((0.001 if greek == _THETA else 0.005) * np.abs(values), 4 * absolute)
-        return np.fmax.reduce(_GREEK_SHARE * np.abs(difference) / (slack * (absolute + more)))
+        excess = error / (slack * (absolute + more))
+        unsettled = (excess > _MOST_EXCESS) & (self.level[rows] >= self.last_level[rows]) & ~crowded
+        self.results[_OUTCOME][:, rows] = outcome + unsettled * (UNSETTLED << (greek - _DELTA))
+        return np.fmax.reduce(excess)
 
     def _spot_greeks(self, rows: Ints, runs: Runs) -> _Verdict:
         o, coarse, fine = self.o[rows], np.array(runs.coarse[:3]), np.array(runs.fine[:3])
@@ -113,11 +134,12 @@ class _Valuing:
         ages = (runs.fine.held > 0) & (self.kind[rows] != Kind.PERPETUAL)
         decay = np.where(ages, theta(o, spots, price, delta, gamma), 0)
         decay = np.where(o.plain & o.american, np.minimum(decay, 0), decay)
+        share = _GREEK_SHARE + _RIPPLE_SHARE * self._ripple(rows, runs)
         excess: Floats = np.fmax.reduce(
             [
-                self._greek(_DELTA, rows, delta, gap[1], 2e-4),
-                self._greek(_GAMMA, rows, gamma, gap[2], 2e-2 / spots),
-                self._greek(_THETA, rows, decay, theta(o, spots, *gap), 1e-4 * spots),
+                self._greek(_DELTA, rows, delta, share * np.abs(gap[1]), 2e-4),
+                self._greek(_GAMMA, rows, gamma, share * np.abs(gap[2]), 2e-2 / spots),
+                self._greek(_THETA, rows, decay, share * np.abs(theta(o, spots, *gap)), 1e-4 * spots),
             ]
         )
         # Beside the boundary two runs can agree and both be wrong.
@@ -130,9 +152,34 @@ class _Valuing:
         bump = BUMP * (np.fmax(o.volatility, 1e-2) if greek == _VEGA else within(o.deviation, 1e-2, 1) / o.maturity)
         again = self._run(o.moved(_INPUTS[greek], bump), rows)
         rough, close = (again.coarse.price - runs.coarse.price) / bump, (again.fine.price - runs.fine.price) / bump
-        # Only where it converges unevenly does it need the coarse run. Elsewhere the price's steps are ample.
-        rough = np.where(
-            o.continuous & ((greek != _VEGA) | (self.zooms[rows] > 0) | (np.abs(o.drift) > 1)), rough, close
+        spots, ripples = o.spots, self._ripple(rows, runs)
+        rough = np.where(self._needs_check(greek, rows, runs), rough, close)
+        limit, scale = runs.limit(rough, close), accuracy.scale_of(o, spots)
+        whole_life = accuracy.carry(o, spots) / (o.volatility + bump) if greek == _VEGA else scale * o.maturity
+        error = np.maximum(
+            (_GREEK_SHARE + _RIPPLE_SHARE * ripples) * np.abs(close - rough),
+            _RIPPLE_FLOOR * ripples * whole_life / density(self.level[rows]),
         )
-        excess = self._greek(greek, rows, runs.limit(rough, close), close - rough, 5e-4 * o.spots)
-        return _Verdict(excess > 1, excess, np.zeros(len(o), bool))
+        # A strong ripple needs a second opinion: the value must also agree with that of a coarser round.
+        strong, has_value = ripples > _STRONG_RIPPLE, self.has_value[rows]
+        change = np.abs(limit - self.results[greek][:, rows])
+        error = np.where(strong & has_value, np.maximum(error, _GREEK_SHARE * change), error)
+        excess = self._greek(greek, rows, limit, error, 5e-4 * spots)
+        excess = np.where(_on_any_rung(strong) & ~has_value, np.fmax(excess, _LEAST_EXCESS), excess)
+        to_cure = np.where(self.fleeting[rows] > 0, np.minimum(excess, _RIPPLE_LEAP), excess)
+        return _Verdict(excess > 1, to_cure, np.zeros(len(o), bool))
+
+    def _ripple(self, rows: Ints, runs: Runs) -> Floats:
+        """From 0 to 1: how much of each rung's value comes from near a fleeting region of exercise."""
+        o = self.o[rows]
+        near = accuracy.nearness(_time_value(o, runs), _RIPPLE_REACH * accuracy.carry(o, o.spots))
+        return np.where(runs.felt, self.fleeting[rows] * near, 0)
+
+    def _needs_check(self, greek: int, rows: Ints, runs: Runs) -> Mask:
+        """Whether a sensitivity needs the coarse run to check it. Elsewhere the steps that the price took are ample."""
+        o = self.o[rows]
+        if greek == _VEGA:
+            uneven = o.continuous & ((self.zooms[rows] > 0) | (np.abs(o.drift) > 1))
+        else:
+            uneven = o.american & ~(o.continuous & (_time_value(o, runs) > _REMOTE * accuracy.carry(o, o.spots)))
+        return (self.level[rows] >= _LEVEL_OF_JUMPS) | _on_any_rung(uneven | (self._ripple(rows, runs) > _FAINT_RIPPLE))

@@ -11,7 +11,7 @@ from batches.table.results import BOUNDARY_COLUMNS, NUMBER_OUTPUTS
 from batches.table.status import Status
 from gpu_lattice._engine.listed import launch
 from gpu_lattice._engine.listed.boundary import too_wide
-from gpu_lattice._engine.listed.price import results_wanted
+from gpu_lattice._engine.listed.price import results_wanted, split
 from gpu_lattice._pricing.device_book import DeviceBook
 
 Arrays = dict[str, Any]
@@ -52,12 +52,14 @@ def _in_kernel(book: DeviceBook, results: int, **changed: Any) -> Arrays:
 def _valued(book: DeviceBook) -> Arrays:
     cupy, c = book.cupy, book.columns
     numbers = _in_kernel(book, results_wanted(book.job))
-    outcome, due = numbers.pop("outcome"), c["maturity"] == 0
+    (outcome, unsettled), due = split(numbers.pop("outcome"), book.job), c["maturity"] == 0
     if book.job.wants("early_exercise_premium"):
         held = _in_kernel(book, VALUE_RESULTS.index("delta"), exercise=0.0)["price"]
         numbers["early_exercise_premium"] = cupy.maximum(numbers["price"] - held, 0) * c["exercise"]
     declined = (outcome == Outcome.DECLINED.value) & (numbers["steps"] == 0)
     book.statuses.mark(~due & (declined | (outcome == Outcome.CROWDED.value)), Status.UNSUPPORTED)
+    for rows in unsettled.values():
+        book.statuses.mark(~due & rows, Status.INACCURATE)
     gain = c["type"] * (c["spot"] - c["strike"])
     paid = {"price": cupy.maximum(gain, 0), "delta": c["type"] * (gain >= 0)}
     return {name: cupy.where(due, paid.get(name, 0.0), values) for name, values in numbers.items()}

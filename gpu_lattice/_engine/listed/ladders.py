@@ -15,7 +15,7 @@ from batches.table.status import Statuses
 from gpu_lattice._engine import router
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
-from gpu_lattice._engine.listed.price import under
+from gpu_lattice._engine.listed.price import split, under
 from gpu_lattice._engine.valuation import Valuation
 
 _MOST_RUNGS = 64
@@ -80,7 +80,8 @@ def _ladders(shocks: Shocks) -> tuple[LadderSets, Ints]:
 def _of_listed(c: Contracts, shocks: Shocks, job: Job) -> tuple[Valuation, Mask]:
     sets, ladder = _ladders(shocks)
     columns: dict[str, Floats] = under(sets, c, job)
-    final = columns.pop("outcome") == Outcome.DONE
+    outcome, unsettled = split(columns.pop("outcome"), job)
+    final = np.logical_and.reduce([outcome == Outcome.DONE, *(~rows for rows in unsettled.values())])
     if job.wants("early_exercise_premium"):
         european = under(sets, c.replace(exercise=np.full(c.size, float(Exercise.EUROPEAN))), job.only("price"))
         final &= european["outcome"] == Outcome.DONE

@@ -3,8 +3,8 @@
 import numpy as np
 
 from batches.book.contracts import Contracts
-from batches.launches.listed import UNMOVED, VALUE_RESULTS, LadderSets, Outcome
-from batches.table.arrays import Floats
+from batches.launches.listed import GREEKS, UNMOVED, UNSETTLED, VALUE_RESULTS, LadderSets, Outcome
+from batches.table.arrays import Floats, Mask
 from batches.table.status import Status, Statuses
 from gpu_lattice._engine.diffusion.term import Term
 from gpu_lattice._engine.features import Features
@@ -20,6 +20,14 @@ def results_wanted(job: Job) -> int:
     return 1 + max(place for place, name in enumerate(VALUE_RESULTS) if name in wanted)
 
 
+def split(outcome: Floats, job: Job) -> tuple[Floats, dict[str, Mask]]:
+    """The kernel's `Outcome` of each row, and where each Greek that was asked for has not settled."""
+    if not (outcome >= UNSETTLED).any():
+        return outcome, {}
+    flags = {greek: UNSETTLED << place for place, greek in enumerate(GREEKS) if job.wants(greek)}
+    return outcome % UNSETTLED, {greek: outcome // flag % 2 == 1 for greek, flag in flags.items()}
+
+
 def under(sets: LadderSets, contracts: Contracts, job: Job, term: Term | None = None) -> dict[str, Floats]:
     """The kernel's columns, with a row for each contract and scenario."""
     count = results_wanted(job)
@@ -31,13 +39,21 @@ def under(sets: LadderSets, contracts: Contracts, job: Job, term: Term | None = 
 def price(contracts: Contracts, job: Job) -> Valuation:
     term = Term(contracts) if contracts.has("smiles") and Features(contracts).term.any() else None
     columns = under(UNMOVED, contracts, job, term)
-    outcome = columns.pop("outcome")
+    outcome, unsettled = split(columns.pop("outcome"), job)
     valuation = Valuation(contracts.size, None, **columns)
     valuation.judged = not np.count_nonzero(outcome)  # all are DONE
     if not valuation.judged:
         refuse_crowded(valuation.statuses, outcome, contracts.volatility)
         # The caller judges the numbers, and explains any that are missing.
         valuation["price"][(outcome != Outcome.DONE) & (valuation["steps"] == 0)] = np.nan
+    for greek, rows in unsettled.items():
+        valuation.statuses.mark(
+            rows & (outcome == Outcome.DONE),  # a fault in the price is the one to report
+            Status.INACCURATE,
+            f"{greek} has not settled: it is {{}} on the finest lattice, and differs on a coarser one. "
+            "It may jump at this spot. Ask for a looser tolerance, or leave it out of outputs.",
+            valuation[greek].astype(np.float32),
+        )
     if term:
         # The kernel held it to its European, but a closed form reads the smiles in its own way.
         least = np.where(Features(contracts).drops, 0, black_scholes(term.steady, greeks=False)["price"])

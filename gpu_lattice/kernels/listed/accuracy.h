@@ -13,6 +13,10 @@ constexpr double BY_DIFFERENCE = 0.2791, BY_KINK = 0.0015, BY_EX_DATES = 0.0227,
 constexpr double BY_SWEEPS = 0.0415;
 constexpr double BY_EDGE = 0.0056, BY_READING = 0.1593;
 constexpr double FORETOLD_KINK = 0.005, FORETOLD_EX_DATES = 0.0016, FORETOLD_PASTING = 0.0898, FORETOLD_SWEEPS = 0.1221;
+constexpr double BY_FLEETING = 0.04;  // of the cost of waiting one step
+// A put's interest between two dividends, over one of them.
+constexpr double LEAST_COVER = 0.8, COVER_RAMP = 0.1, AMPLE_COVER = 1.2;
+constexpr double MEETING = 3;  // the sweeps of two boundaries, against those of one
 constexpr double ORDER = 1.75;  // of an estimate, between that of the difference and that of pasting
 
 INLINE Real scale_of(const Option& o, Real spot) { return larger(spot, o.strike); }
@@ -28,6 +32,9 @@ INLINE Real carry_of(const Option& o, Real spot) {
     return o.continuous() ? yearly * o.maturity * within(o.most_pace, 1, 4) : all(0);
 }
 
+// How far into the money the boundary lies at expiry, in the log. Of two boundaries, the nearer starts at the strike.
+INLINE Real last_boundary(const Option& o) { return o.forgone() < 0 ? all(0) : break_even(o.earned(), o.forgone()); }
+
 // Each dividend takes steps of its own.
 OUT_OF_LINE Real last_level(const Option& o) {
     return MOST_LEVEL - round_down(2.885 * logarithm(1 + 0.25 * o.dividends));
@@ -36,31 +43,44 @@ OUT_OF_LINE Real last_level(const Option& o) {
 // Roughly the root of the chance that a normal variable is above `z`.
 INLINE Real odds(Real z) { return 1 / root(1 + exponential(1.7 * within(z, -30, 30))); }
 
+// Falls from 1 to 0 as a time value outgrows a cost of waiting.
+INLINE Real nearness(Real time_value, Real cost) {
+    const Real ratio = time_value / at_least(cost, 1e-100);
+    return 1 / (1 + ratio * ratio);
+}
+
 // Of error, as far as an option's terms foretell them.
 struct Causes {
     Real kink;      // at the strike
     Real ex_dates;  // interpolation, a call's kinks, and how a large drop bends the grid
     Real pasting;   // along the boundary
-    Real sweeps;    // a put's boundary races to its place when interest has outgrown the dividend
+    Real sweeps;    // a put's boundary races to its place once interest outgrows a dividend; two race to meet
 };
 
 // What `Causes` need besides the spot.
 struct Foresight {
     const Option& o;
     Real deviation, total, paid, depth, last_stretch = all(1), covered{};
+    // From 0 to 1: whether the region of exercise may be about to vanish. Two boundaries can meet, and a put's region
+    // is faint where the interest between two dividends only just outweighs one. No grid resolves such a region well.
+    Real fleeting;
 
     OUT_OF_LINE Foresight(const Option& o, const Tables& tables, const Dividends& dividends)
         : o(o),
           deviation(at_least(o.deviation(), LEAST_DEVIATION)),
           total(dividends.value),
           paid(total * (o.sign > 0 ? all(0.5) : all(1))),
-          depth(break_even(o.earned(), o.forgone()) / deviation) {
+          depth(last_boundary(o) / deviation),
+          fleeting(one_if(o.two_boundaries())) {
         const Mask waits = (o.dividends > 0) & (o.sign < 0);
         if (!any(waits)) return;
         const Real last = o.dividend_time(tables, o.dividends - 1);
         last_stretch = waits ? at_most(2 - 2 * last / o.maturity, 1) : all(1);
         const Real gap = o.dividends > 1 ? (last - o.dividend_time(tables, all(0))) / (o.dividends - 1) : last;
-        covered = waits ? within(o.earned() * o.strike * gap * o.dividends / paid, 0, 1) : all(0);
+        const Real cover = waits ? at_least(o.earned() * o.strike * gap * o.dividends / paid, 0) : all(0);
+        const Real ample = at_least(cover / AMPLE_COVER, 1), just = within((cover - LEAST_COVER) / COVER_RAMP, 0, 1);
+        covered = at_most(cover, 1);
+        fleeting = larger(fleeting, o.continuous() ? just / (ample * ample) : all(0));
     }
 
     INLINE Causes at(Real spot) const {
@@ -68,13 +88,14 @@ struct Foresight {
         const Real kink = deviation * o.strike * above * root(1 - above * above);
         const Real pasting = carry_of(o, spot) * odds(z + depth);
         const Real ex_dates = o.dividends > 0 ? kink + 12 * deviation * total * at_most(total / spot, 1) : all(0);
-        return {kink, ex_dates, pasting * last_stretch, pasting * covered * covered * covered};
+        const Real meeting = MEETING * one_if(o.two_boundaries());
+        return {kink, ex_dates, pasting * last_stretch, pasting * (covered * covered * covered + meeting)};
     }
 };
 
 // How many deviations a spot lies inside the boundary at expiry.
 INLINE Real depth_at_expiry(const Option& o, Real spot) {
-    return (o.sign * logarithm(spot / o.strike) - break_even(o.earned(), o.forgone())) / o.deviation();
+    return (o.sign * logarithm(spot / o.strike) - last_boundary(o)) / o.deviation();
 }
 
 // Roughly the same for today's boundary, without dividends.
@@ -95,7 +116,7 @@ OUT_OF_LINE Real first_level(const Option& o, const Tables& tables, const Divide
     const Real shape = larger(o.deviation(), o.continuous() ? within(o.drift(), 0, OUT_OF_SIGHT) : all(0));
     // Well inside the boundary any lattice gives the payoff.
     const Real furthest = o.sign > 0 ? lowest : highest;
-    const Real excess = (o.dividends == 0) & (depth_today(o, furthest) > 0.4)
+    const Real excess = (o.dividends == 0) & !o.two_boundaries() & (depth_today(o, furthest) > 0.4)
                             ? all(0)
                             : foretold / (tables.tolerance * scale_of(o, nearest));
     const Real log_density = larger(logarithm(excess) * (1 / ORDER), logarithm(16 * shape * shape));
@@ -135,17 +156,26 @@ struct Judge {
         Real price = extrapolate(fine.price, coarse.price, fine.held * coarse.held > 0), error{}, reading{};
         if (kind == LATTICE) {
             // The two runs' difference may vanish by chance, so each source of error adds a floor.
-            const Real floor = fine.held + coarse.held + beside > 0 ? floors(spot, fine.price - intrinsic) : all(0);
+            const Mask felt = fine.held + coarse.held + beside > 0;
+            const Real floor = felt ? floors(spot, fine.price - intrinsic) : all(0);
             const Real pasting = BY_EDGE * one_if(beside > 0) * carry_of(o, spot) * (1 + drift * drift);
             const Real polynomial = BY_READING * one_if(beside > 1) * expiry.deviation * o.strike / density;
             reading = unzoomed * (pasting + polynomial) / (density * root(density));
             error = BY_DIFFERENCE * size_of(fine.price - coarse.price) + floor + reading;
+            if (const Mask faint = felt & (foresight.fleeting > 0); any(faint))
+                error = faint ? larger(error, unresolved(spot, fine.price - intrinsic)) : error;
         }
         if (kind == CERTAIN) error = 0.4 * expiry.deviation * smaller(spot, o.strike);
         price = larger(o.american > 0 ? at_least(intrinsic, 0) : all(0), price);
         if (const Mask lognormal = (o.dividends == 0) | (o.escrowed > 0); kind != EUROPEAN && any(lognormal))
             price = lognormal ? larger(expiry.of(o.sign, spot - escrow).price(), price) : price;
         return {price, larger(least_error(o, tables, spot), error), reading};
+    }
+
+    // A time value as small as one step's cost is pasted, whether or not a boundary is there. That is first order.
+    INLINE Real unresolved(Real spot, Real time_value) const {
+        const Real cost = carry_of(o, spot) / density;
+        return BY_FLEETING * foresight.fleeting * foresight.fleeting * cost * nearness(time_value, 0.5 * cost);
     }
 
     INLINE Real floors(Real spot, Real time_value) const {

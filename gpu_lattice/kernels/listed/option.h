@@ -26,6 +26,7 @@ enum Knot { TIME, ACCRUAL, FORWARD, LEAST_FORWARD, MOST_FORWARD, KNOT_COLUMNS };
 enum Tick { DATE = FORWARD + 1, PACE, CARRIED, MORE_YIELD, TICK_COLUMNS };  // after the first three of a knot
 enum Ladder { LEVEL, VOLATILITY_SHIFT, RATE_SHIFT, ELAPSED, FIRST_RUNG, RUNG_COUNT, LADDER_COLUMNS };
 enum Outcome { DONE, DECLINED, CROWDED, BELOW_BOUND, AT_BOUND, ABOVE_BOUND, OUT_OF_REACH };
+constexpr int UNSETTLED = 8;  // added to the outcome if delta has not settled; twice that for gamma, and so on
 
 constexpr double SAME_TIME = 1e-9;  // years
 
@@ -86,10 +87,13 @@ struct Option {
 
     // A call is a put that earns the yield by exercise and forgoes the rate. Each at its most favourable.
     INLINE Real earned() const { return sign > 0 ? most_yield() : most_rate(); }
+    INLINE Real least_earned() const { return sign > 0 ? least_yield() : least_rate(); }
     INLINE Real forgone() const { return sign > 0 ? least_rate() : least_yield(); }
 
     // Whether exercise can pay between ex-dates too.
     INLINE Mask continuous() const { return any_time > 0; }
+    // With both rates negative, exercise stops paying again deep in the money.
+    INLINE Mask two_boundaries() const { return continuous() & (forgone() < 0) & (least_earned() < 0); }
     INLINE Mask plain() const { return (dividends == 0) & (least_forward == most_forward) & (most_pace == 0); }
 
     // Of the log price until expiry, away from exercise, in deviations.
@@ -236,10 +240,10 @@ struct Cells {
             for (int each = 0; each < LANES; ++each) first[each][result * stride] = lane(values, each);
         });
     }
-    INLINE void set(int result, Real values, Mask wanted) const {
-        const Real old = by_lane([&](int each) { return first[each][result * stride]; });
-        set(result, wanted ? values : old);
+    INLINE Real get(int result) const {
+        return by_lane([&](int each) { return first[each][result * stride]; });
     }
+    INLINE void set(int result, Real values, Mask wanted) const { set(result, wanted ? values : get(result)); }
 };
 
 }  // namespace listed

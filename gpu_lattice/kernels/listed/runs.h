@@ -7,6 +7,8 @@ namespace listed {
 
 constexpr double LEAST_DEVIATION = 2e-6;
 constexpr int ZOOMS = 3;
+constexpr double BAND_BY_DENSITY = 0.3;  // over the square of the density, it keeps pace with the error of the steps
+constexpr double SHORT_LIFE = 1.0 / 365;  // years
 
 // How finely a lattice is drawn.
 struct Resolution {
@@ -72,11 +74,18 @@ INLINE Reading read(const Option& o, const Layer& layer, Real spot, Real escrow)
             larger(just_outside(position - layer.near), just_outside(layer.far - position))};
 }
 
+// The share of the scale that a band may leave out. More steps cannot mend what it cuts off, so it widens with them.
+// It also widens in an option's last day, when a small error in the price is a large one in theta.
+INLINE Real band_tolerance(const Option& o, const Tables& tables, Real density) {
+    const Real asked = smaller(tables.tolerance, 1e-4) * within(o.maturity / SHORT_LIFE, 1e-3, 1);
+    return smaller(asked, BAND_BY_DENSITY / (density * density));
+}
+
 // Where the price may be at the end of the next piece. `paid` are the dividends that have dropped from it by then.
 INLINE Reach reach_of_spots(const Lattice& lattice, Real start, Real dt, Real lowest, Real highest,
-                            const Dividends& paid) {
+                            const Dividends& paid, Real tolerance, Real log_tolerance) {
     const Option& o = lattice.o;
-    const double tolerance = smaller(lattice.tables.tolerance, 1e-4), deviations = sqrt(2 * log(0.01 / tolerance));
+    const Real deviations = root(2 * (log(0.01) - log_tolerance));
     const Real half_variance = 0.5 * o.volatility * o.volatility, cone = deviations * o.volatility;
     if (any(paid.value > 0)) {
         // A dividend is a larger share of a price that has fallen before it.
@@ -91,7 +100,7 @@ INLINE Reach reach_of_spots(const Lattice& lattice, Real start, Real dt, Real lo
 
     // Far from the strike the value is linear too, unless a yield draws the boundary there or the share is wiped out.
     // The slope there is carried far, so it takes more deviations, of which the spare nodes give some.
-    const Real life = o.maturity - start, for_slope = sqrt(-2 * log(tolerance)) * root(life) - 3 * root(3 * dt);
+    const Real life = o.maturity - start, for_slope = root(-2 * log_tolerance * life) - 3 * root(3 * dt);
     const Real width = larger(cone * root(life), for_slope * o.volatility) + half_variance * life +
                        o.fastest_growth() * o.longest(life);
     const Real floor = logarithm(o.strike - o.escrowed * lattice.ahead) - width;
@@ -110,6 +119,7 @@ INLINE void walk(const Lattice& lattice, const Dividends& dividends, Resolution 
     const Option& o = lattice.o;
     const Rungs rungs(o, lattice.tables);
     const Real escrow = o.escrowed * dividends.value, density = resolution.density();
+    const Real tolerance = band_tolerance(o, lattice.tables, density), log_tolerance = logarithm(tolerance);
     Dividends paid{dividends.value - escrow, (1 - o.escrowed) * dividends.timed};
     do {
         const Real end = lattice.time;
@@ -128,7 +138,8 @@ INLINE void walk(const Lattice& lattice, const Dividends& dividends, Resolution 
             larger(larger(length / root(end * o.maturity), 0.1 * length / lattice.smoothed_for()), least_share);
         const Real steps = at_least(round_up(0.5 * share * density - 0.413), 3) * double(2 + 2 * fine);
         const Real lowest = rungs.lowest() - escrow, highest = rungs.highest() - escrow;
-        go_back(start, steps, reach_of_spots(lattice, start, length / steps, lowest, highest, paid));
+        go_back(start, steps,
+                reach_of_spots(lattice, start, length / steps, lowest, highest, paid, tolerance, log_tolerance));
     } while (any(lattice.time > 0));
 }
 

@@ -9,7 +9,17 @@ enum Result { OUTCOME, PRICE, ERROR_ESTIMATE, STEPS, DELTA, GAMMA, THETA, VEGA, 
 
 constexpr double BUMP = 4e-6;  // deviations: too small to change a decision, so that the difference is a tangent
 constexpr double GREEK_SHARE = 0.5;  // of the two runs' difference, as a Greek's error
-constexpr double LEVEL_BESIDE = 6, GREEK_LEVELS = 8;
+constexpr double MOST_EXCESS = 2;    // a Greek whose error stays above so many aims has not settled
+constexpr double LEAST_EXCESS = 1.1;  // asks for the smallest refinement
+constexpr double LEVEL_BESIDE = 6, GREEK_LEVELS = 10;
+// Near a fleeting region of exercise, sensitivities ripple as the steps grow, and two runs often agree by chance.
+constexpr double RIPPLE_REACH = 0.6;  // the time value at which that has halved, over the cost of waiting to expiry
+constexpr double RIPPLE_SHARE = 1.5;  // adds to GREEK_SHARE
+constexpr double RIPPLE_FLOOR = 0.1;  // of the most that one step's delay in exercise can change a sensitivity
+constexpr double RIPPLE_LEAP = 3;  // the most excess that one round tries to cure, since a ripple overstates it
+constexpr double FAINT_RIPPLE = 0.05, STRONG_RIPPLE = 0.5;
+constexpr double REMOTE = 8;  // exercise is remote at a time value of so many times the cost of waiting to expiry
+constexpr double LEVEL_OF_JUMPS = 6;  // from here on there are so many decisions that a bump may change one
 
 // Results are settled in turn, each by refining only if it must. So none depends on which later ones are wanted.
 struct Valuing {
@@ -19,6 +29,7 @@ struct Valuing {
     Real group, kind;
     Real next;        // PRICE, DELTA (with gamma and theta), VEGA, RHO or DIVIDEND_RHO
     Real last_level;  // for `next`
+    Real has_value;   // whether a coarser round has written `next`
     Real has_readings;  // at this resolution, from the last round; only a GPU keeps them
 };
 
@@ -58,9 +69,10 @@ INLINE void write_european(const Pack& pack, const Option& o, const Tables& tabl
     }
 }
 
-// Where a sensitivity needs the coarse run to check it. Elsewhere the steps that the price took are ample.
+// Where early exercise may keep a sensitivity from converging at second order.
 INLINE Mask converges_unevenly(const Option& o, int greek, Resolution resolution) {
-    return greek == VEGA ? o.continuous() & ((resolution.zooms > 0) | (size_of(o.drift()) > 1)) : o.continuous();
+    const Mask rough = (resolution.zooms > 0) | (size_of(o.drift()) > 1);
+    return greek == VEGA ? o.continuous() & rough : o.american > 0;
 }
 
 // One pack's round.
@@ -73,7 +85,7 @@ struct Round {
     const Group group;
     const Rungs rungs;
     const Readings readings;
-    const Real escrow;
+    const Real escrow, fleeting;
     // Of the result that a lane is waiting on, over its rungs:
     Real excess{};   // its error over what is allowed, if more steps are the cure
     Real beside{};   // 1 if it needs a closer look at the boundary
@@ -82,7 +94,9 @@ struct Round {
 
     INLINE Round(const Pack& pack, const Tables& tables, const Scratch& scratch, Valuing& task)
         : pack(pack), tables(tables), scratch(scratch), task(task), o(task.option), group(task.group), rungs(o, tables),
-          readings{scratch.rest, 0}, escrow(o.escrowed * task.dividends.value) {}
+          readings{scratch.rest, 0}, escrow(o.escrowed * task.dividends.value),
+          fleeting(tables.results > DELTA && group.kind == LATTICE ? Foresight(o, tables, task.dividends).fleeting
+                                                                   : all(0)) {}
 
     // On a GPU a round has one run, so that all of a warp know what they are in for.
     INLINE void play() {
@@ -112,6 +126,7 @@ private:
     INLINE void settle(Mask mine, Mask failed, Real worst, Mask near_edge, int following) {
         const Mask again = mine & failed & (task.resolution.level < task.last_level);
         refines = refines | again, excess = again ? worst : excess, beside = again ? one_if(near_edge) : beside;
+        task.has_value = mine ? one_if(again) : task.has_value;
         task.next = mine & !again ? all(following) : task.next;
     }
 
@@ -137,13 +152,16 @@ private:
     }
 
     // Writes the Greek, and returns its error over what is allowed: `absolute`, plus a share of it, up to a limit.
-    OUT_OF_LINE Real write_greek(int greek, int rung, Mask mine, Real value, Real difference, Real absolute) const {
+    OUT_OF_LINE Real write_greek(int greek, int rung, Mask mine, Real value, Real error, Real absolute) const {
         const Cells cells(pack, o.row, rungs.column(rung));
         cells.set(greek, value, mine);
         if (any(mine & !finite(value))) cells.set(OUTCOME, all(DECLINED), mine & !finite(value));
         const double slack = larger(tables.tolerance / DEFAULT_TOLERANCE, 1.0);
         const Real more = smaller((greek == THETA ? 0.001 : 0.005) * size_of(value), 4 * absolute);
-        return GREEK_SHARE * size_of(difference) / (slack * (absolute + more));
+        const Real over = error / (slack * (absolute + more));
+        const Mask unsettled = mine & (over > MOST_EXCESS) & (task.resolution.level >= task.last_level);
+        if (any(unsettled)) cells.set(OUTCOME, cells.get(OUTCOME) + double(UNSETTLED << (greek - DELTA)), unsettled);
+        return over;
     }
 
     INLINE void write_spot_greeks() {
@@ -164,15 +182,38 @@ private:
             Real decay =
                 (fine.held > 0) & (task.kind != double(PERPETUAL)) ? theta(o, tables, spot, escrow, limit) : all(0);
             decay = o.plain() & (o.american > 0) ? smaller(all(0), decay) : decay;
-            Real over = write_greek(DELTA, rung, mine, limit.delta, gap.delta, all(2e-4));
-            over = larger(over, write_greek(GAMMA, rung, mine, limit.gamma, gap.gamma, 2e-2 / spot));
-            over =
-                larger(over, write_greek(THETA, rung, mine, decay, theta(o, tables, spot, escrow, gap), 1e-4 * spot));
+            const Real share = GREEK_SHARE + RIPPLE_SHARE * ripple(rung);
+            const auto write = [&](int greek, Real value, Real difference, Real absolute) {
+                return write_greek(greek, rung, mine, value, share * size_of(difference), absolute);
+            };
+            Real over = write(DELTA, limit.delta, gap.delta, all(2e-4));
+            over = larger(over, write(GAMMA, limit.gamma, gap.gamma, 2e-2 / spot));
+            over = larger(over, write(THETA, decay, theta(o, tables, spot, escrow, gap), 1e-4 * spot));
             worst = larger(worst, over), near_edge = near_edge | (fine.beside + coarse.beside > 0);
         }
         // Beside the boundary two runs can agree and both be wrong.
         worst = near_edge & zoomed & (task.resolution.level < LEVEL_BESIDE) ? at_least(worst, 2) : worst;
         settle(mine, (worst > 1) | (near_edge & !zoomed), near_edge & !zoomed ? all(0) : worst, near_edge, VEGA);
+    }
+
+    INLINE Real time_value(int rung) const { return readings.get(rung, 1).price - o.sign * (rungs.spot(rung) - o.strike); }
+
+    // From 0 to 1: how much of a rung's value comes from near a fleeting region of exercise.
+    INLINE Real ripple(int rung) const {
+        const Reading coarse = readings.get(rung, 0), fine = readings.get(rung, 1);
+        const Mask felt = fine.held + coarse.held + fine.beside + coarse.beside > 0;
+        return felt ? fleeting * nearness(time_value(rung), RIPPLE_REACH * carry_of(o, rungs.spot(rung))) : all(0);
+    }
+
+    // Whether a sensitivity needs the coarse run to check it. Elsewhere the steps that the price took are ample.
+    INLINE Mask needs_check(int greek) const {
+        const Mask uneven = converges_unevenly(o, greek, task.resolution);
+        Mask needed = task.resolution.level >= LEVEL_OF_JUMPS;
+        for (int rung = 0; rung < rungs.count; ++rung) {
+            const Mask remote = o.continuous() & (time_value(rung) > REMOTE * carry_of(o, rungs.spot(rung)));
+            needed = needed | (greek == VEGA ? uneven : uneven & !remote) | (ripple(rung) > FAINT_RIPPLE);
+        }
+        return needed;
     }
 
     INLINE void write_sensitivity(int greek) {
@@ -182,7 +223,7 @@ private:
         (greek == VEGA ? moved.volatility : greek == RHO ? moved.rate : moved.yield) += bump;
         if (greek == VEGA && tables.clocked)
             moved.first_knot += double(tables.entries / 2), moved.first_dividend += double(tables.payments / 2);
-        const Mask uneven = converges_unevenly(o, greek, task.resolution);
+        const Mask uneven = needs_check(greek);
         const Readings again{scratch.rest, 1};
         const Dividends dividends = greek == VEGA ? task.dividends : all_dividends(moved, tables);
         const Real steps =
@@ -195,9 +236,20 @@ private:
             const Real close = (again.get(rung, 1).price - fine.price) / bump;
             const Real rough = uneven ? (again.get(rung, 0).price - coarse.price) / bump : close;
             const Real limit = extrapolate(close, rough, fine.held * coarse.held > 0);
-            worst = larger(worst, write_greek(greek, rung, mine, limit, close - rough, 5e-4 * rungs.spot(rung)));
+            const Real spot = rungs.spot(rung), ripples = ripple(rung);
+            const Real whole_life = greek == VEGA ? carry_of(o, spot) / moved.volatility : scale_of(o, spot) * o.maturity;
+            Real error = larger((GREEK_SHARE + RIPPLE_SHARE * ripples) * size_of(close - rough),
+                                RIPPLE_FLOOR * ripples * whole_life / task.resolution.density());
+            // A strong ripple needs a second opinion: the value must also agree with that of a coarser round.
+            const Mask strong = ripples > STRONG_RIPPLE, compared = strong & (task.has_value > 0);
+            if (any(compared)) {
+                const Real before = Cells(pack, o.row, rungs.column(rung)).get(greek);
+                error = compared ? larger(error, GREEK_SHARE * size_of(limit - before)) : error;
+            }
+            const Real over = write_greek(greek, rung, mine, limit, error, 5e-4 * spot);
+            worst = larger(worst, strong & !compared ? at_least(over, LEAST_EXCESS) : over);
         }
-        settle(mine, worst > 1, worst, Mask{}, greek + 1);
+        settle(mine, worst > 1, fleeting > 0 ? at_most(worst, RIPPLE_LEAP) : worst, Mask{}, greek + 1);
     }
 };
 
