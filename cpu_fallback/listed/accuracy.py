@@ -39,9 +39,10 @@ WEIGHTS = Sources(
     difference=0.2791, kink=0.0015, ex_dates=0.0227, pasting=0.0242, sweeps=0.0415, edge=0.0056, reading=0.1593
 )
 FORETOLD = Causes(kink=0.005, ex_dates=0.0016, pasting=0.0898, sweeps=0.1221)
-_BY_FLEETING = 0.04  # of the cost of waiting one step
+_BY_FLEETING, _BY_WIPE_OUT = 0.08, 0.3  # of the cost of waiting one step
 # A put's interest between two dividends, over one of them.
 _LEAST_COVER, _COVER_RAMP, _AMPLE_COVER = 0.8, 0.1, 1.2
+_LARGE_DROP, _WIPE_OUT_REACH = 0.15, 2  # of the spot, in all dividends; and deviations
 _MEETING = 3  # the sweeps of two boundaries, against those of one
 ORDER = 1.75  # of an estimate, between that of the difference and that of pasting
 
@@ -143,6 +144,20 @@ def sources(o: Option, runs: Runs, level: Floats, zooms: Floats) -> Sources:
     return Sources(np.abs(runs.fine.price - runs.coarse.price), *floors * runs.felt)
 
 
+def _unresolved(o: Option, time_value: Floats, level: Floats) -> Floats:
+    """The errors of first order.
+
+    A time value as small as one step's cost is pasted, whether or not a boundary is there. And a put on a share that
+    large dividends may wipe out is exercised in regions too thin for the grid.
+    """
+    cost, dropped = carry(o, o.spots) / density(level), np.where(o.call, 0, o.all_dividends().value - o.escrow)
+    pasted = fleeting(o) ** 2 * nearness(time_value, cost / 2)
+    share = within(dropped / o.spots, _LARGE_DROP, 1)
+    distance = -np.log(share) / np.fmax(o.deviation, LEAST_DEVIATION)
+    wiped_out = np.where(share > _LARGE_DROP, share**3 * _odds(distance - _WIPE_OUT_REACH), 0)
+    return (_BY_FLEETING * pasted + _BY_WIPE_OUT * wiped_out) * cost
+
+
 class Estimate(NamedTuple):
     price: Floats
     error: Floats
@@ -159,9 +174,7 @@ def judge(o: Option, kind: Ints, runs: Runs, level: Floats, zooms: Floats) -> Es
     # The band's ends, and nodes far apart in price.
     unseen = 0.01 * min(o.tolerance, 1e-4) + 0.25 * (o.deviation**2 / density(level)) ** 3
     error = np.where(on_lattice, sum(parts) + runs.felt * unseen * scale_of(o, spots), 0)
-    # A time value as small as one step's cost is pasted, whether or not a boundary is there. That is first order.
-    cost, time_value = carry(o, spots) / density(level), runs.fine.price - o.sign * (spots - o.strike)
-    unresolved = _BY_FLEETING * fleeting(o) ** 2 * cost * nearness(time_value, cost / 2)
+    unresolved = _unresolved(o, runs.fine.price - o.sign * (spots - o.strike), level)
     error = np.where(on_lattice & runs.felt & (unresolved > error), unresolved, error)
     error = np.where(kind == Kind.CERTAIN, 0.4 * o.deviation * np.minimum(spots, o.strike), error)
     return Estimate(price, np.maximum(error, least_error(o, spots)), np.add(parts.edge, parts.reading))

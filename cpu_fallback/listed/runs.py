@@ -16,6 +16,7 @@ from cpu_fallback.listed.option import Dividends, Option, alike, logarithm, with
 
 ZOOMS = 3
 _BAND_BY_DENSITY = 0.3  # over the square of the density, it keeps pace with the error of the steps
+_SLOPE_BY_SPAN = 1.6  # the power of a ladder's span by which the slope at a band's end is closer
 _SHORT_LIFE = 1 / 365  # years
 
 
@@ -98,6 +99,7 @@ def _reach(
     """Where the price may be at the end of the next piece. `paid` have dropped from it by then."""
     o = lattice.o
     half_variance, cone = o.volatility**2 / 2, np.sqrt(2 * np.log(0.01 / tolerance)) * o.volatility
+    span = (highest - lowest) / (highest * o.deviation)
     # A dividend is a larger share of a price that has fallen before it.
     when = np.where(paid.value > 0, np.fmax(paid.timed / paid.value, 0), 0)
     swing, least_left = cone * np.sqrt(when), tolerance * lowest
@@ -109,7 +111,9 @@ def _reach(
     # Far from the strike the value is linear too, unless a yield draws the boundary there or the share is wiped out.
     life, bends = o.maturity - start, o.continuous & o.yields
     # The slope there is carried far, so it takes more deviations, of which the spare nodes give some.
-    for_slope = np.sqrt(-2 * np.log(tolerance) * life) - 3 * np.sqrt(3 * dt)
+    # A ladder that spans many deviations carries it further still, and a sensitivity magnifies its error.
+    log_slope = np.log(tolerance) - _SLOPE_BY_SPAN * np.log1p(span)
+    for_slope = np.sqrt(-2 * log_slope * life) - 3 * np.sqrt(3 * dt)
     width = np.maximum(cone * np.sqrt(life), for_slope * o.volatility) + half_variance * life
     width += o.fastest_growth * o.longest(life)
     floor = logarithm(o.strike - o.escrowed * lattice.ahead) - width

@@ -25,7 +25,7 @@ _RIPPLE_REACH = 0.6  # the time value at which that has halved, over the cost of
 _RIPPLE_SHARE = 1.5  # adds to _GREEK_SHARE
 _RIPPLE_FLOOR = 0.1  # of the most that one step's delay in exercise can change a sensitivity
 _RIPPLE_LEAP = 3  # the most excess that one round tries to cure, since a ripple overstates it
-_FAINT_RIPPLE, _STRONG_RIPPLE = 0.05, 0.5
+_FAINT_RIPPLE, _STRONG_RIPPLE = 0.05, 0.3
 _REMOTE = 8  # exercise is remote at a time value of so many times the cost of waiting to expiry
 _LEVEL_OF_JUMPS = 6  # from here on there are so many decisions that a bump may change one
 
@@ -154,14 +154,15 @@ class _Valuing:
         rough, close = (again.coarse.price - runs.coarse.price) / bump, (again.fine.price - runs.fine.price) / bump
         spots, ripples = o.spots, self._ripple(rows, runs)
         rough = np.where(self._needs_check(greek, rows, runs), rough, close)
-        limit, scale = runs.limit(rough, close), accuracy.scale_of(o, spots)
+        strong, has_value = ripples > _STRONG_RIPPLE, self.has_value[rows]
+        # Extrapolation would only magnify a strong ripple.
+        limit, scale = np.where(strong, close, runs.limit(rough, close)), accuracy.scale_of(o, spots)
         whole_life = accuracy.carry(o, spots) / (o.volatility + bump) if greek == _VEGA else scale * o.maturity
         error = np.maximum(
             (_GREEK_SHARE + _RIPPLE_SHARE * ripples) * np.abs(close - rough),
             _RIPPLE_FLOOR * ripples * whole_life / density(self.level[rows]),
         )
         # A strong ripple needs a second opinion: the value must also agree with that of a coarser round.
-        strong, has_value = ripples > _STRONG_RIPPLE, self.has_value[rows]
         change = np.abs(limit - self.results[greek][:, rows])
         error = np.where(strong & has_value, np.maximum(error, _GREEK_SHARE * change), error)
         excess = self._greek(greek, rows, limit, error, 5e-4 * spots)

@@ -13,9 +13,10 @@ constexpr double BY_DIFFERENCE = 0.2791, BY_KINK = 0.0015, BY_EX_DATES = 0.0227,
 constexpr double BY_SWEEPS = 0.0415;
 constexpr double BY_EDGE = 0.0056, BY_READING = 0.1593;
 constexpr double FORETOLD_KINK = 0.005, FORETOLD_EX_DATES = 0.0016, FORETOLD_PASTING = 0.0898, FORETOLD_SWEEPS = 0.1221;
-constexpr double BY_FLEETING = 0.04;  // of the cost of waiting one step
+constexpr double BY_FLEETING = 0.08, BY_WIPE_OUT = 0.3;  // of the cost of waiting one step
 // A put's interest between two dividends, over one of them.
 constexpr double LEAST_COVER = 0.8, COVER_RAMP = 0.1, AMPLE_COVER = 1.2;
+constexpr double LARGE_DROP = 0.15, WIPE_OUT_REACH = 2;  // of the spot, in all dividends; and deviations
 constexpr double MEETING = 3;  // the sweeps of two boundaries, against those of one
 constexpr double ORDER = 1.75;  // of an estimate, between that of the difference and that of pasting
 
@@ -134,7 +135,7 @@ struct Judge {
     const Tables& tables;
     const int kind;
     const bool float32;
-    const Real escrow, density, unzoomed, drift;
+    const Real escrow, dropped, density, unzoomed, drift;
     const Foresight foresight;
     const AtExpiry expiry;
 
@@ -145,6 +146,7 @@ struct Judge {
           kind(kind),
           float32(float32),
           escrow(o.escrowed * dividends.value),
+          dropped(o.sign < 0 ? dividends.value - escrow : all(0)),
           density(resolution.density()),
           unzoomed(one_if(resolution.zooms == 0)),
           drift(within(o.drift(), 0, OUT_OF_SIGHT)),
@@ -162,7 +164,7 @@ struct Judge {
             const Real polynomial = BY_READING * one_if(beside > 1) * expiry.deviation * o.strike / density;
             reading = unzoomed * (pasting + polynomial) / (density * root(density));
             error = BY_DIFFERENCE * size_of(fine.price - coarse.price) + floor + reading;
-            if (const Mask faint = felt & (foresight.fleeting > 0); any(faint))
+            if (const Mask faint = felt & ((foresight.fleeting > 0) | (dropped > LARGE_DROP * spot)); any(faint))
                 error = faint ? larger(error, unresolved(spot, fine.price - intrinsic)) : error;
         }
         if (kind == CERTAIN) error = 0.4 * expiry.deviation * smaller(spot, o.strike);
@@ -172,10 +174,14 @@ struct Judge {
         return {price, larger(least_error(o, tables, spot), error), reading};
     }
 
-    // A time value as small as one step's cost is pasted, whether or not a boundary is there. That is first order.
+    // The errors of first order. A time value as small as one step's cost is pasted, whether or not a boundary is
+    // there. And a put on a share that large dividends may wipe out is exercised in regions too thin for the grid.
     INLINE Real unresolved(Real spot, Real time_value) const {
         const Real cost = carry_of(o, spot) / density;
-        return BY_FLEETING * foresight.fleeting * foresight.fleeting * cost * nearness(time_value, 0.5 * cost);
+        const Real pasted = foresight.fleeting * foresight.fleeting * nearness(time_value, 0.5 * cost);
+        const Real share = within(dropped / spot, LARGE_DROP, 1), distance = -logarithm(share) / foresight.deviation;
+        const Real wiped_out = share > LARGE_DROP ? share * share * share * odds(distance - WIPE_OUT_REACH) : all(0);
+        return (BY_FLEETING * pasted + BY_WIPE_OUT * wiped_out) * cost;
     }
 
     INLINE Real floors(Real spot, Real time_value) const {

@@ -8,6 +8,7 @@ namespace listed {
 constexpr double LEAST_DEVIATION = 2e-6;
 constexpr int ZOOMS = 3;
 constexpr double BAND_BY_DENSITY = 0.3;  // over the square of the density, it keeps pace with the error of the steps
+constexpr double SLOPE_BY_SPAN = 1.6;  // the power of a ladder's span by which the slope at a band's end is closer
 constexpr double SHORT_LIFE = 1.0 / 365;  // years
 
 // How finely a lattice is drawn.
@@ -87,6 +88,7 @@ INLINE Reach reach_of_spots(const Lattice& lattice, Real start, Real dt, Real lo
     const Option& o = lattice.o;
     const Real deviations = root(2 * (log(0.01) - log_tolerance));
     const Real half_variance = 0.5 * o.volatility * o.volatility, cone = deviations * o.volatility;
+    const Real span = (highest - lowest) / (highest * o.deviation());
     if (any(paid.value > 0)) {
         // A dividend is a larger share of a price that has fallen before it.
         const Real when = paid.value > 0 ? within(paid.timed / paid.value, 0, FAR) : all(0), swing = cone * root(when);
@@ -100,7 +102,9 @@ INLINE Reach reach_of_spots(const Lattice& lattice, Real start, Real dt, Real lo
 
     // Far from the strike the value is linear too, unless a yield draws the boundary there or the share is wiped out.
     // The slope there is carried far, so it takes more deviations, of which the spare nodes give some.
-    const Real life = o.maturity - start, for_slope = root(-2 * log_tolerance * life) - 3 * root(3 * dt);
+    // A ladder that spans many deviations carries it further still, and a sensitivity magnifies its error.
+    const Real log_slope = any(span > 0) ? log_tolerance - SLOPE_BY_SPAN * logarithm(1 + span) : log_tolerance;
+    const Real life = o.maturity - start, for_slope = root(-2 * log_slope * life) - 3 * root(3 * dt);
     const Real width = larger(cone * root(life), for_slope * o.volatility) + half_variance * life +
                        o.fastest_growth() * o.longest(life);
     const Real floor = logarithm(o.strike - o.escrowed * lattice.ahead) - width;

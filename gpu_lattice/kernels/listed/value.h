@@ -17,7 +17,7 @@ constexpr double RIPPLE_REACH = 0.6;  // the time value at which that has halved
 constexpr double RIPPLE_SHARE = 1.5;  // adds to GREEK_SHARE
 constexpr double RIPPLE_FLOOR = 0.1;  // of the most that one step's delay in exercise can change a sensitivity
 constexpr double RIPPLE_LEAP = 3;  // the most excess that one round tries to cure, since a ripple overstates it
-constexpr double FAINT_RIPPLE = 0.05, STRONG_RIPPLE = 0.5;
+constexpr double FAINT_RIPPLE = 0.05, STRONG_RIPPLE = 0.3;
 constexpr double REMOTE = 8;  // exercise is remote at a time value of so many times the cost of waiting to expiry
 constexpr double LEVEL_OF_JUMPS = 6;  // from here on there are so many decisions that a bump may change one
 
@@ -152,6 +152,7 @@ private:
     }
 
     // Writes the Greek, and returns its error over what is allowed: `absolute`, plus a share of it, up to a limit.
+    // If that is too large in its last round, the outcome says so.
     OUT_OF_LINE Real write_greek(int greek, int rung, Mask mine, Real value, Real error, Real absolute) const {
         const Cells cells(pack, o.row, rungs.column(rung));
         cells.set(greek, value, mine);
@@ -196,7 +197,9 @@ private:
         settle(mine, (worst > 1) | (near_edge & !zoomed), near_edge & !zoomed ? all(0) : worst, near_edge, VEGA);
     }
 
-    INLINE Real time_value(int rung) const { return readings.get(rung, 1).price - o.sign * (rungs.spot(rung) - o.strike); }
+    INLINE Real time_value(int rung) const {
+        return readings.get(rung, 1).price - o.sign * (rungs.spot(rung) - o.strike);
+    }
 
     // From 0 to 1: how much of a rung's value comes from near a fleeting region of exercise.
     INLINE Real ripple(int rung) const {
@@ -235,13 +238,15 @@ private:
             const Reading coarse = readings.get(rung, 0), fine = readings.get(rung, 1);
             const Real close = (again.get(rung, 1).price - fine.price) / bump;
             const Real rough = uneven ? (again.get(rung, 0).price - coarse.price) / bump : close;
-            const Real limit = extrapolate(close, rough, fine.held * coarse.held > 0);
             const Real spot = rungs.spot(rung), ripples = ripple(rung);
-            const Real whole_life = greek == VEGA ? carry_of(o, spot) / moved.volatility : scale_of(o, spot) * o.maturity;
+            const Mask strong = ripples > STRONG_RIPPLE;  // extrapolation would only magnify it
+            const Real limit = extrapolate(close, rough, (fine.held * coarse.held > 0) & !strong);
+            const Real whole_life =
+                greek == VEGA ? carry_of(o, spot) / moved.volatility : scale_of(o, spot) * o.maturity;
             Real error = larger((GREEK_SHARE + RIPPLE_SHARE * ripples) * size_of(close - rough),
                                 RIPPLE_FLOOR * ripples * whole_life / task.resolution.density());
             // A strong ripple needs a second opinion: the value must also agree with that of a coarser round.
-            const Mask strong = ripples > STRONG_RIPPLE, compared = strong & (task.has_value > 0);
+            const Mask compared = strong & (task.has_value > 0);
             if (any(compared)) {
                 const Real before = Cells(pack, o.row, rungs.column(rung)).get(greek);
                 error = compared ? larger(error, GREEK_SHARE * size_of(limit - before)) : error;
