@@ -3,17 +3,45 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.special import ndtr
 
 from batches.book.columns import SAME_TIME
+from batches.numerics.tolerances import ROUNDING
 from batches.table.arrays import Floats, Lists, Mask
+
+_BISECTIONS = 40
+_OUT_OF_SIGHT = 8  # deviations
+
+
+def _worth_the_dividend(strike: Floats, dividend: Floats, deviation: Floats) -> Floats:
+    """The spot above which a call is exercised today, if it next trades on its expiry, ex dividend. NaN for never.
+
+    By put-call parity, holding it gives up the dividend and keeps a put. A day's interest is left out.
+    """
+    deviation = np.maximum(deviation, ROUNDING)
+    low, high = np.maximum(strike - dividend, ROUNDING * strike), strike * np.exp(_OUT_OF_SIGHT * deviation)
+    for _ in range(_BISECTIONS):
+        after = (low + high) / 2
+        d2 = np.log(after / strike) / deviation - deviation / 2
+        held = strike * ndtr(-d2) - after * ndtr(-d2 - deviation) > dividend
+        low, high = np.where(held, after, low), np.where(held, high, after)
+    return np.where(dividend > 0, high + dividend, np.nan)
 
 
 def distance_to_exercise(
-    lists: Mapping[str, Lists], sign: Floats, spot: Floats, next_open: Floats, before_dividends: Mask
+    lists: Mapping[str, Lists],
+    sign: Floats,
+    spot: Floats,
+    next_open: Floats,
+    before_dividends: Mask,
+    dividends: Floats | None = None,
+    volatility: Floats | None = None,
 ) -> Floats:
     """The least move of the spot, as a share of it, that reaches exercise by then. At most 0 inside; NaN for never.
 
     A row that is exercised `before_dividends` also has the entry of that day itself, which is the moment before it.
+    If that day is its expiry, the entry is only the strike, for a holder who has seen the day's move. One who must
+    choose today needs a higher spot, which follows from the sum of the row's `dividends` and its `volatility`.
     """
     times = lists["boundary_times"]
     rows, (near, beyond) = times.owners, np.full((2, len(times.values)), np.nan)
@@ -22,6 +50,11 @@ def distance_to_exercise(
             timed = edge.places < times.lengths[edge.owners]
             values[(times.starts[edge.owners] + edge.places)[timed]] = edge.values[timed]
     soon = times.values < next_open[rows] + np.where(before_dividends[rows], SAME_TIME, -SAME_TIME)
+    if dividends is not None and volatility is not None:
+        at_expiry = soon & (times.places == times.lengths[rows] - 1) & (times.values > next_open[rows] - SAME_TIME)
+        last = rows[at_expiry]
+        deviation = volatility[last] * np.sqrt(next_open[last])
+        near[at_expiry] = _worth_the_dividend(near[at_expiry], dividends[last], deviation)
     moves = np.fmax(sign[rows] * (near - spot[rows]), sign[rows] * (spot[rows] - beyond)) / np.abs(spot[rows])
     distance = np.full(len(times), np.nan)
     np.fmin.at(distance, rows[soon], moves[soon])

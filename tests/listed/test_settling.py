@@ -16,7 +16,12 @@ MISSES = reference("misses")
 OUTPUTS = {"outputs": ["price", *GREEK_LIMITS], "curve": LISTED_CURVE}
 # Its two boundaries are about to meet at the spot, where rho all but jumps.
 UNSETTLED = {
-"strike": 247.7376531, "maturity": 2.83467526, "volatility": 0.31081228, "rate": -0.01353781, "dividend_yield": -0.04437621}
+    "strike": 247.7376531,
+    "maturity": 2.83467526,
+    "volatility": 0.31081228,
+    "rate": -0.01353781,
+    "dividend_yield": -0.04437621,
+}
 
 
 def priced(row, *outputs):
@@ -41,9 +46,13 @@ def test_the_boundary_agrees_with_the_notice_when_expiry_and_ex_date_are_the_nex
     entries = {name: np.array(found[name][0], float) for name in ("boundary_times", "boundary")}
     lists = {name: Lists.of_matrix(values[None]) for name, values in entries.items()}
     next_open = entries["boundary_times"][-1:]
-    (distance,) = distance_to_exercise(lists, np.ones(1), np.array([spot]), next_open, np.ones(1, bool))
+    sign, spots, dividend, volatility = np.array([[1], [spot], [row["dividend_amounts"]], [row["volatility"]]], float)
+    (distance,) = distance_to_exercise(lists, sign, spots, next_open, sign > 0, dividend, volatility)
     assert found["exercise_now"][0] == (spot > 105)
     assert (distance <= 0) == (spot > 105)
+    edge = spot * (1 + distance)
+    notices = [priced(row | {"spot": edge * move}, "exercise_now")["exercise_now"][0] for move in (0.998, 1.002)]
+    assert notices == [False, True]
 
 
 @pytest.mark.parametrize("draw", [deep_puts, two_boundaries])
