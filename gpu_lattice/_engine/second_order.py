@@ -93,7 +93,7 @@ def _refine_from_above(
             first, second, third = (np.diff(deltas, order, axis=0)[0] for order in (1, 2, 3))
             bend, change = (np.diff(prices, order, axis=0)[0] for order in (2, 3))
             found = {
-                "vanna": ((first - second / 2 + third / 3) / step, third / 3 / step, 1.0),
+                "vanna": ((first - second / 2 + third / 3) / step, third / 3 / step, np.ones(len(some))),
                 "volga": ((bend - change) / step**2, _VOLGA_ERROR * change / step**2, np.abs(c.spot[some])),
             }
             for greek, (value, error, unit) in found.items():
