@@ -8,6 +8,7 @@ from gpu_lattice._backends import load
 SECTIONS = [
     "listed",
     "market",
+    "clock",
     "plain",
     "frontier",
     "machine",

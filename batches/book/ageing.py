@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from batches.book.columns import DAYS_A_YEAR, SAME_TIME, OptionType, Payoff
+from batches.book.columns import DAYS_A_YEAR, SAME_TIME, OptionType, Payoff, VolatilityModel
 from batches.book.contracts import Contracts
 from batches.book.path_state import PathState, mixed, with_today_past
+from batches.market.variance_clock import events_share
 from batches.table.arrays import Floats, Lists, Mask, or_else
 from batches.table.status import Status, Statuses
 
@@ -33,6 +34,9 @@ def aged(c: Contracts, years: Floats, *, realise_forwards: bool) -> Contracts:
     changes: dict[str, Any] = {
         "maturity": left(c.maturity - years),
         "next_open": np.where(years > 0, 1 / DAYS_A_YEAR, c.next_open),
+        "next_close": np.where(
+            years > 0, c.clock.after(years).next_close() if c.has("clock") else 1 / DAYS_A_YEAR, c.next_close
+        ),
     }
     if c.has("dividends"):
         changes["dividends"] = c.dividends.with_times(times := earlier(c.dividend_times), keep=times.values > 0)
@@ -44,9 +48,21 @@ def aged(c: Contracts, years: Floats, *, realise_forwards: bool) -> Contracts:
         times = earlier(getattr(c, name))
         changes[name] = times.holding(np.maximum(times.values, 0))
     later = _with_path_so_far(c.replace(**changes), PathState.of(c), years) if c.has("payoff") else c.replace(**changes)
+    if c.has("clock"):
+        later = _with_variance_left(later, c, years)
     if realise_forwards and c.curve is not None:
         later = later.on_curves(*c.curve.seen_from(c.curve_number, years))
     return without_past(later, {"exercise_times": years > 0} if c.has("exercise_times") else {}, Statuses(c.size))
+
+
+def _with_variance_left(later: Contracts, c: Contracts, years: Floats) -> Contracts:
+    """`volatility` spreads what is left over the days that are left. A row on a whole surface finds that there."""
+    own = c.on_clock & (c.volatility_model == VolatilityModel.CONSTANT) & (years > 0) & (later.maturity > 0)
+    variance = c.volatility**2 * c.maturity
+    left = variance - c.clock.between(0 * years, c.maturity, variance, years)
+    share = np.where(own, events_share(variance, c.clock.event_variance(c.maturity)), 1)
+    later = later.replace(volatility=np.where(own, np.sqrt(np.maximum(left, 0) / later.maturity), c.volatility))
+    return later.on(replace(c.clock.after(years), event_share=c.clock.event_share * share))
 
 
 def _with_path_so_far(c: Contracts, before: PathState, years: Floats) -> Contracts:

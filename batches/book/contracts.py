@@ -11,6 +11,7 @@ from batches.book.dividends import Schedules
 from batches.book.positions import are_linear
 from batches.book.smiles import Smiles
 from batches.market.curve import Curves
+from batches.market.variance_clock import VarianceClock
 from batches.table.arrays import Floats, Ints, Lists, Mask
 
 
@@ -37,6 +38,9 @@ class Contracts:
     curve_number: Ints  # among `curve`'s, from 1; 0 for a flat rate
     maturity: Floats
     next_open: Floats  # years until the next business day begins
+    next_close: Floats  # years until a business day next ends
+    clock: VarianceClock  # only if the market's variance does not accrue evenly
+    on_clock: Mask  # whether that makes a difference in the row's life
     dividend_yield: Floats
     quantity: Floats
     multiplier: Floats
@@ -93,7 +97,9 @@ class Contracts:
     def _default(self, name: str) -> Any:
         if name == "curve_number":
             return np.zeros(self.size, np.int8)
-        if name == "next_open":
+        if name == "on_clock":
+            return np.zeros(self.size, bool)
+        if name in ("next_open", "next_close"):
             return np.full(self.size, 1 / DAYS_A_YEAR)
         if name in ("dividends", "income"):
             return Schedules.none(self.size)
@@ -117,6 +123,10 @@ class Contracts:
         return Contracts(
             self.size, given, lambda name: changed[name] if name in changed else getattr(self, name), self.curve
         )
+
+    def on(self, clock: VarianceClock) -> "Contracts":
+        uneven = self.maturity > 0 if clock.trading else clock.event_variance(self.maturity) > 0
+        return self.replace(clock=clock, on_clock=uneven & ~self.linear)
 
     def on_curves(self, curves: Curves, numbers: Ints) -> "Contracts":
         moved = self.replace(curve_number=numbers)

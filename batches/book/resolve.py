@@ -15,7 +15,7 @@ from batches.book.dividends import Schedules
 from batches.call.findings import Findings
 from batches.errors import BookError
 from batches.market.clock import Clock
-from batches.market.join import Join
+from batches.market.join import Join, Wants
 from batches.market.loading import NO_MARKET
 from batches.market.market import MarketData
 from batches.table.arrays import or_else
@@ -43,21 +43,17 @@ def suited(book: CheckedBook, market: MarketData, findings: Findings, unused: Co
         dated += ["expiry"] * (book.has("expiry") and not book.has("maturity"))
         dated += ["A dividend's date"] * (market.dividends is not None and market.dividends.dated)
         dated += [f"The {what} table" for what in market.by_day]
+        dated += ["The trading clock" if market.weights else "The events table"] * market.has_clock
         if dated:
             raise BookError(f"{dated[0]} needs a valuation date. Give --valuation-date, or a column valuation_date.")
     return book
 
 
-def resolve(
-    book: CheckedBook, market: MarketData, findings: Findings, volatility: float | None = None, horizon: float = 0
-) -> tuple[Contracts, Statuses]:
-    """`book` is `suited` to the market. `volatility` stands in for its own, for callers that will set another.
-
-    A stock has no life of its own, so its `income` is the dividends of the next `horizon` years.
-    """
-    own, statuses = book.read()
-    if volatility is not None:
-        own["volatility"] = np.full(book.size, volatility)
+def resolve(book: CheckedBook, market: MarketData, findings: Findings, wants: Wants) -> tuple[Contracts, Statuses]:
+    """`book` is `suited` to the market."""
+    (own, statuses), horizon = book.read(), wants.horizon
+    if wants.volatility is not None:
+        own["volatility"] = np.full(book.size, wants.volatility)
     with np.errstate(all="ignore"):
         clock = market.clock(own.pop("valuation_date", None), book.size, findings)
         if "expiry" in own:
@@ -70,17 +66,20 @@ def resolve(
             if (late & (own["type"] != OptionType.STOCK)[times.owners]).any():
                 findings.note("Some dividend_times are after their maturity, and are passed over. They are years.")
             drop_dividends(own, late)
-        join = Join(book, own, market, clock, statuses)
+        join = Join(book, own, market, clock, statuses, wants)
         columns = own | join.columns
 
         def fetch(name: str) -> Any:
             if name == "next_open":
                 return clock.years_until_next_open()
+            if name == "next_close":
+                return clock.years_until_next_close()
             return or_else(columns[name], _DEFAULTS[name]) if name in _DEFAULTS else columns[name]
 
-        c = Contracts(book.size, frozenset([*columns, "next_open"]), fetch, join.curves)
+        c = Contracts(book.size, frozenset([*columns, "next_open", "next_close"]), fetch, join.curves)
         c = join.with_forwards(rules.check(without_past(c, dated, statuses), statuses))
-        return _with_income(c) if horizon else c, statuses
+        c = _with_income(c) if horizon else c
+        return c.on(c.clock) if market.has_clock else c, statuses
 
 
 def _with_income(c: Contracts) -> Contracts:
@@ -106,7 +105,7 @@ def _note_morning_expiries(book: CheckedBook, expiry: Moments, clock: Clock) -> 
 def checked_contracts(book: Any, market: MarketData = NO_MARKET) -> Contracts:
     """For callers that have no place for a status: the first bad row is an error."""
     findings = Findings()
-    contracts, statuses = resolve(suited(CheckedBook(to_table(book)), market, findings), market, findings)
+    contracts, statuses = resolve(suited(CheckedBook(to_table(book)), market, findings), market, findings, Wants())
     if len(bad := np.flatnonzero(statuses.codes != Status.OK)):
         raise BookError(statuses.messages[bad[0]])
     if contracts.linear.any():

@@ -13,6 +13,7 @@ from batches.call.findings import Findings
 from batches.errors import BookError
 from batches.market.names import Names
 from batches.market.sessions import Sessions, exchange, in_utc, offsets_in
+from batches.market.trading_time import USUAL_OPEN, Hours
 from batches.table.arrays import Floats, Ints, Mask, or_else
 from batches.table.cells import SECONDS_A_DAY, Moments
 
@@ -58,6 +59,20 @@ class Close:
     @property
     def by_column(self) -> bool:
         return self.options.get("expiry_time") == BY_COLUMN
+
+    def hours(self, zone: str | None) -> Hours:
+        """Of the market's sessions. Without a calendar they end when contracts do, unless that is at the open."""
+        usual = Close.of(None, self.calendar).time if self.calendar or self.time <= USUAL_OPEN else self.time
+        return Hours(self.calendar, str(exchange(self.calendar).tz) if self.calendar else zone, usual)
+
+    def at_the_close(self, moments: Moments) -> Moments:
+        """Each date as the moment at which that day's session ends."""
+        if not (dates := moments.are_dates).any():
+            return moments
+        hours, (distinct, places) = self.hours(self.zone), np.unique(moments.days[dates], return_inverse=True)
+        days, offsets, closes = moments.days.copy(), moments.offsets.copy(), hours.on(distinct)[1]
+        days[dates], offsets[dates] = closes[places], offsets_in(hours.zone, closes)[places] if hours.zone else np.nan
+        return Moments(days, offsets, moments.zone)
 
     def next_business_days(self, days: Floats) -> Floats:
         """Monday to Friday, without a calendar or beyond the years that it knows."""
@@ -139,6 +154,15 @@ class Clock:
         days, places = np.unique(np.floor(np.nan_to_num(self.today)), return_inverse=True)
         following = self.close.next_business_days(days)[places]
         return np.where(np.isnan(self.today), 1, following - self.today) / DAYS_A_YEAR
+
+    def years_until_next_close(self) -> Floats:
+        """Until the first close of a business day after the valuation; a day, for a row with no date."""
+        days, places = np.unique(np.floor(np.nan_to_num(self.today)), return_inverse=True)
+        hours = self.close.hours(self.close.zone or self.now.zone)
+        now, following = self.now.days if hours.zone else self.now.local, self.close.next_business_days(days)
+        tonight = np.where(Sessions.around(hours.calendar, days).trade_on(days), hours.on(days)[1], -np.inf)[places]
+        close = np.where(tonight > now + 0.5 / SECONDS_A_DAY, tonight, hours.on(following)[1][places])
+        return np.where(self.timed, close - now, np.nan_to_num(following[places] - self.today, nan=1)) / DAYS_A_YEAR
 
     def years_until_ex(self, moments: Moments, rows: Ints) -> Floats:
         """A dividend goes ex as its calendar day begins."""

@@ -105,7 +105,7 @@ def read_settings(files: Files) -> dict[str, Any]:
         kinds, wanted = ({"format_version": (int, "a number"), "tables": (list, "a list")} | SETTINGS).get(
             name, (str, "text")
         )
-        if not isinstance(value, kinds):
+        if not isinstance(value, (int, float) if kinds is float else kinds):
             raise BookError(f"{files.label}: {name} is {value!r}. It must be {wanted}.")
     if "time_zone" in settings:  # an offset alone would not follow summer time
         try:

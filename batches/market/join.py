@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,13 +20,24 @@ from batches.market.dividends import Dividends
 from batches.market.forwards import yields_from
 from batches.market.market import MarketData
 from batches.market.names import Directory, Names
+from batches.market.on_clock import Fitted, require_moves, variance_clock
 from batches.market.on_surface import OnSurface
-from batches.market.points import CurveTable, DayCurves, Points
+from batches.market.points import CurveTable, DayCurves, Points, SurfaceTable
+from batches.market.variance_clock import VarianceClock
 from batches.table.arrays import Floats, Ints, Mask, least, or_else
 from batches.table.status import Status, Statuses
 
 _SAME_FORWARD = 1e-3  # as a share of it
 _LACKING = {"market": "There is no market data for", "curve": "There is no curve for", "surface": "The surface has no"}
+
+
+class Wants(NamedTuple):
+    """What a call asks of a book in a market, beyond its contracts as they stand."""
+
+    volatility: float | None = None  # in place of the book's, for a caller that will set its own
+    horizon: float = 0  # years: a stock has no life of its own, so its `income` is the dividends of so long
+    tolerance: float | None = None
+    unknown_moves: bool = False  # whether events may lack a move, as they do for the fit that finds it
 
 
 class Join:
@@ -36,7 +47,13 @@ class Join:
     """
 
     def __init__(
-        self, book: CheckedBook, own: Mapping[str, Any], market: MarketData, clock: Clock, statuses: Statuses
+        self,
+        book: CheckedBook,
+        own: Mapping[str, Any],
+        market: MarketData,
+        clock: Clock,
+        statuses: Statuses,
+        wants: Wants,
     ) -> None:
         self._book, self._own, self._market, self._clock, self._statuses = book, own, market, clock, statuses
         self._findings = clock.findings
@@ -47,14 +64,15 @@ class Join:
         self.columns: dict[str, Any] = {}  # those that the market has added to
 
         levels = self._levels()
+        fitted = self._point_to_surface(market.surface) if market.surface else None
+        if market.has_clock:
+            self.columns["clock"] = self._point_to_clock(fitted, wants)
         if market.surface is not None:
-            spot = or_else(own.get("spot"), levels.get("spot", self._nothing))
             self.columns["volatility"] = own.get("volatility", self._nothing)
-            if (found := market.surface.on_days(self._days[0], self._findings)) is not None:
-                places = self._places["surface"]
-                numbers = np.where(places < 0, -1, places + self._days[1] * len(market.surface.index.names))
-                self.on_surface = OnSurface(market.surface, found, numbers, own, spot)
-                self.columns |= self.on_surface.columns(statuses, self._findings)
+        if fitted is not None:
+            spot = or_else(own.get("spot"), levels.get("spot", self._nothing))
+            self.on_surface = OnSurface(*fitted, own, spot, self.columns.get("clock"))
+            self.columns |= self.on_surface.columns(statuses, self._findings)
         for name, values in levels.items():
             self._fill(name, values)
         if market.curve is not None:
@@ -111,8 +129,8 @@ class Join:
     def _fill(self, name: str, values: Floats) -> None:
         self.columns[name] = or_else(self._so_far(name), values)
 
-    def _find(self, what: str, key: str | None, among: Directory, *, known: bool = False) -> Ints:
-        """A key with one value serves a book that has no such column. Names that are `known` need match no row."""
+    def _find(self, what: str, key: str | None, among: Directory) -> Ints:
+        """A key with one value serves a book that has no such column."""
         if key is None or not self._book.has(key):
             found: Ints = np.zeros(self._book.size, np.intp)
         else:
@@ -121,7 +139,9 @@ class Join:
             if names.has_errors:
                 self._statuses.mark(names.are_errors, Status.INVALID, f"{key} is '{{}}'.", names.text())
         if self._book.size:
-            self._findings.join(f"{what} table", matched=known or bool(found[0] >= 0 or found.max() >= 0))
+            self._findings.join(
+                f"{what} table", matched=what in self._market.known_by_name or bool(found[0] >= 0 or found.max() >= 0)
+            )
         return found
 
     def _note_strays(self, what: str, names: Names, among: Directory) -> None:
@@ -165,6 +185,31 @@ class Join:
         days = [table.on(day, self._findings) for day in self._days[0]]
         return {name: self._by_day("market", [levels[name] for levels in days]) for name in table.values}
 
+    def _point_to_surface(self, table: SurfaceTable) -> Fitted | None:
+        if (day := table.on_days(self._days[0], self._findings)) is None:
+            return None
+        places = self._places["surface"]
+        return Fitted(table, day, np.where(places < 0, -1, places + self._days[1] * len(table.index.names)))
+
+    def _point_to_clock(self, fitted: Fitted | None, wants: Wants) -> VarianceClock:
+        own, events, option = self._own, self._market.events, ~positions.are_linear(self._own["type"])
+        undated = "The clock needs a valuation date, and valuation_date is empty."
+        self._statuses.mark(option & np.isnan(self._clock.today), Status.INVALID, undated)
+        places = np.zeros(self._book.size, np.intp)
+        if events is not None:
+            places = self._find("events", "underlying" if any(events.underlyings.names) else None, events.underlyings)
+        life = np.where(self._statuses.ok & option, own["maturity"], 0)
+        if wants.unknown_moves:
+            return variance_clock(self._market, self._clock, places, life, wants.tolerance, None)
+        found = variance_clock(self._market, self._clock, places, life, wants.tolerance, fitted)
+        if events is not None:
+            if fitted is not None:  # a row is read from the smile after it too
+                _, later, share = fitted.day.surface.smiles.around(fitted.numbers, np.nan_to_num(life))
+                reads = np.isnan(own.get("volatility", self._nothing)) & (life > 0)
+                life = np.where(reads, np.fmax(life, fitted.day.surface.smiles.values[later] + 0 * share), life)
+            require_moves(found, life, events, places)
+        return found
+
     def _point_to_curves(self, table: CurveTable) -> None:
         """Only the curves that some row is on go to the pricers."""
         days = [table.on(day, self._findings) for day in self._days[0]]
@@ -184,7 +229,7 @@ class Join:
     def _point_to_dividends(self, table: Dividends) -> Schedules:
         """A row that has dividends of its own, or is on a future, takes none from the table."""
         payers, own = (
-            self._find("dividends", "underlying", table.underlyings, known=self._market.knows_payers),
+            self._find("dividends", "underlying", table.underlyings),
             self._own,
         )
         listed = sum(own[name].lengths for name in ("dividend_times", "dividend_amounts") if name in own)

@@ -10,12 +10,14 @@ from batches.call.findings import Findings
 from batches.errors import BookError
 from batches.market import tables
 from batches.market.clock import Close
+from batches.market.events import Events
 from batches.market.folder import with_folder_opened
 from batches.market.fx import Fx
 from batches.market.market import MarketData
 from batches.market.names import folded
 from batches.market.options import SETTINGS, TABLE_OPTIONS
 from batches.market.side_table import SideTable
+from batches.market.trading_time import Weights
 from batches.reading.hints import Hints
 from batches.table.forms import to_moment
 
@@ -25,6 +27,7 @@ _READERS: dict[str, tuple[str, Any]] = {
     "curve": ("curve", tables.read_curve),
     "surface": ("surface", tables.read_surface),
     "dividends": ("dividends", tables.read_dividends),
+    "events": ("events", Events.read),
     "fx": ("fx", Fx.read),
 }
 NO_MARKET = MarketData()
@@ -59,7 +62,7 @@ def load_market(
         parts["valuation"] = to_moment(options["valuation_date"])
     if "expiry_time" in options or "calendar" in options:
         parts["close"] = Close.of(settings.get("expiry_time"), settings.get("calendar"))
-    market = replace(base, settings=settings, sources=sources, **parts)
+    market = replace(base, settings=settings, sources=sources, weights=Weights.of(settings), **parts)
     _check_together(market, findings, changed=options.keys())
     return market
 
@@ -74,6 +77,12 @@ def _check_together(market: MarketData, findings: Findings, changed: Set[str]) -
         _require_one_spelling("dividends", market.dividends.underlyings.names, distinct)
     if market.surface is not None:
         _require_one_spelling("surface", market.surface.index.names.names, distinct)
+    if market.events is not None:
+        _require_one_spelling("events", market.events.underlyings.names, distinct)
+    if market.weights is None and (
+        weights := changed & market.settings.keys() & {"overnight_weight", "holiday_weight"}
+    ):
+        findings.note(f"{min(weights)} counts only on the trading clock. Add --clock trading.")
     if market.curve is not None and market.curve.index.key == "underlying":
         _require_one_spelling("curve", market.curve.index.names.names, distinct)
     if market.settings.get("use_forward") and not (market.surface and "forward" in market.surface.values):

@@ -12,8 +12,11 @@ from batches.call.findings import Findings
 from batches.errors import BookError
 from batches.market.clock import Clock, Close
 from batches.market.dividends import Dividends
+from batches.market.events import Events
 from batches.market.fx import Fx
+from batches.market.names import Directory
 from batches.market.points import CurveTable, LevelTable, Points, SurfaceTable
+from batches.market.trading_time import Weights
 from batches.table.arrays import or_else, repeated
 from batches.table.cells import SECONDS_A_DAY, Moments, zone_text
 
@@ -31,6 +34,8 @@ class MarketData:
     surface: SurfaceTable | None = None
     dividends: Dividends | None = None
     fx: Fx | None = None
+    events: Events | None = None
+    weights: Weights | None = None  # of the trading clock; None for the actual one
 
     @cached_property
     def tables(self) -> list[Points[Any]]:
@@ -49,14 +54,24 @@ class MarketData:
     @cached_property
     def joins(self) -> bool:
         """Whether a book needs the column `underlying`."""
-        return self.dividends is not None or any(table.index.key for table in self.tables if table is not self.curve)
+        by_name = self.dividends is not None or (self.events is not None and any(self.events.underlyings.names))
+        return by_name or any(table.index.key for table in self.tables if table is not self.curve)
 
     @cached_property
-    def knows_payers(self) -> bool:
-        """Whether the dividends share names with the market table, so that a book may simply hold no payer."""
-        if self.levels is None or self.dividends is None:
-            return False
-        return any(self.levels.index.names.place_of(name) >= 0 for name in self.dividends.underlyings.names)
+    def known_by_name(self) -> frozenset[str]:
+        """The tables that share names with the market table, so that a book may simply hold none of theirs."""
+        names = self.levels.index.names if self.levels else Directory([])
+        tables = {"dividends": self.dividends, "events": self.events}.items()
+        return frozenset(
+            what
+            for what, table in tables
+            if table and any(names.place_of(name) >= 0 for name in table.underlyings.names)
+        )
+
+    @property
+    def has_clock(self) -> bool:
+        """Whether variance accrues otherwise than evenly."""
+        return self.weights is not None or self.events is not None
 
     @cached_property
     def by_day(self) -> list[str]:
@@ -89,4 +104,4 @@ class MarketData:
             own = Moments(repeated(usual.days, rows), repeated(usual.offsets, rows), usual.zone)
         elif self.valuation is not None and (gaps := np.isnan(own.days)).any():
             own = Moments(or_else(own.days, usual.days), np.where(gaps, usual.offsets, own.offsets))
-        return Clock(own, self.close, findings or Findings())
+        return Clock(self.close.at_the_close(own) if self.weights else own, self.close, findings or Findings())

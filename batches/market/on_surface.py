@@ -10,6 +10,7 @@ from batches.book.dividends import Schedules
 from batches.book.smiles import Smiles
 from batches.call.findings import Findings
 from batches.market.points import DaySurface, SurfaceTable
+from batches.market.variance_clock import VarianceClock
 from batches.table.arrays import Floats, Ints, Mask, or_else
 from batches.table.status import Status, Statuses
 
@@ -22,10 +23,17 @@ _HANG_ON_THE_SKEW = (Payoff.CASH_OR_NOTHING, Payoff.ASSET_OR_NOTHING, Payoff.LOO
 
 class OnSurface:
     def __init__(
-        self, table: SurfaceTable, day: DaySurface, numbers: Ints, own: Mapping[str, Any], spot: Floats
+        self,
+        table: SurfaceTable,
+        day: DaySurface,
+        numbers: Ints,
+        own: Mapping[str, Any],
+        spot: Floats,
+        clock: VarianceClock | None,
     ) -> None:
         """`numbers` are those of the rows' underlyings in `day`, or -1. `own` are the rows' own cells."""
         self.table, self.day, self.numbers, self.own, self._spot = table, day, numbers, own, spot
+        self._clock = clock
         self._nothing = np.full(len(spot), np.nan)
         self._unit = spot if table.relative else np.ones(len(spot))
         self.years, self._strike = np.nan_to_num(
@@ -38,7 +46,7 @@ class OnSurface:
     def columns(self, statuses: Statuses, findings: Findings) -> dict[str, Any]:
         """`volatility` and `dividend_yield`; and the `smiles`, if any row is priced on all of them."""
         surface, carry = self.day.surface, self.day.carry
-        given, read = self._own("volatility"), surface.at(self.numbers, self.years, self._strike)
+        given, read = self._own("volatility"), surface.at(self.numbers, self.years, self._strike, self._clock)
         columns: dict[str, Any] = {"volatility": or_else(given, read)}
         carried = self._nothing if carry is None else carry.at(self.numbers, self.years)
         followed = np.where(np.isnan(self._own("dividend_yield")), carried, np.nan)

@@ -16,10 +16,14 @@ class MarketOptions(TypedDict, total=False):
     surface: Any
     use_forward: bool
     fx: Any
+    clock: str
+    overnight_weight: float
+    holiday_weight: float
+    events: Any
 
 
-TABLE_OPTIONS = ("market", "dividends", "curve", "surface", "fx")
-_TEXT, _FLAG = (str, "text, in quotes"), (bool, "true or false")
+TABLE_OPTIONS = ("market", "dividends", "curve", "surface", "events", "fx")
+_TEXT, _FLAG, _NUMBER = (str, "text, in quotes"), (bool, "true or false"), (float, "a number")
 # The other options, with what each must be in a market folder's settings.
 SETTINGS: dict[str, tuple[Any, str]] = {
     "valuation_date": _TEXT,
@@ -27,4 +31,7 @@ SETTINGS: dict[str, tuple[Any, str]] = {
     "calendar": _TEXT,
     "project_dividends": _FLAG,
     "use_forward": _FLAG,
+    "clock": _TEXT,
+    "overnight_weight": _NUMBER,
+    "holiday_weight": _NUMBER,
 }

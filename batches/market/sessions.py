@@ -26,8 +26,9 @@ def to_days(times: Any) -> Floats:
 
 def offsets_in(zone: str, days: Floats) -> Floats:
     """How far that zone's clock is ahead of UTC at these moments."""
-    times = to_times(days)
-    return np.round((to_days(times.tz_localize("UTC").tz_convert(zone)) - to_days(times)) * 1440) / 1440
+    distinct, places = np.unique(days, return_inverse=True)  # a book has many rows, and few moments
+    times = to_times(distinct)
+    return np.round((to_days(times.tz_localize("UTC").tz_convert(zone)) - to_days(times)) * 1440)[places] / 1440
 
 
 def in_utc(zone: str, local: Floats) -> Floats:

@@ -11,19 +11,19 @@ from batches.book.columns import DAYS_A_YEAR, SAME_TIME
 from batches.book.contracts import Contracts
 from batches.table.arrays import Floats, Ints, or_else
 
-# For each column of a contract: the move that replaces it, if there is one, and the move that is added to it.
-_LEVELS = {"volatility": "volatility", "dividend_yield": "dividend_yield"}
+_LEVELS = ("volatility", "dividend_yield")  # moves that replace the column of that name
+# For each column of a contract, the move that is added to it.
 _SHIFTS = {
     "volatility": "volatility_shift",
     "normal_volatility": "normal_volatility_shift",
     "rate": "rate_shift",
     "dividend_yield": "yield_shift",
-    "spot": "spot_change",
 }
 _IN_SMILES = {"volatility": "shift", "dividend_yield": "yield_shift"}
 MOVES = (
-    *_LEVELS.values(),
+    *_LEVELS,
     *_SHIFTS.values(),
+    "spot_change",
     "spot_shift",  # a share of the spot
     "days",  # that pass
     "ex_within",  # years: the dividends that fall within them go ex at once, and the spot drops by them
@@ -73,23 +73,28 @@ class Shocks:
 
 
 def shocked(c: Contracts, *, realise_forwards: bool = False, **moves: Floats) -> Contracts:
-    """`moves` have a value for each contract. A whole surface, and its carry, move with their row."""
+    """`moves` have a value for each contract. A whole surface, and its carry, move with their row.
+
+    The spot moves first, since it is what fixings and barriers see as the days pass. The volatility moves last, since
+    on a clock those days change it.
+    """
     by = {name: or_else(values, np.zeros(1)) for name, values in moves.items() if name not in _LEVELS}
     if "ex_within" in by:
         c = _ex_dividend(c, by["ex_within"])
+    if "spot_shift" in by or "spot_change" in by:
+        c = c.replace(spot=(c.spot + by.get("spot_change", 0)) * (1 + by.get("spot_shift", 0)))
+    if "days" in by:
+        c = aged(c, by["days"] / DAYS_A_YEAR, realise_forwards=realise_forwards)
     changes: dict[str, Any] = {}
     for name, shift in _SHIFTS.items():
-        if (level := moves.get(_LEVELS.get(name, ""))) is None and shift not in by:
+        if (level := moves.get(name)) is None and shift not in by:
             continue
         now = getattr(c, name)
         changes[name] = (start := or_else(level, now)) + by.get(shift, 0)
         if name in _IN_SMILES and c.has("smiles"):
             smiles, field = changes.get("smiles", c.smiles), _IN_SMILES[name]
             changes["smiles"] = replace(smiles, **{field: getattr(smiles, field) + (start - now) + by.get(shift, 0)})
-    if "spot_shift" in by:
-        changes["spot"] = changes.get("spot", c.spot) * (1 + by["spot_shift"])
-    c = c.replace(**changes)
-    return aged(c, by["days"] / DAYS_A_YEAR, realise_forwards=realise_forwards) if "days" in by else c
+    return c.replace(**changes)
 
 
 def _ex_dividend(c: Contracts, years: Floats) -> Contracts:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from batches.market.keys import Keys
+from batches.market.variance_clock import VarianceClock
 from batches.table.arrays import Floats, Ints, Lists
 
 BY_MONEYNESS = "moneyness"  # in the column `interpolation`
@@ -58,8 +59,8 @@ class Surface:
     def _log_forwards(self) -> Floats:
         return np.log(self.forwards)
 
-    def at(self, underlyings: Ints, maturities: Floats, strikes: Floats) -> Floats:
-        """The volatility; NaN for an underlying that has none."""
+    def at(self, underlyings: Ints, maturities: Floats, strikes: Floats, clock: VarianceClock | None = None) -> Floats:
+        """The volatility; NaN for an underlying that has none. A `clock` has a row for each entry of the last axis."""
         earlier, later, share = self.smiles.around(underlyings, maturities)
         times, logs = self.smiles.values, self._log_forwards
         beyond = np.where(np.isnan(logs[later]), 0, np.maximum(maturities - times[later], 0))
@@ -67,11 +68,29 @@ class Surface:
         one, other = (
             self.on_smile(smile, strikes * np.exp(np.nan_to_num(logs[smile] - forward))) for smile in (earlier, later)
         )
+        if clock is not None:
+            found = self._on_clock(clock, maturities, earlier, later, one, other)
+            return np.where(np.isnan(share), np.nan, np.where(maturities > 0, found, one))
         variance = one**2 * times[earlier] + share * (other**2 * times[later] - one**2 * times[earlier])
         if beyond.any():  # a steep wing that grew in proportion would soon allow arbitrage
             variance += beyond * self.on_smile(later, np.nan_to_num(self.forwards[later])) ** 2
         found = np.where((later > earlier) | (beyond > 0), np.sqrt(variance / maturities), one)
         return np.where(np.isnan(share), np.nan, found)
+
+    def _on_clock(
+        self, clock: VarianceClock, maturities: Floats, earlier: Ints, later: Ints, one: Floats, other: Floats
+    ) -> Floats:
+        """As between two smiles by the calendar, but in the clock's time, and with the events apart."""
+        start, end = self.smiles.values[earlier] * (later > earlier), self.smiles.values[later]
+        before, after = one**2 * start, other**2 * end
+        variance = before + clock.between(start, end, after - before, np.minimum(maturities, end))
+        if (beyond := maturities > end).any():
+            forward = self.forwards[later]
+            whole = np.where(np.isnan(forward), after, self.on_smile(later, np.nan_to_num(forward)) ** 2 * end)
+            events, weight = clock.event_variance(end), clock.weight(end)
+            more = np.maximum(whole - events, 0) * (clock.weight(maturities) / weight - 1)
+            variance += beyond * (more + clock.event_variance(maturities) - events)
+        return np.sqrt(variance / maturities)
 
 
 class _Curved(Surface):

@@ -22,7 +22,7 @@ from batches.table import cells
 from batches.table.arrays import Floats, Ints, Lists, or_else
 
 _SAME_NUMBER = 1e-9  # as a share
-_OF_A_SMILE = ("dividend_yield", "forward", "spot_basis", "implied_spot")
+_OF_A_SMILE = ("dividend_yield", "forward", "spot_basis", "implied_spot", "event_move")
 _LEVELS = ("spot", "rate", "dividend_yield", "volatility")
 
 
@@ -139,6 +139,13 @@ def read_surface(table: SideTable) -> SurfaceTable:
     values = {"anchor": _anchors(table, across)[firsts]} | _by_smile(table, smile, _OF_A_SMILE)
 
     table.refuse(values.get("spot_basis", np.zeros(len(firsts)))[smile] <= -1, "spot_basis", "It must be above -1.")
+
+    if "event_move" in values:
+        values["expiry"] = (
+            np.floor(cells.read_moments(table.cells("expiry"))[0].local)[firsts]
+            if table.has("expiry")
+            else np.full(len(firsts), np.nan)
+        )
 
     points = volatilities.values
     # A fitted surface has millions of points, a smile to a row and in order. Those are used where they lie.

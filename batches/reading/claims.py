@@ -13,6 +13,7 @@ from batches.reading.brief import listed
 from batches.reading.convert import translated
 from batches.reading.hints import DATE_ORDERS, Hints, flag_name
 from batches.reading.source import Source
+from batches.reading.survey import USUAL_MOST
 from batches.reading.vocabulary import DOUBTFUL, TABLES, Meaning, meanings, plain_words
 from batches.table import cells
 
@@ -50,7 +51,16 @@ def claims(source: Source, sample: list[pa.Array], what: str, hints: Hints) -> d
             raise BookError(f"{label}: the headers {listed(named, ' and ')} both stand for {name}. {cure}")
         chosen[name] = best[0]
     chosen = {name: Claim(claim.place, hints.units.get(name, claim.unit)) for name, claim in chosen.items()}
+    if what == "surface" and _are_ours(headers):  # a fit writes decimals, however large they come out
+        chosen = {
+            name: claim._replace(unit=claim.unit or ("decimal" if name in USUAL_MOST else None))
+            for name, claim in chosen.items()
+        }
     return _by_their_cells(chosen, sample, what, hints) if what in ("curve", "surface") else chosen
+
+
+def _are_ours(headers: list[str]) -> bool:
+    return {"status", "message"} <= set(headers) and not {"error_estimate", "fit_error"}.isdisjoint(headers)
 
 
 def _possible_meanings(headers: list[str], sample: list[pa.Array], what: str, hints: Hints) -> list[list[Meaning]]:
@@ -60,9 +70,8 @@ def _possible_meanings(headers: list[str], sample: list[pa.Array], what: str, hi
     untyped = {place for place in for_type if not _holds_options(sample[place])}
     if len(untyped) == len(for_type) and not (untyped and any(map(symbols.are_symbols, sample))):
         untyped = set()
-    of_ours = {"status", "message"} <= set(headers) and not {"error_estimate", "fit_error"}.isdisjoint(headers)
     # In results, each column stands beside the header that it came from.
-    beside = {*headers, *(() if _TIMES.isdisjoint(headers) else _TIMES)} if of_ours else set()
+    beside = {*headers, *(() if _TIMES.isdisjoint(headers) else _TIMES)} if _are_ours(headers) else set()
 
     def stands(place: int, name: str) -> bool:
         if name in IF_THEY_FIT and name not in hints.maps and not fits(COLUMNS[name], sample[place]):

@@ -30,7 +30,7 @@ _log = logging.getLogger("gpu_lattice")
 _KNOWN = TABLES["results"]
 _ROWS_SURVEYED = 100_000
 _LISTS_OF_A_FIT = ("strike", "volatility")
-_AFTER_THE_BOOK = (*OUTPUTS, "position_value")  # a book's own column of such a name is no result
+_AFTER_THE_BOOK = (*OUTPUTS, "position_value", "imminent_event_move")  # a book's own column of such a name is no result
 # A column that is not asked for may still show how the file writes its numbers, or its dates.
 _WITNESSES = {Kind.NUMBER: ("price", "position_value"), Kind.DATE: ("expiry", "used_valuation_date")}
 

@@ -25,6 +25,7 @@ USUAL_MOST = {
     "rate_shift": 0.5,
     "dividend_yield": 0.5,
     "spot_shift": 2,
+    "move": 0.6,
     "maturity": 30,
     "time": 30,
     "moneyness": 10,

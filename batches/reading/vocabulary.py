@@ -29,7 +29,7 @@ TABLES = {
     ),
     "surface": _table(
         *("underlying", "valuation_date", "expiry", "dividend_yield"),
-        **dict.fromkeys(("spot_basis", "implied_spot"), Kind.NUMBER),
+        **dict.fromkeys(("spot_basis", "implied_spot", "event_move"), Kind.NUMBER),
         maturity=_AT_LEAST_0,
         forward=(Kind.NUMBER, 1e-300),
         interpolation=Kind.TEXT,
@@ -37,6 +37,7 @@ TABLES = {
         moneyness=Kind.NUMBERS,
         volatility=Kind.NUMBERS,
     ),
+    "events": _table("underlying", date=Kind.DATE, timing=Kind.TEXT, move=_AT_LEAST_0),
     "scenarios": _table(
         *("underlying", "volatility"),
         scenario=Kind.TEXT,
@@ -101,6 +102,16 @@ _DOUBTFUL = {
     "market_price": "mid mid_price mark premium prima option_price",
     "close": "price last precio",
 }
+_USUAL_IN = {
+    "events": {
+        "underlying": "symbol ticker act_symbol stock_symbol ticker_symbol",
+        "date": "earnings_date report_date reporting_date event_date announcement_date release_date earnings_datetime "
+        "event_start_date start_datetime datetime date_time next_earnings next_earnings_date",
+        "timing": "time hour when session earnings_time earnings_call_time call_time report_time release_time "
+        "announcement_time event_time time_of_day time_of_the_day before_after_market bmo_amc",
+        "move": "implied_move expected_move event_move earnings_move",
+    }
+}
 _PREFERRED = {"close": "adj_close adjusted_close"}  # a split is no move in the price
 _DOUBTFUL_IN = {"market": {"spot": "price last close precio"}, "curve": {"maturity": "pillar term", "expiry": "pillar"}}
 LAST_PRICES = ("price", "last", "lastprice", "ltp", "close", "settle", "settlement", "最新价")
@@ -138,6 +149,7 @@ def _spellings(what: str) -> dict[str, list[tuple[str, int]]]:
     for rank, aliases in (
         (PREFERRED, _PREFERRED),
         (USUAL, _USUAL),
+        (USUAL, _USUAL_IN.get(what, {})),
         (DOUBTFUL, _DOUBTFUL),
         (DOUBTFUL, _DOUBTFUL_IN.get(what, {})),
     ):

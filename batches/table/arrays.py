@@ -1,7 +1,7 @@
 """Array types, and lists of unequal length held as flat arrays."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -78,6 +78,13 @@ class Lists:
     def of_pairs(rows: int, owners: Ints, values: Floats) -> "Lists":
         """Each value goes to the row that owns it, keeping its order there."""
         return Lists(np.bincount(owners, minlength=rows), values[np.argsort(owners, kind="stable")])
+
+    @staticmethod
+    def of_ranges(first: Ints, counts: Ints) -> "Lists":
+        """So many whole numbers for each row, from its `first` on."""
+        return Lists(
+            counts, (np.repeat(first - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())).astype(float)
+        )
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -172,3 +179,16 @@ def groups(keys: Ints) -> Iterator[tuple[int, Ints]]:
     order = np.argsort((keys - keys.min()).astype(np.uint16) if small else keys, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else ():
         yield int(keys[rows[0]]), rows
+
+
+def distinct_rows(keys: Sequence[NDArray[Any]]) -> tuple[Ints, Ints]:
+    """One row for each distinct set of keys, and each row's set. No key may be NaN."""
+    keys = [key for key in keys if len(key) and key.min() < key.max()] or [keys[0]]
+    order = np.lexsort(keys)
+    starts = np.zeros(len(order), bool)
+    starts[:1] = True
+    for key in keys:
+        starts[1:] |= (ordered := key[order])[1:] != ordered[:-1]
+    sets = np.empty(len(order), np.intp)
+    sets[order] = np.cumsum(starts) - 1
+    return order[starts], sets

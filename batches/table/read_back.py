@@ -9,10 +9,11 @@ OF_A_SWEEP = (
     *("volatility_shift", "rate_shift", "spot_shift", "days"),
 )
 OF_A_FIT = ("fit_error", "forward", "inside_spread", "quotes", "quotes_left_out", "quotes_outvoted")
+_OF_THE_CARRY_AND_CLOCK = ("spot_basis", "event_move", "imminent_event_move", "quotes_out_of_bounds")
 _QUOTED = ("strike", "type", "bid_volatility", "ask_volatility", "miss")
 _KINDS = {
     Kind.NUMBER: (
-        *(*NUMBER_OUTPUTS, "position_value", "implied_volatility", *OF_A_SWEEP, *OF_A_FIT),
+        *(*NUMBER_OUTPUTS, "position_value", "implied_volatility", *OF_A_SWEEP, *OF_A_FIT, *_OF_THE_CARRY_AND_CLOCK),
         *(f"used_{name}" for name in _OF_THE_MARKET),
     ),
     Kind.NUMBERS: (*BOUNDARY_COLUMNS, *(f"quote_{name}" for name in _QUOTED)),

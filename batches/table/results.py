@@ -19,8 +19,17 @@ TIME_OPTIONS = ("valuation_date", "expiry_time", "calendar")  # which results ke
 TIME_COLUMNS = tuple(f"used_{name}" for name in TIME_OPTIONS)
 
 SECOND_ORDER = ("vanna", "volga", "charm")
+OF_THE_CLOCK = ("decay", "volatility_ex_events")
 DEFAULT_OUTPUTS = ("price", "delta", "gamma", "theta", "vega", "rho", "boundary")
-OUTPUTS = (*DEFAULT_OUTPUTS, "dividend_rho", "early_exercise_premium", *SECOND_ORDER, "exercise_now", "quote_miss")
+OUTPUTS = (
+    *DEFAULT_OUTPUTS,
+    "dividend_rho",
+    "early_exercise_premium",
+    *SECOND_ORDER,
+    *OF_THE_CLOCK,
+    "exercise_now",
+    "quote_miss",
+)
 NUMBER_OUTPUTS = tuple(name for name in OUTPUTS if name not in ("boundary", "exercise_now", "quote_miss"))
 BOUNDARY_COLUMNS = ("boundary_times", "boundary", "boundary_far")
 
@@ -40,6 +49,8 @@ UNITS = {
     "vanna": "delta per 1.00 of volatility",
     "volga": "vega per 1.00 of volatility",
     "charm": "delta per year that passes",
+    "decay": "as price, until the next close",
+    "volatility_ex_events": "decimal per year of the clock",
     "quote_miss": "as price",
     "cash_flow": "as position_value, paid within the scenario's days",
     "boundary_times": "years from the valuation date",

@@ -23,8 +23,10 @@ _WALK = {0.02: 0, 0.1: 6, 0.5: 9, 2.5: 12}  # of its change over a year
 _SURPRISE, _COST_OF_A_SURPRISE = 0.03, 8  # a step in the log forward, or one expiry's own error
 _MOST_SURPRISES = 16
 _HALF_SPREAD = 3  # in uncertainties
-_OUT_OF_STEP = 1e-3  # what the price may move by while one chain's quotes are read
-_MOST_STRAY_YIELD = 0.03
+_OUT_OF_STEP = 0.008  # of the volatility: what the price may move by in the minutes that a chain takes to read
+_ORDINARY = 0.03  # a yield
+_LAST_HOURS = 1 / 365
+_MOST_PULL = 0.015  # of yield, by which one expiry's tight quotes may pull it off the smooth curve
 _WELL_KNOWN = 0.01  # a borrow rate that the quotes tell this closely needs no guess to lean on
 _LONE_BORROW_FROM = (
     0.05  # years: before then, a stale spot is likelier than a borrow cost that moves the forward as far
@@ -44,12 +46,12 @@ class _Explanation(NamedTuple):
     surprises: list[int]  # the first half of the numbers are steps, and the second strays
 
 
-def split(years: Floats, logs: Floats, uncertainties: Floats, *, with_basis: bool) -> Split:
+def split(years: Floats, logs: Floats, uncertainties: Floats, volatility: float, *, with_basis: bool) -> Split:
     """`logs` are the log forwards over those of no yield at the spot given, in order of maturity."""
     if len(years) == 1:
         basis = float(logs[0]) * bool(with_basis and years[0] < _LONE_BORROW_FROM)
         return Split(basis, basis - logs, np.zeros(1), np.empty(0, int))
-    process = _Process(years, logs, uncertainties, with_basis=with_basis)
+    process = _Process(years, logs, uncertainties, volatility, with_basis=with_basis)
     usual = process.explained(*(next(iter(options)) for options in (_BASIS, _BORROW, _WALK)))
     if not usual.surprises and process.is_likely(usual):
         return process.estimate(usual)
@@ -60,10 +62,12 @@ def split(years: Floats, logs: Floats, uncertainties: Floats, *, with_basis: boo
 
 
 class _Process:
-    def __init__(self, years: Floats, logs: Floats, uncertainties: Floats, *, with_basis: bool) -> None:
+    def __init__(
+        self, years: Floats, logs: Floats, uncertainties: Floats, volatility: float, *, with_basis: bool
+    ) -> None:
         self._with_basis = with_basis
         self._years, self._logs, self._noise = years, logs, uncertainties**2
-        self._unnoticed = np.maximum(_HALF_SPREAD * uncertainties, _OUT_OF_STEP)
+        self._unnoticed = np.maximum(_HALF_SPREAD * uncertainties, _OUT_OF_STEP * volatility)
         earlier, later = np.minimum.outer(years, years), np.maximum.outer(years, years)
         self._walk = earlier**2 * (3 * later - earlier) / 6  # the covariance of a Brownian motion's integral
         # A column for each surprise. A step before the first maturity would be the basis.
@@ -86,6 +90,7 @@ class _Process:
             gains[np.abs(self._logs @ seen) / told < np.tile(self._unnoticed, 2)] = -np.inf
             # At the last maturity the two kinds are one. It is taken for a step, so that its quotes still reprice.
             gains[-1] = -np.inf
+            gains[1] = gains[1] if self._years[0] > _LAST_HOURS else -np.inf  # an expiring forward is the one astray
             if gains[best := int(gains.argmax())] <= 0:
                 break
             seen = seen - np.outer(seen[:, best], self._shapes[:, best] @ seen) / told[best]  # Sherman and Morrison
@@ -111,7 +116,14 @@ class _Process:
         sizes = np.zeros(2 * count)
         sizes[found.surprises] = _SURPRISE**2 * (weights @ self._shapes[:, found.surprises])
         steps, level = sizes[:count], self._with_basis * basis**2 * weights.sum()
-        # A dividend that is dated on the wrong side of one expiry moves only its forward, and that one is kept.
-        absurd = np.abs(sizes[count:]) > _MOST_STRAY_YIELD * years
-        fitted = self._logs - self._noise * weights - sizes[count:] * absurd
-        return Split(level, level - fitted, steps, np.flatnonzero(absurd))
+        misses, strays = self._noise * weights, sizes[count:]
+        smooth = level - (self._logs - misses - strays)
+        # Tight quotes pull their own forward off the curve, and so does a dividend that is dated on the wrong side of
+        # one expiry. That is allowed for as long as the yield stays ordinary.
+        pull = np.sign(misses) * np.maximum(np.abs(misses) - np.sqrt(self._noise), 0)
+        pull, ordinary = (
+            np.clip(pull, -_MOST_PULL * years, _MOST_PULL * years),
+            np.maximum(np.abs(smooth), _ORDINARY * years),
+        )
+        earned = np.clip(smooth - pull - strays, -ordinary, ordinary)
+        return Split(level, earned, steps, np.flatnonzero(np.abs(earned - (smooth - strays)) > self._unnoticed))

@@ -22,6 +22,7 @@ from batches.table.results import input_names
 from batches.table.status import Status, Statuses
 from gpu_lattice._calibration import flat, surface, svi
 from gpu_lattice._calibration.carry import LARGE_BASIS, implied_carry
+from gpu_lattice._calibration.events import event_columns, with_fitted_moves
 from gpu_lattice._calibration.grouping import IN_TIME, Groups
 from gpu_lattice._calibration.implied import Implying
 from gpu_lattice._calibration.inversion import forward_price
@@ -111,7 +112,7 @@ class Fitting:
 
     def fit(self, table: pa.Table, book: CheckedBook) -> pa.Table:
         run = self.run
-        c, statuses = run.resolve(book := Implying(run).columns(book), volatility=0.0)
+        c, statuses = run.resolve(book := Implying(run).columns(book), volatility=0.0, unknown_moves=True)
         if c.linear.any():  # they have no volatility to fit
             table = cells.take_rows(table, options := np.flatnonzero(~c.linear))
             c, statuses, book = c[options], statuses[options], CheckedBook(table)
@@ -125,6 +126,9 @@ class Fitting:
                 c, notes = self._on_implied_carry(c, statuses, groups)
                 if book.has("dividend_yield"):
                     run.findings.note(_OWN_YIELD)
+            if c.has("clock") and c.clock.events is not None and groups.count:
+                c, of_events = with_fitted_moves(run, c, statuses.ok & (c.maturity > 0), groups)
+                notes = [f"{one} {other}".strip() for one, other in zip(notes, of_events, strict=True)]
             if self.model == "surface":
                 fit = surface.fit(run, c, statuses, groups)
             else:
@@ -171,6 +175,8 @@ class Fitting:
             fitted = dict([*entries[:before], ("dividend_yield", typical(c.dividend_yield)), *entries[before:]])
             if c.has("spot_basis"):
                 last = {"spot_basis": typical(c.spot_basis), "implied_spot": typical(c.spot)} | last
+        if c.has("clock"):
+            last |= event_columns(c, groups, outcome.priced, last["atm_volatility"])
         columns = {name: _to_arrow(values, outcome.priced | (name == "maturity")) for name, values in fitted.items()}
         taken, counts = (np.bincount(rows, minlength=groups.count) for rows in (groups.of_rows[used], groups.of_rows))
         columns |= {"quotes": pa.array(taken), "quotes_left_out": pa.array(counts - taken), **outcome.to_arrow()}

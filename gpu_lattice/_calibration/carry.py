@@ -1,6 +1,6 @@
 """The forward of each expiry at which its calls and puts imply the same volatility, as a spot basis and a yield."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,12 +8,13 @@ import pandas as pd
 from batches.book.columns import COLUMNS, UnderlyingType
 from batches.book.contracts import Contracts
 from batches.market.shocks import shocked
-from batches.table.arrays import Floats, Ints, Mask
+from batches.table.arrays import Floats, Ints, Mask, or_else
 from batches.table.arrays import groups as rows_by
 from gpu_lattice._calibration.borrow import Split, split
 from gpu_lattice._calibration.grouping import Groups
 from gpu_lattice._calibration.inversion import forward_price
 from gpu_lattice._calibration.lattice import implied_by, valued_at
+from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.features import Features
 from gpu_lattice._pricing.run import Run
 
@@ -22,6 +23,9 @@ _SETTLED = 2e-6  # of the forward
 _NARROWEST = 1e-4  # of the spot: the spread of a quote that has none
 _SPREADS_OF_DOUBT = 1 / 6  # a forward's uncertainty is a third of the half-spread near the money
 _MOST_BASIS = 0.25  # a call that is bid this far above the spot is on something else
+_SETTLED_SHARE = 0.05  # of the forward's uncertainty
+_SURE_BASIS, _SAME_BASIS = 0.01, 1e-4  # the first is taken at once, and a change below the second not at all
+_FIRST_ROUNDS = 2
 LARGE_BASIS = 0.02
 _MOST_YIELD = COLUMNS["dividend_yield"].high
 
@@ -42,20 +46,24 @@ class _Expiries(NamedTuple):
     spot: Floats
     one_spot: Mask  # a basis belongs to one spot, so quotes that each have their own get none
     usual_yield: Floats
+    volatility: Floats  # roughly, from the pair nearest the money
 
     @staticmethod
-    def of(c: Contracts, usable: Mask, groups: Groups) -> "_Expiries":
+    def of(c: Contracts, usable: Mask, groups: Groups, calls: Ints, puts: Ints) -> "_Expiries":
         future = c.underlying_type == UnderlyingType.FUTURE
         rows = pd.DataFrame({"future": 1.0 * future, "spot": c.spot, "usual": c.dividend_yield})[usable]
         by_group, every = rows.groupby(groups.of_rows[usable]), range(groups.count)
         typical, spots = by_group.median().reindex(every), by_group["spot"].nunique().reindex(every)
         usual = typical["usual"].groupby(groups.families).transform("median").fillna(0)
+        cheaper = np.minimum(c.market_price[calls], c.market_price[puts])
+        nearest = pd.Series(cheaper / (c.spot[calls] * dynamics.most_vega(c.maturity[calls])))
         return _Expiries(
             groups,
             typical["future"].to_numpy() > 0,
             typical["spot"].to_numpy(),
             ~(spots.to_numpy() > 1),
             usual.to_numpy(),
+            nearest.groupby(groups.of_rows[calls]).first().reindex(every).to_numpy(),
         )
 
 
@@ -63,7 +71,11 @@ def implied_carry(run: Run, c: Contracts, usable: Mask, groups: Groups) -> Impli
     has = Features(c)
     plain = usable & ~(has.path | has.digital | has.forward | has.barrier | has.bermudan | has.not_lognormal)
     calls, puts = _pairs(c, plain & (~has.own_slope | (c.underlying_type == UnderlyingType.FUTURE)), groups.of_rows)
-    group, quoted, expiries = groups.of_rows[calls], c[np.append(calls, puts)], _Expiries.of(c, usable, groups)
+    group, quoted, expiries = (
+        groups.of_rows[calls],
+        c[np.append(calls, puts)],
+        _Expiries.of(c, usable, groups, calls, puts),
+    )
     spread = np.fmax(quoted.ask - quoted.bid, _NARROWEST * quoted.spot).reshape(2, -1)
 
     # Parity is near enough to start from, also where a high borrow cost leaves some quotes with no volatility at all.
@@ -76,43 +88,53 @@ def implied_carry(run: Run, c: Contracts, usable: Mask, groups: Groups) -> Impli
     doubt = _SPREADS_OF_DOUBT * doubt.reindex(range(groups.count)).to_numpy()
 
     # Early exercise depends on how much of a forward is the spot and how much the yield, so the two settle together.
-    moving, basis = ~np.isnan(logs), 0 * np.nan_to_num(logs)
+    moving, basis, loadings = ~np.isnan(logs), 0 * np.nan_to_num(logs), np.ones(groups.count)
     for turn in range(_ROUNDS):
-        if turn < 2:
-            earlier, basis = basis, _split_all(expiries, _trusted(logs, voters, doubt, expiries), doubt).basis
-            moving |= ~np.isnan(logs) & (np.abs(basis - earlier) > doubt)
+        wanted = _split_all(expiries, _trusted(logs, voters, doubt, expiries), doubt).basis - basis
+        # Parity knows nothing of early exercise, so a small basis that it finds may be a dividend's doing.
+        unsettled = _of_family(moving, "any", groups) & (turn < _FIRST_ROUNDS)
+        taken = _of_family(np.abs(wanted) > np.where(unsettled, _SURE_BASIS, _SAME_BASIS), "any", groups)
+        change = taken * wanted / _of_family(loadings, "max", groups)
+        basis, logs, moving = basis + change, logs + (1 - loadings) * change, moving | (taken & ~np.isnan(logs))
         if not len(pairs := np.flatnonzero(moving[group])):
             break
-        tried = quoted[np.append(pairs, pairs + len(calls))]
-        steps, errors = _newton_steps(run, tried, np.tile(group[pairs], 2), expiries, logs, basis, spread[:, pairs])
-        step, counts = _vote(group[pairs], groups.count, steps, errors)
-        logs, voters = logs + np.nan_to_num(step), np.where(moving, counts, voters)
-        moving = np.abs(step) > np.fmax(_SETTLED, 0.05 * doubt * (doubt > _NARROWEST * _SPREADS_OF_DOUBT * 1.5))
-    found = _split_all(expiries, _trusted(logs, voters, doubt, expiries), doubt)
-    return found._replace(basis=np.expm1(found.basis))
+        tried, own = quoted[np.append(pairs, pairs + len(calls))], group[pairs]
+        at = np.where(expiries.on_future, logs, basis), basis - logs
+        steps, errors, of_pairs = _newton_steps(run, tried, np.tile(own, 2), expiries, *at, spread[:, pairs])
+        step, counts = _vote(own, groups.count, steps, errors)
+        found = pd.Series(of_pairs).groupby(own).median().reindex(range(groups.count)).to_numpy()
+        logs, loadings = logs + np.nan_to_num(step), np.maximum(or_else(found, loadings), 1)
+        voters, moving = np.where(moving, counts, voters), np.abs(step) > np.fmax(_SETTLED, _SETTLED_SHARE * doubt)
+    carry = _split_all(expiries, _trusted(logs, voters, doubt, expiries), doubt)
+    return carry._replace(basis=np.expm1(carry.basis))
 
 
 def _newton_steps(
-    run: Run, c: Contracts, group: Ints, expiries: _Expiries, logs: Floats, basis: Floats, spreads: Floats
-) -> tuple[Floats, Floats]:
-    """For each pair, the change in the log forward that closes the gap between its two volatilities, and its error.
+    run: Run, c: Contracts, group: Ints, expiries: _Expiries, basis: Floats, earned: Floats, spreads: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """For each pair: the change in the log forward that closes the gap between its two volatilities, and its error.
 
-    `c` are the calls and then the puts. A share's forward moves by its yield, and a future's by its spot.
+    `c` are the calls and then the puts. A share's forward moves by its yield, and a future's by its spot. Last comes
+    the pair's *loading*: how much more the spot moves that gap than the yield does. That is 1 for Europeans, and
+    several times as much for a call that is about to be exercised.
     """
     future, years = expiries.on_future[group], expiries.groups.maturities[group]
-    yields = np.clip((basis - logs)[group] / years, -_MOST_YIELD, _MOST_YIELD)
+    yields = np.clip(earned[group] / years, -_MOST_YIELD, _MOST_YIELD)
     # What the limit on the yield leaves over goes to the spot.
-    shift = np.expm1(np.where(future, logs[group], logs[group] + yields * years))
+    shift = np.expm1(basis[group] + np.where(future, 0, yields * years - earned[group]))
     c = shocked(c, spot_shift=shift, dividend_yield=np.where(future, np.nan, yields))
     volatility = implied_by(run, c, c.market_price)
-    greeks = valued_at(
-        run, c, volatility, "vega", *["delta"] * bool(future.any()), *["dividend_rho"] * (not future.all())
+    greeks = valued_at(run, c, volatility, "delta", "vega", *["dividend_rho"] * (not future.all()))
+    by_spot = greeks["delta"] * c.spot
+    by_forward, vega = np.where(future, by_spot, -greeks["dividend_rho"] / years), greeks["vega"]
+    gap, closing, with_spot = (
+        np.subtract(*each.reshape(2, -1)) for each in (volatility, by_forward / vega, by_spot / vega)
     )
-    by_log = np.where(future, greeks["delta"] * c.spot, -greeks["dividend_rho"] / years)
-    closing = np.subtract(*(by_log / greeks["vega"]).reshape(2, -1))
-    return np.subtract(*volatility.reshape(2, -1)) / closing, np.hypot(
-        *(spreads / greeks["vega"].reshape(2, -1))
-    ) / np.abs(closing)
+    return gap / closing, np.hypot(*(spreads / vega.reshape(2, -1))) / np.abs(closing), with_spot / closing
+
+
+def _of_family(values: Any, how: str, groups: Groups) -> Any:
+    return pd.Series(values).groupby(groups.families).transform(how).to_numpy()
 
 
 def _trusted(logs: Floats, voters: Ints, doubt: Floats, expiries: _Expiries) -> Floats:
@@ -120,7 +142,7 @@ def _trusted(logs: Floats, voters: Ints, doubt: Floats, expiries: _Expiries) -> 
 
     A pair or two that the carry given fits within their spreads say nothing against it.
     """
-    most = pd.Series(voters).groupby(expiries.groups.families).transform("max").to_numpy()
+    most = _of_family(voters, "max", expiries.groups)
     given = -expiries.usual_yield * expiries.groups.maturities
     logs = np.where((most <= _FEWEST_PAIRS) & (np.abs(logs - given) < doubt / _SPREADS_OF_DOUBT / 2), given, logs)
     return np.where(voters >= np.clip(most, 1, _FEWEST_PAIRS), logs, np.nan)
@@ -139,8 +161,13 @@ def _split_all(expiries: _Expiries, logs: Floats, doubt: Floats) -> ImpliedCarry
         if not len(known := members[~unknown[members]]):
             continue
         usual = expiries.usual_yield[known[0]] * years[known]
+        with_basis = expiries.one_spot[members].all()
         found = split(
-            years[known], logs[known] + usual, doubt[known], with_basis=bool(expiries.one_spot[members].all())
+            years[known],
+            logs[known] + usual,
+            doubt[known],
+            float(np.median(expiries.volatility[known])),
+            with_basis=bool(with_basis),
         )
         within = np.clip(years[members], years[known[0]], years[known[-1]])
         basis[members] = found.basis

@@ -7,12 +7,13 @@ import numpy as np
 
 from batches.book.columns import Average, Payoff
 from batches.book.contracts import Contracts
-from batches.launches.listed import IMPLIED_RESULTS, Outcome
-from batches.market.shocks import Shocks
+from batches.launches.listed import IMPLIED_RESULTS, Fields, Outcome
+from batches.market.shocks import Shocks, shocked
 from batches.numerics.search import ROUGH_ROUNDS, Search
 from batches.table.arrays import Floats, Ints, Mask
 from batches.table.status import Status, Statuses
 from gpu_lattice._engine import dynamics, router
+from gpu_lattice._engine.diffusion.term import Term
 from gpu_lattice._engine.evaluate import Refined, evaluate, judge
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
@@ -22,6 +23,8 @@ from gpu_lattice._engine.revalue import revalue
 from gpu_lattice._engine.valuation import Valuation
 
 _SETTLED = 1e-5  # a step in volatility below this share of it ends the search
+_CLOCK_ROUNDS, _LEAST_GUESS = 4, 0.05
+_SAME_SHARE = 30  # tolerances: a smaller change in the events' share of the variance moves no price that matters
 _ROUGH_TOLERANCE = 3e-4
 _NO_SOLUTION = {
     Outcome.BELOW_BOUND: "The quote {} is below the lower bound {}, the price at zero volatility.",
@@ -36,8 +39,15 @@ def solve(contracts: Contracts, quotes: Floats, job: Job, statuses: Statuses) ->
     with np.errstate(all="ignore"):
         _refuse_what_is_not_monotone(contracts, statuses)
         c, valid = contracts.replace(market_price=quotes), statuses.ok
+        if c.has("clock") and job.method == "auto":  # what is paid on the last price alone costs the same on any clock
+            c = c.replace(on_clock=c.on_clock & ~Features(c).ends_only)
         in_kernel = (job.method == "auto") & Features(c).listed & (c.maturity > 0) & (dynamics.escrow(c) < c.spot)
-        routes: router.Routes = [(valid & c.linear, evaluate), (valid & in_kernel, _solve_listed), (valid, _solve)]
+        routes: router.Routes = [
+            (valid & c.linear, evaluate),
+            (valid & in_kernel & c.on_clock, _solve_on_clock),
+            (valid & in_kernel, _solve_listed),
+            (valid, _solve),
+        ]
         valuation = router.dispatch(c, job.only("price"), routes, statuses)
         statuses.put(np.arange(c.size), valuation.statuses)
         valuation.statuses = statuses
@@ -57,10 +67,30 @@ def _refuse_what_is_not_monotone(c: Contracts, statuses: Statuses) -> None:
     statuses.mark(has.not_lognormal, Status.UNSUPPORTED, "A volatility is implied only for a lognormal price.")
 
 
-def _solve_listed(c: Contracts, job: Job) -> Valuation:
-    results = launch.run(
-        launch.packed("listed_implied", c.replace(volatility=c.market_price), job, len(IMPLIED_RESULTS)), job
-    )
+def _solve_on_clock(c: Contracts, job: Job) -> Valuation:
+    """The kernel searches on a clock that is held still. The events' share of that clock depends on the volatility, so
+    rows with events search again from what they found, until it stays as it is."""
+    events = np.sqrt(c.clock.event_variance(c.maturity) / c.maturity)
+    tried = np.maximum(Search(c.type, c.market_price, *_forward(c), c.maturity).volatility, _LEAST_GUESS)
+    valuation, rows = Valuation(c.size), np.arange(c.size)
+    for _ in range(_CLOCK_ROUNDS):
+        found = _solve_listed(c[rows], job, Term(shocked(c[rows], volatility=tried[rows])))
+        valuation.put(rows, found)
+        volatility = found["implied_volatility"]
+        moved = np.abs(np.minimum(events[rows] / volatility, 1) ** 2 - np.minimum(events[rows] / tried[rows], 1) ** 2)
+        tried[rows] = volatility
+        if not len(rows := rows[found.statuses.priced & (moved > _SAME_SHARE * job.accuracy)]):
+            break
+    else:
+        valuation.statuses.codes[rows] = Status.OK
+        valuation.put(rows, _solve(c[rows], job))
+    return valuation
+
+
+def _solve_listed(c: Contracts, job: Job, term: Term | None = None) -> Valuation:
+    packed = launch.packed("listed_implied", c, job, len(IMPLIED_RESULTS), term=term)
+    packed.fields[Fields._fields.index("volatility")] = c.market_price
+    results = launch.run(packed, job)
     columns = dict(zip(IMPLIED_RESULTS, results[..., 0], strict=True))
     outcome, bound, found = columns.pop("outcome"), columns.pop("bound"), columns["implied_volatility"]
     valuation = Valuation(c.size, None, **columns)

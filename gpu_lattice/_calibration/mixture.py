@@ -70,6 +70,8 @@ def _components(deviation: float) -> tuple[Floats, Floats, Floats]:
     )
     plain = (places == 0) & (sizes == 1)
     costs = ~plain * np.hypot(_ROUGHNESS * sizes**-2.5, _DEPARTURE * np.maximum(sizes, 1)) * (1 + places**2 / 4)
+    # Far above the forward a tiny weight holds much of the mean, and leaves a wing that no model can follow.
+    costs *= np.maximum(np.exp(places * deviation - 1), 1)
     kept = plain | ((sizes * deviation < _WIDEST) & (np.abs(places) * deviation < FURTHEST))
     return places[kept] * deviation, sizes[kept] * deviation, costs[kept]
 

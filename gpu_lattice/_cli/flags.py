@@ -34,7 +34,7 @@ pricing = _together(
     click.option(
         "--tolerance",
         type=float,
-        help="Wanted price error, as a share of spot or strike.  [default: 1e-5; 1e-4 for Asians and lookbacks]",
+        help="Wanted price error, as a share of spot or strike.  [default: 1e-5; see docs/columns.md]",
     ),
     click.option("--outputs", metavar="NAMES", help="Such as price,delta.  [default: price, five Greeks, boundary]"),
     click.option("--backend", default="auto", show_default=True, help="auto, cuda, native or numpy."),
@@ -53,6 +53,12 @@ pricing = _together(
         "--use-forward", is_flag=True, default=None, help="Take the carry that makes each forward the surface's own."
     ),
     fx,
+    click.option(
+        "--clock", metavar="actual|trading", help="When variance accrues.  [default: actual, which is evenly]"
+    ),
+    click.option("--overnight-weight", type=float, help="The night's share of a business day.  [default: 0.3]"),
+    click.option("--holiday-weight", type=float, help="What a day without a session weighs.  [default: 0.05]"),
+    click.option("--events", metavar="FILE", help="Earnings and other events: underlying, date, timing and move."),
     click.option("--save-market", metavar="FOLDER", help="Also write the market that was used, as a market folder."),
 )
 spelling = _together(

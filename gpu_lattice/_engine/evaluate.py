@@ -12,6 +12,7 @@ from batches.table.arrays import Ints, Mask
 from batches.table.results import NUMBER_OUTPUTS, SECOND_ORDER
 from batches.table.status import Status, Statuses
 from gpu_lattice._engine import router
+from gpu_lattice._engine.decay import add_decay, volatility_ex_events
 from gpu_lattice._engine.exercise_now import exercise_now
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.listed.ladders import on_ladders
@@ -60,6 +61,10 @@ def _value(contracts: Contracts, job: Job) -> Valuation:
         add_second_order(valuation, contracts, job, Refined)
     if job.wants("early_exercise_premium"):
         _add_premium(valuation, contracts, job)
+    if job.wants("decay"):
+        add_decay(valuation, contracts, Refined(job.only("price")))
+    if job.wants("volatility_ex_events"):
+        valuation["volatility_ex_events"] = volatility_ex_events(contracts)
     if not valuation.judged:
         least = min(ROUNDING, job.accuracy) * contracts.scale
         valuation["error_estimate"] = np.maximum(valuation["error_estimate"], least)

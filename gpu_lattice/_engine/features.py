@@ -8,7 +8,7 @@ from batches.book.columns import DividendModel, Exercise, Knock, Payoff, Volatil
 from batches.book.contracts import Contracts
 from batches.table.arrays import Mask
 
-_BEYOND_PLAIN = ("payoff", "knock", "smiles", "normal_volatility", "drift_intercept", "drift_slope")
+_BEYOND_PLAIN = ("payoff", "knock", "smiles", "clock", "normal_volatility", "drift_intercept", "drift_slope")
 
 
 class Features:
@@ -81,7 +81,9 @@ class Features:
 
     @cached_property
     def term(self) -> Mask:
-        return self._model(VolatilityModel.TERM)
+        """Whether the volatility depends on time alone: by the surface's term structure, the clock, or both."""
+        by_surface = self._model(VolatilityModel.TERM)
+        return by_surface | (self._contracts.on_clock & ~self.local) if self._contracts.has("clock") else by_surface
 
     @cached_property
     def local(self) -> Mask:
@@ -89,7 +91,16 @@ class Features:
 
     @cached_property
     def whole_surface(self) -> Mask:
+        return self._model(VolatilityModel.TERM) | self.local
+
+    @cached_property
+    def varying(self) -> Mask:
         return self.term | self.local
+
+    @cached_property
+    def ends_only(self) -> Mask:
+        """Whether the last price alone decides what is paid, and no dividend drops from it on the way."""
+        return self._contracts.european & ~(self.drops | self.barrier | self.path)
 
     @cached_property
     def own_slope(self) -> Mask:
@@ -105,7 +116,7 @@ class Features:
     @cached_property
     def black_scholes(self) -> Mask:
         """A lognormal price, with one volatility, the risk-neutral drift and no jumps."""
-        return ~(self.not_lognormal | self.own_slope | self.drops | self.whole_surface)
+        return ~(self.not_lognormal | self.own_slope | self.drops | self.varying)
 
     @cached_property
     def listed(self) -> Mask:

@@ -24,6 +24,7 @@ class Job:
     tolerance: float | None = None
     averages: int | None = None
     precision: str = "float64"
+    usual_tolerance: float = DEFAULT_TOLERANCE
 
     def only(self, *outputs: str) -> "Job":
         return self if self.outputs == set(outputs) else replace(self, outputs=frozenset(outputs))
@@ -50,11 +51,11 @@ class Job:
 
     @property
     def accuracy(self) -> float:
-        return self.tolerance or DEFAULT_TOLERANCE
+        return self.tolerance or self.usual_tolerance
 
     def allowed_error(self, contracts: Contracts) -> Floats:
         if self.tolerance is None and contracts.has("payoff"):
-            return np.where(Features(contracts).path, PATH_TOLERANCE, DEFAULT_TOLERANCE) * contracts.scale
+            return np.where(Features(contracts).path, PATH_TOLERANCE, self.usual_tolerance) * contracts.scale
         return self.accuracy * contracts.scale
 
     def run_by_size(self, sizes: Ints, launch: Callable[[int, Ints], Launch]) -> Floats:

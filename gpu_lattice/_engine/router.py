@@ -26,6 +26,7 @@ from gpu_lattice._engine.trees import price as trees
 from gpu_lattice._engine.trees.families import FAMILIES
 from gpu_lattice._engine.valuation import Valuation
 
+_EVENLY = "has its variance accrue evenly, so it takes neither the trading clock nor events."
 Pricer = Callable[[Contracts, Job], Valuation]
 Routes = Iterable[tuple[Mask | np.bool_ | bool, Pricer]]
 
@@ -66,11 +67,13 @@ def boundaries(contracts: Contracts, job: Job) -> Valuation:
 
 
 def _by_model(contracts: Contracts, job: Job, routes: Callable[[Contracts, Job], Routes]) -> Valuation:
-    """A pricer gets rows of one `volatility_model` at a time."""
-    if not contracts.has("smiles"):
+    """A pricer gets rows of one kind of diffusion at a time."""
+    if not contracts.has("smiles", "clock"):
         return dispatch(contracts, job, routes(contracts, job))
     valuation = Valuation(contracts.size)
     for rows in diffusion.alike(contracts):
+        if len(rows) == contracts.size:
+            return dispatch(contracts, job, routes(contracts, job))
         valuation.put(rows, dispatch(some := contracts[rows], job, routes(some, job)))
     return valuation
 
@@ -98,6 +101,8 @@ def _price_routes(c: Contracts, job: Job) -> Routes:
         has.whole_surface & (job.method != "auto"),
         refusal(f"Method {job.method} has one volatility. Method auto prices volatility_model term and local."),
     )
+    yield c.on_clock & has.not_lognormal, refusal(f"The linear process {_EVENLY}")
+    yield c.on_clock & (job.method != "auto"), refusal(f"Method {job.method} {_EVENLY} Method auto follows the clock.")
     yield has.path, lambda rows, job: dispatch(rows, job, _path_routes(rows, job))
     yield (
         has.dividends & has.not_lognormal,

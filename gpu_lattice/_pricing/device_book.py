@@ -15,7 +15,7 @@ from batches.launches.launch import Launch
 from batches.launches.listed import Fields
 from batches.table.arrays import or_else
 from batches.table.forms import to_table
-from batches.table.results import SECOND_ORDER
+from batches.table.results import OF_THE_CLOCK, SECOND_ORDER
 from batches.table.status import Status
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
@@ -38,7 +38,7 @@ class DeviceBook:
                 years = own["maturity"]
                 shared["maturity"] = float(self.cupy.where(years <= shared["maturity"], years, 0).max().get())
             row = run.suited(CheckedBook(to_table(shared)), unused)
-            self.shared, statuses = run.resolve(row, 0.0 if "volatility" in unused else None)
+            self.shared, statuses = run.resolve(row, volatility=0.0 if "volatility" in unused else None)
             if statuses.codes[0] not in (Status.OK, Status.EXPIRED):
                 raise BookError(f"In every row: {statuses.messages[0]}")
             if not Features(self.shared).listed[0]:
@@ -89,8 +89,9 @@ def _refuse_options(run: Run) -> None:
         f"backend {run.backend}": run.backend not in ("auto", "cuda"),
         **{
             f"the output {name}": name in run.settings["outputs"]
-            for name in (*SECOND_ORDER, "exercise_now", "quote_miss")
+            for name in (*SECOND_ORDER, "exercise_now", "quote_miss", *OF_THE_CLOCK)
         },
+        "the trading clock or events": run.market.has_clock,
         "a surface": run.market.surface is not None,
     }
     if found := [what for what, given in refused.items() if given]:

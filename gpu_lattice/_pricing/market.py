@@ -31,6 +31,10 @@ class Market:
         curve: `maturity` and zero `rate` or `discount_factor`; by `currency` or `underlying` if there are several.
         surface: `underlying`, `maturity`, `strike` or `moneyness`, and `volatility`.
         use_forward: Whether the carry is whatever makes each forward that of the surface's column `forward`.
+        clock: When variance accrues. `actual` (the default) is evenly; `trading` is by the sessions of `calendar`.
+        overnight_weight: On the trading clock, the share of a business day's variance that comes before its open: 0.3.
+        holiday_weight: What a day without a session adds, in business days: 0.05.
+        events: `underlying`, `date`, `timing` and `move`, the standard deviation of the log return at that instant.
         fx: `currency` and `fx_rate`, for totals. Each row stays in its own currency.
 
     Raises:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from batches.book.book import CheckedBook
-from batches.book.columns import QUOTES
+from batches.book.columns import QUOTES, OptionType
 from batches.book.contracts import Contracts
 from batches.book.quotes import quote_miss
 from batches.table.arrays import Floats
@@ -31,9 +31,10 @@ def price(book: Any, **options: Unpack[Options]) -> Any:
         steps: Time steps of a named tree.
         averages: Averages at each node of a named trinomial tree, for Asians; by default they grow with `steps`.
         tolerance: Wanted price error, as a share of the larger of spot and strike. By default 1e-5,
-            and 1e-4 for Asians and lookbacks.
+            5e-5 on the trading clock, and 1e-4 for Asians and lookbacks.
         outputs: Any of price, delta, gamma, theta, vega, rho and boundary (the default), dividend_rho,
-            early_exercise_premium, vanna, volga, charm, exercise_now and quote_miss.
+            early_exercise_premium, vanna, volga, charm, decay, volatility_ex_events,
+            exercise_now and quote_miss.
         backend: `auto` (the best that works), `cuda`, `native` or `numpy`.
         precision: `float64`, or `float32` for the roll-back of plain options and named trees on `cuda` and `native`.
         threads: CPU threads; all cores by default.
@@ -86,6 +87,9 @@ class Pricing:
             last["quote_miss"] = _quote_miss(rows, valuation, self.repeats)
         if c.has("spot_basis"):
             last["used_spot_basis"] = c.spot_basis.repeat(self.repeats)
+        if c.has("clock") and c.clock.events is not None:
+            until = np.where(c.type == OptionType.STOCK, c.next_close, np.minimum(c.next_close, c.maturity))
+            last["imminent_event_move"] = np.sqrt(c.clock.event_variance(until)).repeat(self.repeats)
         units = units if units is None or self.repeats == 1 else units.repeat(self.repeats)
         columns = result_columns(outputs, valuation.numbers, valuation.lists, valuation.statuses, units, more)
         return columns | {name: numbers_to_arrow(values) for name, values in last.items()}

@@ -18,9 +18,11 @@ from batches.call.findings import Findings
 from batches.call.interrupts import awaited, thread_pool
 from batches.call.options import names_in, one_of, whole_number
 from batches.errors import BookError
+from batches.market.join import Wants
 from batches.market.loading import load_market
 from batches.market.market import MarketData
 from batches.market.options import MarketOptions
+from batches.numerics.tolerances import DEFAULT_TOLERANCE, TOLERANCE_ON_TRADING_CLOCK
 from batches.reading.hints import Hints
 from batches.table.results import DEFAULT_OUTPUTS, OUTPUTS, Found
 from batches.table.status import Statuses
@@ -88,7 +90,7 @@ class Run:
             raise BookError(f"Method {method} runs at a fixed number of steps. Give steps, such as 512.")
         if tolerance is not None and not (isinstance(tolerance, Real) and 0 < tolerance < 1):
             raise BookError(f"tolerance is {tolerance!r}. It is a share of the spot or strike, above 0 and below 1.")
-        settings = {
+        settings: dict[str, Any] = {
             "method": method,
             "precision": precision,
             "steps": whole_number("steps", steps, MOST_STEPS),
@@ -98,7 +100,9 @@ class Run:
         }
         threads, findings = whole_number("threads", threads, 1024) or _cores(), Findings()
         given = unwrapped({name: value for name, value in market.items() if value is not None})
-        return Run(settings, backend, threads, load_market(given, findings, hints=hints), findings)
+        loaded = load_market(given, findings, hints=hints)
+        settings["usual_tolerance"] = TOLERANCE_ON_TRADING_CLOCK if loaded.weights else DEFAULT_TOLERANCE
+        return Run(settings, backend, threads, loaded, findings)
 
     @staticmethod
     def on(options: Options, as_of: Mapping[str, str]) -> "Run":
@@ -140,10 +144,8 @@ class Run:
         joined = {name: pa.chunked_array([part[name] for part in (first, *more)]) for name in first} if more else first
         return self._found(joined)
 
-    def resolve(
-        self, book: CheckedBook, volatility: float | None = None, horizon: float = 0
-    ) -> tuple[Contracts, Statuses]:
-        return resolve(book, self.market, self.findings, volatility, horizon)
+    def resolve(self, book: CheckedBook, **wants: Any) -> tuple[Contracts, Statuses]:
+        return resolve(book, self.market, self.findings, Wants(tolerance=self.settings["tolerance"], **wants))
 
     def suited(self, book: CheckedBook, unused: Collection[str] = QUOTES) -> CheckedBook:
         return suited(book, self.market, self.findings, unused)
@@ -163,6 +165,7 @@ class Run:
             tolerance=job.accuracy if job.method == "auto" else job.tolerance,
             valuation_date=self.market.valuation_date,
             **self.market.close.options,
+            **({"clock": "trading"} if self.market.weights else {}),
         )
 
 

@@ -6,17 +6,26 @@ from batches.book.columns import DAYS_A_YEAR, SAME_TIME, Exercise
 from batches.book.exercise import distance_to_exercise
 from batches.table.arrays import Mask
 from batches.table.results import BOUNDARY_COLUMNS
-from gpu_lattice._risk.part import Part
+from gpu_lattice._risk.part import PRICED_ON, Part
 
 NEAR = 0.02  # of the spot
-READ = (*BOUNDARY_COLUMNS, "exercise", "exercise_now", "lower_barrier", "upper_barrier")
+READ: tuple[str, ...] = (
+    *BOUNDARY_COLUMNS,
+    "exercise",
+    "exercise_now",
+    "lower_barrier",
+    "upper_barrier",
+    "imminent_event_move",
+)
+READ += PRICED_ON
 EXERCISE, ASSIGNED = "Long positions to exercise", "Short positions likely to be assigned"
 EXPIRING, BARRIER, ALMOST = (
     "Expiring by the next business day",
     f"Within {NEAR:.0%} of a barrier",
     f"Within {NEAR:.0%} of exercise",
 )
-TITLES = (EXERCISE, ASSIGNED, EXPIRING, BARRIER, ALMOST)
+EVENT = "Living through an event before the next close"
+TITLES = (EXERCISE, ASSIGNED, EVENT, EXPIRING, BARRIER, ALMOST)
 
 
 def of(part: Part) -> dict[str, Mask]:
@@ -25,7 +34,7 @@ def of(part: Part) -> dict[str, Mask]:
     lists = {name: part.lists(name) for name in BOUNDARY_COLUMNS}
     before_dividends = (sign > 0) & (part.choice("exercise") == Exercise.AMERICAN)
     with np.errstate(all="ignore"):
-        distance = distance_to_exercise(lists, sign, spot, next_open, before_dividends)
+        distance = distance_to_exercise(lists, sign, spot, next_open, before_dividends, part.dividends, part.volatility)
         barrier = np.fmin(*(np.abs(part.numbers(f"{side}_barrier") / spot - 1) for side in ("lower", "upper")))
     due = distance <= 0
     if "exercise_now" in part.table.column_names:
@@ -33,6 +42,7 @@ def of(part: Part) -> dict[str, Mask]:
     found = {
         EXERCISE: due & (part.units > 0),
         ASSIGNED: due & (part.units < 0),
+        EVENT: part.numbers("imminent_event_move") > 0,
         EXPIRING: part.maturity < next_open + 1 / DAYS_A_YEAR - SAME_TIME,
         BARRIER: barrier <= NEAR,
         ALMOST: ~due & (distance <= NEAR),

@@ -1,6 +1,6 @@
 """The report of a priced book: its value, its change, its exposures, and what to do today."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ _EXPOSURES = {
     "cash_gamma": ("Gamma", "of delta for a 1% rise"),
     "vega_per_point": ("Vega", "a volatility point"),
     "theta_per_day": ("Theta", "a day"),
+    "decay": ("Decay", "by the next close"),
     "rho_per_bp": ("Rho", "a basis point"),
 }
 _CHARTED = ("cash_delta", "cash_gamma", "vega_per_point")
@@ -85,6 +86,7 @@ class BookPage:
         for currency, book in self._books.items():
             yield from _exposures(book, currency)
         yield from self._actions()
+        yield from self._marks()
         yield from self._details()
 
     def _waterfall(self, currency: str) -> str:
@@ -111,6 +113,20 @@ class BookPage:
         )
         yield markup.section("Today's actions", note, "".join(listed))
 
+    def _marks(self) -> Iterator[str]:
+        if not (counts := self._digest.marks)["quoted"]:
+            return
+        note, body = (
+            f"{counts['outside']:,} of {counts['quoted']:,} quoted positions are priced outside their quotes.",
+            "",
+        )
+        if (rows := self._digest.tables.get("marks")) is not None:
+            note += (
+                " These are furthest out. A miss is what the mark adds to the book's value, beyond the nearer quote."
+            )
+            body = _positions(rows, 0, ["bid", "price", "ask", "miss"])
+        yield markup.section("Marks against the market", note, body)
+
     def _details(self) -> Iterator[str]:
         parts = []
         for currency, book in self._books.items():
@@ -129,18 +145,22 @@ def _rows(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'s' * int(count != 1)}"
 
 
+def _summable(book: pd.DataFrame) -> list[str]:
+    return ["contracts", "failed", *filter(book.columns.__contains__, _HEADINGS)]
+
+
 def _headed(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.rename(columns=_HEADINGS)
 
 
 def _table(rows: pd.DataFrame) -> str:
-    return markup.table(_headed(rows), short=list(_HEADINGS.values()))
+    return markup.table(_headed(rows), short=[*_HEADINGS.values(), "miss"])
 
 
-def _positions(rows: pd.DataFrame, count: int) -> str:
+def _positions(rows: pd.DataFrame, count: int, sizes: Sequence[str] = ("position_value",)) -> str:
     left = [charts.tenor(years) if years >= 0 else "" for years in rows["maturity"]]
     name = "id" if (rows["id"] != "").all() else "row"
-    columns = [name, "underlying", "type", "strike", "spot", "left", "units", "position_value", "currency"]
+    columns = [name, "underlying", "type", "strike", "spot", "left", "units", *sizes, "currency"]
     more = markup.note(f"The largest {len(rows)} are shown.") * (count > len(rows))
     return _table(rows.assign(left=left)[columns]) + more
 
@@ -154,19 +174,19 @@ def _unlike(label: str, names: pd.Series) -> str:
 
 def _by(book: pd.DataFrame, key: str, size: str, most: int) -> pd.DataFrame:
     """The largest groups, and the rest as one."""
-    sums = book.groupby(key)[["contracts", "failed", *_HEADINGS]].sum(min_count=1)
+    sums = book.groupby(key)[_summable(book)].sum(min_count=1)
     sums = sums.sort_values(size, key=abs, ascending=False).rename(index={"": _unlike("(no name)", book[key])})
     rest = sums[most:].sum(min_count=1).to_frame(_unlike(f"{len(sums) - most:,} others", book[key])).T
     return pd.concat([sums[:most], rest]).rename_axis(key) if len(sums) > most + 1 else sums
 
 
 def _by_maturity(book: pd.DataFrame) -> pd.DataFrame:
-    sums = book.groupby("bucket")[["contracts", "failed", *_HEADINGS]].sum(min_count=1)
+    sums = book.groupby("bucket")[_summable(book)].sum(min_count=1)
     return sums.rename(index=dict(enumerate(BUCKET_NAMES))).rename_axis("maturity")
 
 
 def _exposures(book: pd.DataFrame, currency: str) -> Iterator[str]:
-    known = {name: labels for name, labels in _EXPOSURES.items() if book[name].notna().any()}
+    known = {name: labels for name, labels in _EXPOSURES.items() if name in book and book[name].notna().any()}
     net = (markup.card(title, rounded(book[name].sum()), f"{currency} {unit}") for name, (title, unit) in known.items())
     body = markup.cards(net)
     for heading in ("By underlying", "By maturity"):

@@ -87,14 +87,18 @@ def bars(title: str, about: str, sizes: Sequence[tuple[object, float]], starts: 
     return f'<figure>{caption}<div class="bars">{"".join(rows)}</div></figure>'
 
 
-def chart(title: str, about: str, marks: Sequence[Line | Bars], *, in_view: ArrayLike | None = None) -> str:
-    """Values beyond those `in_view` are drawn at the edge."""
+def chart(
+    title: str, about: str, marks: Sequence[Line | Bars], *, in_view: ArrayLike | None = None, squared: bool = False
+) -> str:
+    """Values beyond those `in_view` are drawn at the edge. With `squared`, each x is the root of what it stands for."""
     across, columns = _axis(np.concatenate([np.asarray(mark.x, float) for mark in marks]), _LEFT, _WIDTH - _RIGHT)
     heights = np.concatenate([np.asarray(mark.y, float) for mark in marks]) if in_view is None else in_view
     up, rows = _axis(np.asarray(heights, float), _HEIGHT - _BOTTOM, _TOP)
     grid = _path("".join(f"M{_LEFT} {y:.1f}H{_WIDTH - _RIGHT}" for y in up(rows)), "#e8ebef", 1)
     labels = [(_LEFT - 5, y + 4, "end", value) for value, y in zip(rows, up(rows), strict=True)]
-    labels += [(x, _HEIGHT - 5, "middle", value) for value, x in zip(columns, across(columns), strict=True)]
+    labels += [
+        (x, _HEIGHT - 5, "middle", value ** (1 + squared)) for value, x in zip(columns, across(columns), strict=True)
+    ]
     ticks = "".join(
         f'<text x="{x:.1f}" y="{y:.1f}" text-anchor="{anchor}">{value:z,.6g}</text>' for x, y, anchor, value in labels
     )

@@ -7,8 +7,10 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from batches.book.quotes import quote_miss
 from batches.market.fx import Fx
 from batches.market.names import underlying_names
+from batches.table.arrays import Floats, or_else
 from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._report import actions
 from gpu_lattice._risk.grouping import bucket_of, in_money
@@ -17,7 +19,17 @@ from gpu_lattice._risk.results import Results
 from gpu_lattice._risk.scenarios import AXES
 
 ROWS_KEPT = 10
-_READ = (*HOLDING, *TIMING, *actions.READ, "message", "id", "underlying", "strike", "implied_volatility")
+_READ: tuple[str, ...] = (
+    *HOLDING,
+    *TIMING,
+    *actions.READ,
+    "message",
+    "id",
+    "underlying",
+    "strike",
+    "implied_volatility",
+)
+_READ += ("bid", "ask", "quote_miss")
 _OF_SWEEPS = ("scenario", "price_change", "position_change", "cash_flow", "failed", *AXES)
 
 
@@ -26,6 +38,7 @@ class Digest:
         self.summary, self.run, self._fx = Summary(), run, fx
         self.tables: dict[str, pd.DataFrame] = {}
         self.actions: Counter[str] = Counter()
+        self.marks: Counter[str] = Counter()
         extra = _OF_SWEEPS if "scenario" in run.own else ("fit_error", "volatility") * ("fit_error" in run.own)
         whole_surface = "inside_spread" in run.own  # which has a page of its own
         # Only positions are sure to have filled their cells, and a fit has no sums at all.
@@ -79,6 +92,8 @@ class Digest:
     def _add_positions(self, part: Part, first: int) -> None:
         currency, rate = in_money(part.currencies, self._fx)
         exposures = part.exposures(rate)
+        if "decay" in exposures:  # it says what theta stands for, and holds over a weekend too
+            del exposures["theta_per_day"]
         rows = pd.DataFrame(
             {
                 "row": first + np.arange(part.size),
@@ -98,6 +113,7 @@ class Digest:
         keys = ["currency", "underlying", "bucket"]
         self._fold("totals", rows[[*keys, "contracts", "failed", *exposures]], partial(_summed, keys=keys))
         self._fold("largest", rows[~part.failed], _largest)
+        self._add_marks(part, rows, rate)
         for name, due in actions.of(part).items():
             self.actions[name] += int(due.sum())
             self._fold(name, rows[due], _largest)
@@ -106,12 +122,23 @@ class Digest:
         ].dropna()
         self._fold("smiles", points, partial(_summed, keys=["underlying", "maturity", "strike"]))
 
+    def _add_marks(self, part: Part, rows: pd.DataFrame, rate: Floats) -> None:
+        """The positions that are priced outside their quotes."""
+        quotes = {name: part.numbers(name) for name in ("bid", "price", "ask")}
+        stated = (lists := part.lists("quote_miss")).first(np.isfinite(lists.values))
+        miss = or_else(stated, quote_miss(quotes["price"], quotes["bid"], quotes["ask"]))
+        quoted = part.has_status("ok", "inaccurate") & ~part.failed & ~np.isnan(miss) & (part.units != 0)
+        self.marks.update(quoted=int(quoted.sum()), outside=int((outside := quoted & (miss != 0)).sum()))
+        self._fold(
+            "marks", rows.assign(**quotes, miss=miss * part.units * rate)[outside], partial(_largest, size="miss")
+        )
+
 
 def _summed(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     return rows.groupby(keys, dropna=False, sort=False, observed=True).sum(min_count=1).reset_index()
 
 
-def _largest(rows: pd.DataFrame) -> pd.DataFrame:
+def _largest(rows: pd.DataFrame, size: str = "position_value") -> pd.DataFrame:
     """Currencies take turns, since their sizes do not compare."""
-    rows = rows.iloc[np.argsort(-rows["position_value"].abs().to_numpy(), kind="stable")]
+    rows = rows.iloc[np.argsort(-rows[size].abs().to_numpy(), kind="stable")]
     return rows.iloc[np.argsort(rows.groupby("currency").cumcount().to_numpy(), kind="stable")[:ROWS_KEPT]]

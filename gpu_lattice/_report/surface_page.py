@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from batches.book.columns import DAYS_A_YEAR
 from batches.table.arrays import Floats, Ints
 from gpu_lattice._report import charts, markup
 from gpu_lattice._report.charts import Bars, Line
@@ -13,8 +14,8 @@ from gpu_lattice._risk.part import Part
 from gpu_lattice._risk.results import Results
 
 _MOST_SMILES, _MOST_DRAWN, _MOST_LISTED = 60, 6, 25  # the last two are underlyings
-_SHORTEST_CARRY = 0.04  # years
 _NUMBERS = ("maturity", "forward", "dividend_yield", "inside_spread", "fit_error", "quotes", "quotes_left_out")
+_LATER = ("quotes_outvoted", "quotes_out_of_bounds", "spot_basis", "event_move", "volatility_ex_events")
 _QUOTED = ("strike", "type", "bid_volatility", "ask_volatility", "miss")
 
 
@@ -90,24 +91,31 @@ class FittedSurface:
 
     def _by_underlying(self) -> str:
         counts = {"quotes": "quotes", "quotes_left_out": "left out", "quotes_outvoted": "outvoted"}
+        counts |= {"quotes_out_of_bounds": "out of bounds"}
         families = self._smiles.assign(expiries=1, **_inside(self._smiles)).groupby("underlying")
         table = families[["expiries", *counts, "inside", "judged"]].sum().rename(columns=counts).reset_index()
         table["inside the spread, %"] = (100 * table.pop("inside") / table.pop("judged")).round(1)
+        table.insert(2, "spot basis, %", (100 * families["spot_basis"].first()).round(2).to_numpy())
         note = f"The worst first. Charts follow for the {len(self._drawn)} of {len(table):,} with most quotes."
         return markup.section("By underlying", note, markup.table(table.sort_values(table.columns[-1])[:_MOST_LISTED]))
 
     def _in_time(self, smiles: pd.DataFrame) -> Iterator[str]:
         years = smiles["maturity"]
         at_forward = [np.interp(forward, *self._curves[place]) for place, forward in smiles["forward"].items()]
-        yield charts.chart("Volatility", "at the forward in %, by years", [Line(years, at_forward, charts.BLUE)])
-        # Over a few days, a cent on the forward is a huge yield.
-        later = smiles[years >= min(_SHORTEST_CARRY, years.max())]
-        line = Line(later["maturity"], carry := 100 * later["dividend_yield"], charts.BLUE)
-        about = f"in %, from {charts.tenor(later['maturity'].min())} on"
-        yield charts.chart("Carry", about, [line], in_view=np.append(carry, 0))
+        # A root of time spreads out the first days, where events and a stale spot show.
+        lines, about = [Line(roots := np.sqrt(years * DAYS_A_YEAR), at_forward, charts.BLUE)], "at the forward in %"
+        if smiles["event_move"].gt(0).any():
+            without = Line(roots, 100 * smiles["volatility_ex_events"], charts.GREEN, "without")
+            lines, about = [lines[0]._replace(label="with events"), without], f"{about}; events of {_moves(smiles)}"
+        yield charts.chart("Volatility", f"{about}, by days", lines, squared=True)
+        line, basis = Line(roots, carry := 100 * smiles["dividend_yield"], charts.BLUE), smiles["spot_basis"].dropna()
+        about = "in %, by days" + (f"; spot basis {basis.iloc[0]:+.2%}" if len(basis) else "")
+        yield charts.chart("Borrow", about, [line], in_view=np.append(carry, 0), squared=True)
         if (inside := 100 * smiles["inside_spread"]).notna().any():
-            line = Line(years, inside, charts.BLUE)
-            yield charts.chart("Inside the spread", "in %, by years", [line], in_view=np.append(inside, 100))
+            line = Line(roots, inside, charts.BLUE)
+            yield charts.chart(
+                "Inside the spread", "in %, by days", [line], in_view=np.append(inside, 100), squared=True
+            )
 
     def _worst(self) -> str:
         worst = self._misses.join(self._smiles, on="smile")
@@ -144,9 +152,13 @@ class FittedSurface:
         return charts.chart(charts.tenor(smile["maturity"]), about, [*bars, line], in_view=in_view)
 
 
+def _moves(smiles: pd.DataFrame) -> str:
+    return ", ".join(f"{move:.1%}" for move in smiles["event_move"][smiles["event_move"] > 0][:3])
+
+
 def _smiles_of(part: Part) -> pd.DataFrame:
     flagged = [part.flag(f"{kind}_arbitrage") for kind in ("butterfly", "calendar")]
-    return pd.DataFrame({name: part.numbers(name) for name in (*_NUMBERS, "quotes_outvoted")}).assign(
+    return pd.DataFrame({name: part.numbers(name) for name in (*_NUMBERS, *_LATER)}).assign(
         underlying=part.text("underlying"),
         day=part.text("valuation_date"),
         arbitrage=np.any(flagged, axis=0),

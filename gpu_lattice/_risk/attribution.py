@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from batches.book.columns import DAYS_A_YEAR, SAME_TIME, Exercise, OptionType
-from batches.table import cells
-from batches.table.arrays import Floats, Lists, Mask, or_else
+from batches.table.arrays import Floats, Mask, or_else
 from gpu_lattice._risk.part import GREEKS, HOLDING, TIMING, Part
 
 _LEVELS = ("volatility", "rate", "dividend_yield")
@@ -47,7 +46,7 @@ class State(NamedTuple):
     @staticmethod
     def of(part: Part, units: Floats) -> "State":
         greeks, spot = [part.numbers(name) for name in GREEKS], part.used("spot")
-        volatility = np.nan_to_num(or_else(part.numbers("implied_volatility"), part.used("volatility")))
+        volatility = part.volatility
         return State._make(
             [
                 units,
@@ -59,7 +58,7 @@ class State(NamedTuple):
                 np.where(volatility > 0, volatility, np.nan_to_num(part.numbers("normal_volatility"))),
                 part.used("rate"),
                 np.nan_to_num(part.used("dividend_yield")),
-                or_else(part.numbers("used_dividends"), _own_dividends(part)),
+                part.dividends,
                 np.array(part.clock.now.days),
                 part.maturity,
                 part.moments("expiry").days,
@@ -68,20 +67,6 @@ class State(NamedTuple):
                 part.numbers("strike"),
             ]
         )
-
-
-def _own_dividends(part: Part) -> Floats:
-    amounts, total = part.lists("dividend_amounts"), np.zeros(part.size)
-    lengths, dates = cells.list_items(part.cells("dividend_dates"))
-    dated = Lists(lengths, np.zeros(len(dates)))
-    dated = dated.holding(part.clock.years_until_ex(cells.read_moments(dates)[0], dated.owners))
-    for times in (part.lists("dividend_times"), dated):
-        matched = times.lengths == amounts.lengths
-        times, paid = times.keep(matched[times.owners]), amounts.keep(matched[amounts.owners])
-        total += paid.total(
-            paid.values * (times.values > 0) * (times.values <= part.maturity[times.owners] + SAME_TIME)
-        )
-    return total
 
 
 def years_between(before: State, after: State) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from batches.book.columns import COLUMNS, DAYS_A_YEAR, Kind, OptionType, Side
+from batches.book.columns import COLUMNS, DAYS_A_YEAR, SAME_TIME, Kind, OptionType, Side
 from batches.book.positions import are_linear, fits, units_in
 from batches.errors import BookError
 from batches.market.clock import Clock, Close
@@ -27,12 +27,13 @@ GREEKS = ("delta", "gamma", "vega", "theta", "rho")
 # What `Part` needs for a position's value and exposures; of those, what a priced row must fill; and for its time left.
 HOLDING = (
     *("status", "price", *GREEKS, "type", "currency", "quantity", "multiplier", "side", "spot", "used_spot"),
-    "position_value",
+    *("position_value", "decay"),
 )
 _VALUED = ("price", "quantity")
-EXPOSED = (*_VALUED, *GREEKS, "spot")
+EXPOSED = (*_VALUED, *GREEKS, "decay", "spot")
 _OF_THE_MARKET = ("spot", "volatility", "rate")
 COMPARED = (*_VALUED, *_OF_THE_MARKET)
+PRICED_ON = ("used_dividends", "dividend_times", "dividend_dates", "dividend_amounts", "volatility", "used_volatility")
 TIMING = ("maturity", "expiry", "expiry_time", "valuation_date", *TIME_COLUMNS)
 
 _PRICED = ("ok", "inaccurate", "expired")
@@ -41,6 +42,7 @@ _STATUSES = [status.name.lower() for status in Status]
 _TRUE = ("true", "t", "1", "1.0", "yes", "y", "wahr", "vrai", "verdadero", "vero", "verdadeiro", "waar")
 _FALSE = ("false", "f", "0", "0.0", "no", "n", "falsch", "faux", "falso", "onwaar")
 _FLAGS = ("exercise_now", "butterfly_arbitrage", "calendar_arbitrage")
+_IN_NO_SUM = ("position_value", "bid", "ask")
 _CENT, _LONGEST_QUOTE = 0.01, 40
 
 
@@ -134,7 +136,7 @@ class Part:
     def _unreadable(self) -> Iterator[tuple[str, Mask]]:
         for name in self.table.column_names:
             kind, column = self._origin.kinds[name], self.cells(name)
-            if kind is Kind.NUMBER and name != "position_value":  # no sum is made of that column
+            if kind is Kind.NUMBER and name not in _IN_NO_SUM:
                 yield name, cells.read_numbers(column)[1]
             elif kind is Kind.DATE:
                 yield name, self._read_moments(name)[1]
@@ -246,6 +248,15 @@ class Part:
                 )
         return np.where(stock, np.nan, years)
 
+    @property
+    def dividends(self) -> Floats:
+        """The sum of those still to come."""
+        return or_else(self.numbers("used_dividends"), _own_dividends(self))
+
+    @property
+    def volatility(self) -> Floats:
+        return np.nan_to_num(or_else(self.numbers("implied_volatility"), self.used("volatility")))
+
     @cached_property
     def currencies(self) -> pa.Array:
         return currencies_of(self.table)
@@ -264,4 +275,19 @@ class Part:
             "theta_per_day": theta / DAYS_A_YEAR,
             "rho_per_bp": rho / 10_000,
         }
+        each |= {"decay": self.numbers("decay")} if "decay" in self._names else {}
         return {name: np.where(self.failed, np.nan, values * (self.units * fx_rate)) for name, values in each.items()}
+
+
+def _own_dividends(part: Part) -> Floats:
+    amounts, total = part.lists("dividend_amounts"), np.zeros(part.size)
+    lengths, dates = cells.list_items(part.cells("dividend_dates"))
+    dated = Lists(lengths, np.zeros(len(dates)))
+    dated = dated.holding(part.clock.years_until_ex(cells.read_moments(dates)[0], dated.owners))
+    for times in (part.lists("dividend_times"), dated):
+        matched = times.lengths == amounts.lengths
+        times, paid = times.keep(matched[times.owners]), amounts.keep(matched[amounts.owners])
+        total += paid.total(
+            paid.values * (times.values > 0) * (times.values <= part.maturity[times.owners] + SAME_TIME)
+        )
+    return total

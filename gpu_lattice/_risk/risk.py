@@ -28,7 +28,7 @@ def risk(results: Any, by: str | Iterable[str] | None = None, fx: Any = None, **
 
     Returns:
         A row for each group, with `position_value`, `contracts`, `failed` (the rows that the sums lack), `cash_delta`,
-        `cash_gamma`, `vega_per_point`, `theta_per_day` and `rho_per_bp`.
+        `cash_gamma`, `vega_per_point`, `theta_per_day` and `rho_per_bp`; and `decay`, if the results have it.
     """
     told = Told.of(options)
     run, rates = Results(results, told, "The results table"), told.fx(fx)

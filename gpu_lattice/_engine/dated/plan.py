@@ -47,7 +47,7 @@ class Stretches:
         forward = np.diff(accrual, axis=0, prepend=0) / self.periods
         self.rate = np.where(self.features.curve & real, forward, contracts.rate)
         self.slope = dynamics.slope(contracts, self.rate)
-        if self.features.whole_surface.any():
+        if self.features.varying.any():
             carry = np.diff(diffusion.carried(dates), axis=0, prepend=0) * ~self.features.own_slope
             self.rate = np.where(real, self.rate * self.periods / self.lengths, 0)
             self.slope = np.where(real, (self.slope * self.periods - carry) / self.lengths, 0)

@@ -13,17 +13,20 @@ from gpu_lattice._engine.diffusion.tables import underlyings
 from gpu_lattice._engine.diffusion.term import Term
 
 _TABLES_AT_ONCE = 48
-_MODELS = {VolatilityModel.CONSTANT: Diffusion, VolatilityModel.TERM: Term, VolatilityModel.LOCAL: Local}
 
 
 def diffusion_of(c: Contracts) -> Diffusion:
     """For rows that are `alike`."""
-    return _MODELS[VolatilityModel(int(c.volatility_model[0]))](c) if c.has("smiles") and c.size else Diffusion(c)
+    if not (c.has("smiles", "clock") and c.size):
+        return Diffusion(c)
+    if (model := c.volatility_model[0]) == VolatilityModel.LOCAL:
+        return Local(c)
+    return Term(c) if model == VolatilityModel.TERM or c.on_clock[0] else Diffusion(c)
 
 
 def alike(c: Contracts) -> Iterator[Ints]:
-    """Rows of one model, with few enough tables of local variance for a launch to hold."""
+    """Rows of one model, all on the clock or none, with few enough tables of local variance for a launch to hold."""
     keys = c.volatility_model.astype(int)
     if len(rows := np.flatnonzero(keys == VolatilityModel.LOCAL)):
         keys[rows] += underlyings(c[rows])[1] // _TABLES_AT_ONCE
-    return (rows for _, rows in groups(keys))
+    return (rows for _, rows in groups(2 * keys + c.on_clock))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from batches.book.columns import SAME_TIME
 from batches.launches import local_variance
 from batches.table.arrays import Floats
 from gpu_lattice._engine.diffusion.repairs import Repairs
@@ -35,11 +36,13 @@ class Table(NamedTuple):
     butterfly: Repairs
 
 
-def tabulate(u: Underlying, windows: Windows, horizon: float) -> Table:
+def tabulate(u: Underlying, windows: Windows, horizon: float, ticks: Floats) -> Table:
+    """`ticks` are the times at which the market's clock changes its pace."""
     ladder = 2 ** np.append(np.arange(_FIRST_POWER, _CLOSER_FROM, 0.5), np.arange(_CLOSER_FROM, 10.1, 0.25))
     ends = np.unique(np.concatenate([ladder, u.smile_times, u.ex_dates, *windows.edges]))
     ends = ends[(ends > 0) & (ends <= horizon)]
-    ends = ends[np.diff(ends, append=np.inf) > 1e-7 * ends]
+    ends = np.union1d(ends[np.diff(ends, append=np.inf) > 1e-7 * ends], ticks[ticks > 0])
+    ends = ends[np.diff(ends, append=np.inf) > SAME_TIME]
     start, end = np.append(0, ends[:-1])[:, None], ends[:, None]
     middle, length = (start + end) / 2, end - start
     paid = u.ex_dates < middle

@@ -15,6 +15,7 @@ from gpu_lattice._engine.diffusion.repairs import Reach
 from gpu_lattice._engine.diffusion.tables import tables_of
 from gpu_lattice._engine.diffusion.varying import NOTICED, SAME_KNOT, Varying
 
+_SAME_TICK = 1e-8  # of the maturity: an event may come a minute from now, or before expiry
 _SLIGHT = 1e-5  # of volatility: a smaller repair is rounding, or lies where no path goes
 
 
@@ -25,6 +26,7 @@ class Local(Varying):
 
     def __init__(self, c: Contracts) -> None:
         super().__init__(c)
+        self._same_knot = _SAME_TICK if c.has("clock") else SAME_KNOT
         tabled, self._which = tables_of(c)
         self._underlyings, self._tables, self._spacings = zip(*tabled, strict=True)
         packed = {id(table): table.packed for table in self._tables}
@@ -37,7 +39,7 @@ class Local(Varying):
         ends = [table.ends for table in self._tables]
         bounds = np.cumsum([0, *map(len, ends)])
         times = Keys(bounds[:-1], bounds[1:], np.concatenate(ends))
-        self.knots, self._intervals = self.knots_among(times, self._which)
+        self.knots, self._intervals = self.knots_among(times, self._which, self._same_knot)
         self._widening = (1 + self.warp.lean**2)[self.knots.owners]  # at the spot, where the warp has a slope of 1
         self.variance = self.summed(self._widening * self._by_knot([spacing.typical for spacing in self._spacings]))
 
@@ -69,7 +71,7 @@ class Local(Varying):
         return self.knots.keep(self._by_knot([spacing.turns for spacing in self._spacings]) + yield_turns > 0)
 
     def variance_today(self) -> Floats:
-        moment, risky = SAME_KNOT * self.c.maturity / 2, dynamics.risky_spot(self.c)
+        moment, risky = self._same_knot * self.c.maturity / 2, dynamics.risky_spot(self.c)
         start = self.elapsed + moment
         return LocalVariance(self.tables, self.table).over(start, start + moment, np.log(risky)) / moment
 

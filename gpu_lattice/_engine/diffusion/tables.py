@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from batches.book.columns import SAME_TIME
 from batches.book.contracts import Contracts
-from batches.table.arrays import Floats, Ints, groups
+from batches.table.arrays import Floats, Ints, distinct_rows, groups
 from gpu_lattice._engine.diffusion.dupire import Table, tabulate
 from gpu_lattice._engine.diffusion.spacing import Spacing
 from gpu_lattice._engine.diffusion.underlying import Underlying, anchors
+from gpu_lattice._engine.diffusion.varying import surface_clock
 
-_MOST_KEPT = 400  # tables, of about a quarter of a megabyte each
+_MOST_KEPT = 3_000_000  # values in all the tables, which then take about 100 MB
 _LEAST_HORIZON = 2  # years
 
 
@@ -36,6 +38,7 @@ def underlyings(c: Contracts) -> tuple[Floats, Ints]:
     s, paid = c.smiles, c.smiles.dividends
     own_yield = np.where(np.isnan(s.dividend_yield), c.dividend_yield, np.inf)
     terms = [s.number, s.spot, c.rate, c.curve_number, own_yield, np.nan_to_num(c.drift_slope, nan=np.inf), *_shifts(c)]
+    terms += [clock.now, clock.schedule] if (clock := surface_clock(c)) else []
     horizon = np.maximum(_life(c), _LEAST_HORIZON)
     dividends = np.stack([paid.lists(each).padded(0) for each in (paid.times, paid.amounts)], axis=1)
     keys = np.vstack([*terms, anchors(c), c.dividend_model * (paid.counts > 0), horizon, dividends.reshape(-1, c.size)])
@@ -58,7 +61,7 @@ def tables_of(c: Contracts) -> tuple[list[Tabled], Ints]:
 def _own_tables(c: Contracts) -> tuple[list[Tabled], Ints]:
     """A row that expires in a dividend's window has one to itself, with the window closed by then."""
     (keys, which), derived, ends = underlyings(c), c.smiles.derived, c.maturity + c.smiles.elapsed
-    if len(derived["tables"]) > _MOST_KEPT:
+    if sum(table.values.size for table, _ in derived["tables"].values()) > _MOST_KEPT:
         derived.clear()
     known, kept = derived["underlyings"], derived["tables"]
     tabled, found, lives = list[Tabled](), np.empty(c.size, int), _life(c)
@@ -68,12 +71,20 @@ def _own_tables(c: Contracts) -> tuple[list[Tabled], Ints]:
             known[key] = u, u.windows()
         u, windows = known[key]
         closed = np.minimum(ends[rows], windows.closes.max(initial=0))
-        kinds, kind = np.unique(closed + 1j * lives[rows], return_inverse=True)
+        # On a clock, a table is exact at its ticks. A row that ends between two gets one more.
+        ticks, last = {life: u.ticks(life) for life in np.unique(lives[rows])}, np.zeros(len(rows))
+        for life, times in ticks.items() if c.has("clock") and c.clock.trading else ():
+            between = np.searchsorted(times := np.sort(times), ends[rows] - SAME_TIME) == np.searchsorted(
+                times, ends[rows] + SAME_TIME
+            )
+            last = np.where(between & (lives[rows] == life), ends[rows], last)
+        firsts, kind = distinct_rows([closed, lives[rows], last])
         found[rows] = len(tabled) + kind
-        for time, life in zip(kinds.real, kinds.imag, strict=True):
-            if (key, time) not in kept:
-                kept[key, time] = tabulate(u, windows.closed_by(time), max(life, _LEAST_HORIZON)), {}
-            table, spacings = kept[key, time]
+        for time, life, end in zip(closed[firsts], lives[rows[firsts]], last[firsts], strict=True):
+            if (name := (key, time, end, len(ticks[life]))) not in kept:
+                horizon = max(life, _LEAST_HORIZON)
+                kept[name] = tabulate(u, windows.closed_by(time), horizon, np.append(ticks[life], end)), {}
+            table, spacings = kept[name]
             if life not in spacings:
                 spacings[life] = Spacing.of(table, life)
             tabled.append(Tabled(u, table, spacings[life]))

@@ -3,15 +3,21 @@
 Times are columns, and `paid` says for each of them which dividends have gone ex.
 """
 
+from dataclasses import fields
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from batches.book.columns import DividendModel, UnderlyingType
+from batches.book.columns import DAYS_A_YEAR, DividendModel, UnderlyingType
 from batches.book.contracts import Contracts
+from batches.market.variance_clock import VarianceClock
 from batches.table.arrays import Floats, Mask
+from gpu_lattice._engine.diffusion.on_clock import EVENT_LENGTH
 from gpu_lattice._engine.diffusion.smooth import SmoothSurface
+from gpu_lattice._engine.diffusion.varying import surface_clock
 
+_EVENT_PIECES, _MOST_SESSION_YEARS = 8, 4
 _LEAST_VOLATILITY = 1e-7
 _SHORTEST_WINDOW = 2e-3  # of the time to the ex-date
 
@@ -36,6 +42,23 @@ class Windows(NamedTuple):
         return self._replace(closes=np.minimum(self.closes, time))
 
 
+class _Gradual(VarianceClock):
+    """One row's clock, on which an event's variance builds up over a moment, as Dupire's formula needs."""
+
+    @staticmethod
+    def of(clock: VarianceClock) -> "_Gradual":
+        return _Gradual(*(getattr(clock, field.name) for field in fields(clock)))
+
+    @cached_property
+    def _ramps(self) -> tuple[Floats, Floats]:
+        ends = np.unique(self.event_times(np.array([np.inf])).values)
+        times = np.maximum.accumulate(np.append(0, np.column_stack([ends - EVENT_LENGTH, ends])))
+        return times, np.append(0, super().event_variance(ends)).repeat(2)[:-1]
+
+    def event_variance(self, years: Floats) -> Floats:
+        return np.interp(years, *self._ramps)
+
+
 def anchors(c: Contracts) -> Floats:
     """For a row on a future, the surface's forward at its maturity; else 0.
 
@@ -49,6 +72,7 @@ def anchors(c: Contracts) -> Floats:
 class Underlying:
     def __init__(self, row: Contracts, shift: float, yield_shift: float) -> None:
         """`row` is one contract on it. The shifts are those of the surface and of its carry."""
+        self._clock = _Gradual.of(clock) if (clock := surface_clock(row)) else None
         self._anchor = anchors(row)[0]
         self._row, self._shift, self._yield_shift, s = row, shift, yield_shift, row.smiles
         self._spot, self._unit, self._number = s.spot[0], s.unit[0], int(s.number[0])
@@ -68,7 +92,7 @@ class Underlying:
         return strikes / self._unit * self._surface.forward(np.zeros(times.shape, int), times) / self._anchor
 
     def _read(self, times: Floats, strikes: Floats) -> Floats:
-        return self._surface.at(np.zeros(times.shape, int), times, self._on_surface(times, strikes))
+        return self._surface.at(np.zeros(times.shape, int), times, self._on_surface(times, strikes), self._clock)
 
     def fall_in_table(self, starts: Floats, ends: Floats, strikes: Floats) -> Floats:
         """Of the total variance at equal strike over forward, as a fit judges it; NaN for smiles joined by strike."""
@@ -76,7 +100,7 @@ class Underlying:
         middle = (starts + ends) / 2
         moneyness = self._on_surface(middle, strikes) / table.forward(numbers, middle)
         before, after = (
-            (table.at(numbers, time, moneyness * table.forward(numbers, time)) + self._shift) ** 2 * time
+            (table.at(numbers, time, moneyness * table.forward(numbers, time), self._clock) + self._shift) ** 2 * time
             for time in (starts, ends)
         )
         return np.where(np.isnan(moneyness), np.nan, np.maximum(before - after, 0))
@@ -87,6 +111,20 @@ class Underlying:
     def deviation(self, times: Floats, strikes: Floats) -> Floats:
         """Without the shift, so that a Greek's move leaves a table's points where they are."""
         return np.maximum(self._read(times, strikes), 1e-2) * np.sqrt(times)
+
+    def ticks(self, life: float) -> Floats:
+        """Where the market's clock changes its pace: through each event, at the nearest opens, and at every close."""
+        if (clock := self._clock) is None:
+            return np.empty(0)
+        years = np.array([min(life, _MOST_SESSION_YEARS)])
+        events = clock.event_times(np.array([life])).values[:, None] - EVENT_LENGTH * np.linspace(
+            0, 1, _EVENT_PIECES + 1
+        )
+        sessions = clock.sessions(years).values
+        if clock.trading is not None:
+            closes = clock.trading.moments.searchsorted(clock.now + sessions * DAYS_A_YEAR - 1e-6) % 2 == 1
+            sessions = sessions[closes | (sessions < clock.exact_days / DAYS_A_YEAR)]
+        return np.append(events, sessions)
 
     def _accrual(self, times: Floats) -> Floats:
         return self._row.accrual(times, np.zeros(times.shape, int))

@@ -6,25 +6,32 @@ import numpy as np
 
 from batches.book.contracts import Contracts
 from batches.market.keys import Keys
+from batches.market.variance_clock import VarianceClock
 from batches.numerics.tolerances import DEFAULT_TOLERANCE
 from batches.table.arrays import Floats, Ints, Lists, Mask, or_else
 from batches.table.status import Status, Statuses, to_figures
 from gpu_lattice._engine import dynamics
 from gpu_lattice._engine.diffusion.base import Diffusion
 from gpu_lattice._engine.diffusion.polyline import Polyline
+from gpu_lattice._engine.features import Features
 
 SAME_KNOT = 1e-4  # of the maturity
 NOTICED = 1e-3  # of volatility: a repair that is worth more makes a row inaccurate
 _SLOWEST_STEPS = 0.2  # of the mean variance: averages and interest go on while the price stands still
 
 
+def surface_clock(c: Contracts) -> VarianceClock | None:
+    """The market's clock, from the moment at which the rows' surface was read."""
+    return c.clock.after(-c.smiles.elapsed) if c.has("clock") else None
+
+
 class Varying(Diffusion):
     knots: Lists  # from today to the maturity, both included
     variance: Floats  # by each knot
 
-    def knots_among(self, times: Keys, groups: Ints) -> tuple[Lists, Ints]:
+    def knots_among(self, times: Keys, groups: Ints, same: float = SAME_KNOT) -> tuple[Lists, Ints]:
         """Each row's group of the surface's `times`, as far as they fall in its life. Also returns each one's place."""
-        c, margin = self.c, SAME_KNOT * self.c.maturity
+        c, margin = self.c, same * self.c.maturity
         first, last = (times.after(groups, self.elapsed + end) for end in (margin, c.maturity - margin))
         knots = Lists(counts := last - first + 2, np.empty(counts.sum()))
         places = np.arange(len(knots.values)) + (first - 1 - knots.starts).repeat(counts)
@@ -35,7 +42,7 @@ class Varying(Diffusion):
 
     @property
     def elapsed(self) -> Floats:
-        return self.c.smiles.elapsed
+        return self.c.smiles.elapsed if self.c.has("smiles") else np.zeros(self.c.size)
 
     @cached_property
     def line(self) -> Polyline:
@@ -68,14 +75,16 @@ class Varying(Diffusion):
 
     @cached_property
     def follows_carry(self) -> Mask:
-        return ~np.isnan(self.c.smiles.dividend_yield)
+        whole = Features(self.c).whole_surface
+        return whole & ~np.isnan(self.c.smiles.dividend_yield) if whole.any() else whole
 
     @cached_property
     def carry(self) -> Floats:
         """What is `carried` by each knot."""
+        if not self.follows_carry.any():
+            return np.zeros(len(self.knots.values))
         s, knots = self.c.smiles, self.knots
-        if s.carry is None or not self.follows_carry.any():
-            return np.zeros(len(knots.values))
+        assert s.carry is not None
         earned = s.carry.earned(s.number[knots.owners], knots.values + s.elapsed[knots.owners])
         return np.nan_to_num(
             earned - earned[knots.starts][knots.owners] - s.dividend_yield[knots.owners] * knots.values

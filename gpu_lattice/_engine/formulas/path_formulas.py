@@ -16,7 +16,7 @@ from gpu_lattice._engine.valuation import Valuation
 
 def has_closed_form(contracts: Contracts, features: Features) -> Mask:
     state = PathState.of(contracts)
-    plain = ~(features.curve | features.dividends | features.whole_surface)
+    plain = ~(features.curve | features.dividends | features.varying)
     return contracts.european & plain & np.where(state.lookback, state.continuous, state.power == 0)
 
 

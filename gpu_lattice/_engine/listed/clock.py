@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from batches.book.contracts import Contracts
 from batches.book.dividends import Schedules
 from batches.launches.launch import FAR
 from batches.launches.listed import BUMP, Ticks
@@ -11,6 +12,10 @@ from batches.market.shocks import shocked
 from batches.table.arrays import Floats, Ints, Lists
 from gpu_lattice._engine.diffusion.polyline import Polyline
 from gpu_lattice._engine.diffusion.term import Term
+
+_NOTHING, _NEAR_EXPIRY = 1e-13, 1e-3  # shares of the strike, and of the maturity
+_LARGE_EVENT = 0.05  # of all the variance
+_NEAR_THE_MONEY = -0.25  # deviations
 
 
 class Clocks(NamedTuple):
@@ -21,11 +26,11 @@ class Clocks(NamedTuple):
 
     @staticmethod
     def of(term: Term, *, for_vega: bool) -> "Clocks":
-        clocks = _clocks(term)
+        clocks = _clocks(term, events := _decisive_events(term.c))
         if not for_vega:
             return clocks
         bump = BUMP * np.maximum(clocks.volatility, 1e-2)
-        moved = _clocks(Term(shocked(term.c, volatility_shift=bump)))
+        moved = _clocks(Term(shocked(term.c, volatility_shift=bump)), events)
         both = clocks.dividends.where(np.ones(term.c.size, bool), moved.dividends)
         return clocks._replace(ticks=Ticks(*np.hstack([clocks.ticks, moved.ticks])), dividends=both)
 
@@ -40,7 +45,7 @@ def dates_of(term: Term, times: Lists) -> Lists:
     return term.c.at_maturity(times.holding(dates))
 
 
-def _clocks(term: Term) -> Clocks:
+def _clocks(term: Term, events: Lists) -> Clocks:
     """Ticks fall on the surface's maturities and the curve's points."""
     c, knots, times, points = term.c, term.knots, _times(term), term.c.curve_points
     counts = np.bincount(term.line.knot_before(points.values, points.owners), minlength=len(times)) + 1
@@ -65,6 +70,25 @@ def _clocks(term: Term) -> Clocks:
         ticks.accrual[:], ticks.forward[:] = c.curve.from_on(
             c.curve_number.repeat(knots.lengths).take(knot), ticks.date
         )
-    paid = c.dividend_times
-    dividends = Schedules.of(paid.holding(term.line.at(times, paid.values, paid.owners)), c.dividend_amounts)
+    paid, amounts = c.dividend_times, c.dividend_amounts
+    if len(events.values):
+        owners, tokens = np.append(paid.owners, events.owners), _NOTHING * c.strike[events.owners]
+        paid, amounts = (
+            Lists.of_pairs(c.size, owners, np.append(*pair))
+            for pair in ((paid.values, events.values), (amounts.values, tokens))
+        )
+    dividends = Schedules.of(paid.holding(term.line.at(times, paid.values, paid.owners)), amounts)
     return Clocks(term.mean_volatility, firsts[knots.starts], ticks, dividends)
+
+
+def _decisive_events(c: Contracts) -> Lists:
+    """The times of the large events of American puts that are near the money or in it.
+
+    Such a put waits for the event, and may be exercised straight after. A step that ran over that moment would make an
+    error of first order, so each gets a dividend of next to nothing: the kernel ends a step on every ex-date.
+    """
+    if not (c.has("clock") and c.clock.events is not None):
+        return Lists.empty(c.size)
+    variance = c.volatility**2 * c.maturity
+    exposed = c.american & (c.type < 0) & (np.log(c.strike / c.spot) > _NEAR_THE_MONEY * np.sqrt(variance))
+    return c.clock.event_times(np.where(exposed, c.maturity * (1 - _NEAR_EXPIRY), 0), above=_LARGE_EVENT * variance)

@@ -10,7 +10,7 @@ from batches.book.contracts import Contracts
 from batches.launches.listed import Ladders, LadderSets, Outcome
 from batches.market.shocks import Shocks
 from batches.table.arrays import Floats, Ints, Mask
-from batches.table.results import SECOND_ORDER
+from batches.table.results import OF_THE_CLOCK, SECOND_ORDER
 from batches.table.status import Statuses
 from gpu_lattice._engine import router
 from gpu_lattice._engine.features import Features
@@ -26,7 +26,7 @@ def on_ladders(c: Contracts, shocks: Shocks, statuses: Statuses, job: Job) -> tu
     """Also says which results are final. Whatever needs a message is not."""
     if shocks.sets is None or shocks.realise_forwards or not _IN_KERNEL.issuperset(shocks.moves):
         return None
-    if job.method != "auto" or job.wants(*SECOND_ORDER, "exercise_now"):
+    if job.method != "auto" or job.wants(*SECOND_ORDER, *OF_THE_CLOCK, "exercise_now"):
         return None
     if not len(rows := np.flatnonzero((has := Features(c)).listed & ~has.term & statuses.ok)):
         return None

@@ -37,7 +37,7 @@ def under(sets: LadderSets, contracts: Contracts, job: Job, term: Term | None = 
 
 
 def price(contracts: Contracts, job: Job) -> Valuation:
-    term = Term(contracts) if contracts.has("smiles") and Features(contracts).term.any() else None
+    term = Term(contracts) if contracts.has("smiles", "clock") and Features(contracts).term.any() else None
     columns = under(UNMOVED, contracts, job, term)
     outcome, unsettled = split(columns.pop("outcome"), job)
     valuation = Valuation(contracts.size, None, **columns)
