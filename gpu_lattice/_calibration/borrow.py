@@ -49,6 +49,8 @@ class _Explanation(NamedTuple):
 def split(years: Floats, logs: Floats, uncertainties: Floats, volatility: float, *, with_basis: bool) -> Split:
     """`logs` are the log forwards over those of no yield at the spot given, in order of maturity."""
     if len(years) == 1:
+        likely = (min(_BORROW) * years) ** 2  # wide quotes that allow no borrow at all are drawn towards none
+        logs = logs * np.where(np.abs(logs) < _HALF_SPREAD * uncertainties, likely / (likely + uncertainties**2), 1)
         basis = float(logs[0]) * bool(with_basis and years[0] < _LONE_BORROW_FROM)
         return Split(basis, basis - logs, np.zeros(1), np.empty(0, int))
     process = _Process(years, logs, uncertainties, volatility, with_basis=with_basis)

@@ -144,7 +144,7 @@ def _trusted(logs: Floats, voters: Ints, doubt: Floats, expiries: _Expiries) -> 
     """
     most = _of_family(voters, "max", expiries.groups)
     given = -expiries.usual_yield * expiries.groups.maturities
-    logs = np.where((most <= _FEWEST_PAIRS) & (np.abs(logs - given) < doubt / _SPREADS_OF_DOUBT / 2), given, logs)
+    logs = np.where((most <= _FEWEST_PAIRS) & (np.abs(logs - given) < doubt / _SPREADS_OF_DOUBT), given, logs)
     return np.where(voters >= np.clip(most, 1, _FEWEST_PAIRS), logs, np.nan)
 
 

@@ -87,8 +87,7 @@ def _steps(years: Floats, weights: Floats, variances: Floats, steps: Ints) -> Fl
     years, weights, variances = (np.append(0, each) for each in (years, weights, variances))  # today is an expiry too
     for place, step in enumerate(steps + 1):
         near = np.flatnonzero(
-            (years >= min(years[step - 1], years[step] - _WINDOW))
-            & (years <= max(years[step - 1] + _WINDOW, years[step]))
+            (years >= min(years[step - 1], years[step] - _WINDOW)) & (years <= max(_WINDOW, years[step] + _WINDOW / 2))
         )
         start, end = near[0], near[-1]
         # The clock's own pace needs one stretch without an event.

@@ -16,6 +16,7 @@ _SAME_KNOT = EVENT_LENGTH / 100
 _RAMP = 2.5 / DAYS_A_YEAR  # over which the clock passes from its exact reading to its weekly mean
 _HALF_A_WEEK = 3.5  # days
 _LEAST_PACE = 1e-3  # of the mean: a clock that stood still would leave no step for its interest
+_REACH, _NEAREST_BOUNDARY = 1.0, 1.0  # deviations: of the next days, and of the whole life
 _OWN_DATES = ("exercise_times", "monitoring_times", "fixing_times")
 
 
@@ -46,9 +47,20 @@ def is_watched(c: Contracts) -> Mask:
     )
 
 
+def _follows_every_night(c: Contracts) -> Mask:
+    """Single nights matter where a contract may end in them, which a call or put far from exercise will not."""
+    soon = np.minimum(c.clock.exact_days / DAYS_A_YEAR, c.maturity)
+    deviation, by_then = (
+        c.volatility * np.sqrt(c.maturity),
+        np.sqrt(c.volatility**2 * soon + c.clock.event_variance(soon)),
+    )
+    in_reach = c.type * np.log(c.spot / c.strike) + _REACH * by_then > _NEAREST_BOUNDARY * deviation
+    return in_reach | ~Features(c).listed
+
+
 def spread(c: Contracts, knots: Lists, variance: Floats) -> Spread:
     """`variance` is what has accrued by each of `knots`. The clock says when it does so between them."""
-    has, watched = Features(c), is_watched(c)
+    has, watched, nightly = Features(c), is_watched(c), _follows_every_night(c.unmoved if c.has("unmoved") else c)
     # Rows that have the same dates read the clock alike, so it is read once for all of them.
     dated = np.arange(1, c.size + 1) * sum(getattr(c, name).lengths > 0 for name in filter(c.has, _OWN_DATES))
     keys = [
@@ -57,6 +69,7 @@ def spread(c: Contracts, knots: Lists, variance: Floats) -> Spread:
         c.clock.event_share,
         c.maturity,
         watched,
+        nightly,
         c.dividends.first,
         c.dividends.counts,
         dated,
@@ -64,7 +77,7 @@ def spread(c: Contracts, knots: Lists, variance: Floats) -> Spread:
     firsts, which = distinct_rows(keys + ([c.smiles.number, c.smiles.elapsed] if has.whole_surface.any() else []))
     some, given = c[firsts], knots[firsts]
     pins = [given, some.dividend_times, *(getattr(some, name) for name in filter(c.has, _OWN_DATES))]
-    read = readings(some.clock, some.maturity, pins, watched[firsts])
+    read = readings(some.clock, some.maturity, pins, watched[firsts], nightly[firsts])
 
     # For each knot: the stretch between two given knots that it ends, and how far through that it is.
     at_given = _places_of(given, read.knots)
@@ -92,16 +105,16 @@ def spread(c: Contracts, knots: Lists, variance: Floats) -> Spread:
     return Spread(fine, accrued, least_share)
 
 
-def readings(clock: VarianceClock, life: Floats, pins: list[Lists], watched: Mask) -> Readings:
+def readings(clock: VarianceClock, life: Floats, pins: list[Lists], watched: Mask, nightly: Mask) -> Readings:
     """Exact at today, at the end of `life`, around each event, and at `pins`.
 
-    Rows that are `watched` at all times also follow every open and close for some days. After those, two more knots
-    between each pair of pins stand for the weekly sawtooth: they lie on its mean, and keep the mean of the whole.
+    For rows that are `watched` at all times, two more knots between each pair of pins stand for the weekly sawtooth:
+    they lie on its mean, and keep the mean of the whole. `nightly` rows first follow each session for some days.
     """
     events, size = clock.event_times(life), len(life)
     events = events.holding(np.clip(events.values, 2 * _SAME_KNOT, life[events.owners]))
     starts = events.holding(np.maximum(events.values - EVENT_LENGTH, 0))
-    sessions = clock.sessions(np.minimum(life, clock.exact_days / DAYS_A_YEAR) * watched, at_least=1)
+    sessions = clock.sessions(np.minimum(life, clock.exact_days / DAYS_A_YEAR) * (watched & nightly), at_least=1)
     knots = _merged([Lists.of_matrix(np.column_stack([0 * life, life])), *pins, events, starts, sessions], life)
     weights = clock[knots.owners].weight(knots.values)
     if clock.trading is not None:

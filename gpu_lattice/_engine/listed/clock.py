@@ -13,7 +13,7 @@ from batches.table.arrays import Floats, Ints, Lists
 from gpu_lattice._engine.diffusion.polyline import Polyline
 from gpu_lattice._engine.diffusion.term import Term
 
-_NOTHING, _NEAR_EXPIRY = 1e-13, 1e-3  # shares of the strike, and of the maturity
+_NOTHING, _NEAR_EXPIRY = 1e-8, 1e-3  # shares of the strike and the maturity. Less would drown in sums of dividends
 _LARGE_EVENT = 0.05  # of all the variance
 _NEAR_THE_MONEY = -0.25  # deviations
 
@@ -30,7 +30,7 @@ class Clocks(NamedTuple):
         if not for_vega:
             return clocks
         bump = BUMP * np.maximum(clocks.volatility, 1e-2)
-        moved = _clocks(Term(shocked(term.c, volatility_shift=bump)), events)
+        moved = _clocks(Term(shocked(term.c, volatility_shift=bump).replace(unmoved=term.c)), events)
         both = clocks.dividends.where(np.ones(term.c.size, bool), moved.dividends)
         return clocks._replace(ticks=Ticks(*np.hstack([clocks.ticks, moved.ticks])), dividends=both)
 
