@@ -145,3 +145,14 @@ def test_a_chain_in_parts_gives_the_fit_of_the_whole(command, output):
     np.testing.assert_allclose(
         *(gl.price(quotes, surface=fit, **PRICE_ONLY)["price"] for fit in (output, whole)), atol=1e-7
     )
+
+
+def test_local_volatility_takes_a_fit_of_very_high_volatilities():
+    terms = pd.MultiIndex.from_product(
+        [[0.1, 0.4, 1.2], [0.5, 1, 1.5, 2.5, 5], ["call", "put"]], names=["maturity", "strike", "type"]
+    )
+    rows = terms.to_frame(index=False).assign(exercise="american", spot=1.2, rate=0.04)
+    prices = gl.price(rows.assign(volatility=1.5 + 0.1 * np.log(rows["strike"] / 1.2) ** 2), **PRICE_ONLY)["price"]
+    fit = gl.calibrate(rows.assign(bid=(0.95 * prices - 0.01).clip(0), ask=1.05 * prices + 0.01), model="surface")
+    results = gl.price(rows[::3].assign(volatility_model="local"), surface=fit, **PRICE_ONLY)
+    assert set(zip(results["status"], results["message"], strict=True)) == {("ok", "")}
