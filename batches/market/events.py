@@ -4,10 +4,10 @@ import re
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from batches.market.keys import Keys
 from batches.market.names import Directory
 from batches.market.sessions import offsets_in
 from batches.market.side_table import SideTable
@@ -17,7 +17,6 @@ from batches.table.arrays import Floats, Ints, Lists, Mask
 
 _MINUTE = 1 / 1440  # days
 _SAME_MOMENT = 1e-7  # days
-_NEVER = 1e9
 _MOST_MOVE = 1
 
 
@@ -103,8 +102,9 @@ class EventTimes:
     unknown: Mask
 
     @cached_property
-    def _keys(self) -> Any:
-        return self.moments.owners + 1j * self.moments.values
+    def _keys(self) -> Keys:
+        """The last value is for a schedule without events to look at."""
+        return Keys(self.moments.starts, self.moments.ends + 1, np.append(self.moments.values, np.inf))
 
     @cached_property
     def running(self) -> Floats:
@@ -112,4 +112,6 @@ class EventTimes:
         return np.cumsum(np.append(0, self.variances), dtype=np.longdouble)
 
     def first_after(self, schedules: Ints, moments: Floats) -> Ints:
-        return self._keys.searchsorted(schedules + 1j * (np.nan_to_num(moments, posinf=_NEVER) + _SAME_MOMENT), "right")
+        schedules, moments = np.broadcast_arrays(schedules, moments)
+        found = self._keys.after(schedules, moments + _SAME_MOMENT)
+        return np.clip(found, self._keys.starts.take(schedules), self._keys.ends.take(schedules))

@@ -15,11 +15,6 @@ _FIRST_YEAR, _LAST_YEAR = 1900, 2100  # beyond these no calendar is asked
 _YEARS_AT_ONCE = 5  # making a calendar is slow, so nearby requests share one
 
 
-def to_times(days: Floats) -> pd.DatetimeIndex:
-    seconds = np.rint(np.clip(np.nan_to_num(days), -_DAYS_WITH_ZONES, _DAYS_WITH_ZONES) * SECONDS_A_DAY)
-    return pd.to_datetime(seconds.astype(np.int64), unit="s")
-
-
 def to_days(times: Any) -> Floats:
     return np.asarray((pd.DatetimeIndex(times).tz_localize(None) - pd.Timestamp(0)) / pd.Timedelta(days=1))
 
@@ -27,8 +22,10 @@ def to_days(times: Any) -> Floats:
 def offsets_in(zone: str, days: Floats) -> Floats:
     """How far that zone's clock is ahead of UTC at these moments."""
     distinct, places = np.unique(days, return_inverse=True)  # a book has many rows, and few moments
-    times = to_times(distinct)
-    return np.round((to_days(times.tz_localize("UTC").tz_convert(zone)) - to_days(times)) * 1440)[places] / 1440
+    seconds = np.rint(np.clip(np.nan_to_num(distinct), -_DAYS_WITH_ZONES, _DAYS_WITH_ZONES) * SECONDS_A_DAY)
+    times = seconds.astype(np.int64).astype("datetime64[s]")
+    local = pd.DatetimeIndex(times, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy()
+    return np.round((local - times) / np.timedelta64(1, "m"))[places] / 1440
 
 
 def in_utc(zone: str, local: Floats) -> Floats:

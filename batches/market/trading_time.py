@@ -11,7 +11,7 @@ from batches.book.columns import DAYS_A_YEAR
 from batches.call.options import one_of
 from batches.errors import BookError
 from batches.market.sessions import Sessions, in_utc
-from batches.table.arrays import Floats, or_else
+from batches.table.arrays import Floats
 
 USUAL_OPEN = 9.5 / 24
 _BUSINESS_DAYS = 252  # in a year
@@ -49,9 +49,12 @@ class Hours(NamedTuple):
 
     def on(self, days: Floats) -> tuple[Floats, Floats]:
         """The open and the close of each day, whether or not it has a session."""
-        sessions, usual = Sessions.around(self.calendar, days), (days + USUAL_OPEN, days + self.close)
-        opens, closes = (in_utc(self.zone, local) if self.zone else local for local in usual)
-        return or_else(sessions.on(days, sessions.opens), opens), or_else(sessions.on(days, sessions.closes), closes)
+        sessions = Sessions.around(self.calendar, days)
+        known = np.array([sessions.on(days, sessions.opens), sessions.on(days, sessions.closes)])
+        if (silent := np.isnan(known)).any():
+            usual = np.add.outer([USUAL_OPEN, self.close], days)[silent]
+            known[silent] = in_utc(self.zone, usual) if self.zone else usual
+        return known[0], known[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,14 @@ class TradingTime:
 
     def _integral(self, moments: Floats) -> Floats:
         before = np.maximum(np.searchsorted(self.moments, moments, "right") - 1, 0)
-        return self._areas[before] + (moments - self.moments[before]) * (self.accrued[before] + self.by(moments)) / 2
+        since = moments - self.moments.take(before)
+        return self._areas.take(before) + since * (self.accrued.take(before) + since * self._paces.take(before) / 2)
+
+    @cached_property
+    def _paces(self) -> Floats:
+        """From each moment on."""
+        lengths = np.maximum(np.diff(self.moments), np.finfo(float).eps)
+        return np.append(np.diff(self.accrued) / lengths, self.weights.of_a_year / DAYS_A_YEAR)
 
     @cached_property
     def _areas(self) -> Floats:

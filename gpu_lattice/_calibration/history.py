@@ -87,7 +87,7 @@ def _note_splits(prices: np.ndarray, dates: pd.DatetimeIndex | None, first: int)
 
 def _note_weekends(dates: pd.DatetimeIndex) -> None:
     """Regularly means in at least every other week, so that a rare special session does not count."""
-    on_weekends = dates[dates.dayofweek >= 5].normalize().nunique()
+    on_weekends = dates[dates.day_of_week >= 5].normalize().nunique()
     if on_weekends >= 2 and on_weekends >= (days := (dates[-1] - dates[0]) / pd.Timedelta(days=1)) / 14:
         _log.warning(
             "The closes regularly fall on a weekend day, and a year is taken to have %d of them. At their own pace it "

@@ -20,12 +20,6 @@ _REACH, _NEAREST_BOUNDARY = 1.0, 1.0  # deviations: of the next days, and of the
 _OWN_DATES = ("exercise_times", "monitoring_times", "fixing_times")
 
 
-class Spread(NamedTuple):
-    knots: Lists  # from today to the maturity
-    variance: Floats  # by each knot, and even between them
-    event_share: Floats  # for each row, the least that its events were scaled by
-
-
 class Readings(NamedTuple):
     """A clock at some knots. Between them it is taken to run evenly."""
 
@@ -58,51 +52,53 @@ def _follows_every_night(c: Contracts) -> Mask:
     return in_reach | ~Features(c).listed
 
 
-def spread(c: Contracts, knots: Lists, variance: Floats) -> Spread:
-    """`variance` is what has accrued by each of `knots`. The clock says when it does so between them."""
-    has, watched, nightly = Features(c), is_watched(c), _follows_every_night(c.unmoved if c.has("unmoved") else c)
-    # Rows that have the same dates read the clock alike, so it is read once for all of them.
-    dated = np.arange(1, c.size + 1) * sum(getattr(c, name).lengths > 0 for name in filter(c.has, _OWN_DATES))
-    keys = [
-        c.clock.now,
-        c.clock.schedule,
-        c.clock.event_share,
-        c.maturity,
-        watched,
-        nightly,
-        c.dividends.first,
-        c.dividends.counts,
-        dated,
-    ]
-    firsts, which = distinct_rows(keys + ([c.smiles.number, c.smiles.elapsed] if has.whole_surface.any() else []))
-    some, given = c[firsts], knots[firsts]
-    pins = [given, some.dividend_times, *(getattr(some, name) for name in filter(c.has, _OWN_DATES))]
-    read = readings(some.clock, some.maturity, pins, watched[firsts], nightly[firsts])
+class Spreading:
+    """How each row's clock spreads the variance that accrues between some `given` knots, over finer `knots`."""
 
-    # For each knot: the stretch between two given knots that it ends, and how far through that it is.
-    at_given = _places_of(given, read.knots)
-    stretch = np.searchsorted(at_given, np.arange(len(read.weights))) - 1
-    stretch[read.knots.starts] += 1
-    start, end = at_given[stretch], at_given[stretch + 1]
-    through = (read.weights - read.weights[start]) / (read.weights[end] - read.weights[start])
-    of_stretches = np.diff(read.events[at_given], append=0)
+    def __init__(self, c: Contracts, given: Lists) -> None:
+        watched, nightly = is_watched(c), _follows_every_night(c.unmoved if c.has("unmoved") else c)
+        # Rows that have the same dates read the clock alike, so it is read once for all of them.
+        own_dates = [name for name in _OWN_DATES if c.has(name)]
+        dated = np.arange(1, c.size + 1) * sum(getattr(c, name).lengths > 0 for name in own_dates)
+        keys = [c.clock.now, c.clock.schedule, c.clock.event_share, c.maturity, c.dividends.first, c.dividends.counts]
+        smiles = [c.smiles.number, c.smiles.elapsed] if Features(c).whole_surface.any() else []
+        firsts, which = distinct_rows([*keys, *smiles, dated, 2 * watched + nightly])
+        some, coarse = c[firsts], given[firsts]
+        pins = [coarse, some.dividend_times, *(getattr(some, name) for name in own_dates)]
+        read = readings(some.clock, some.maturity, pins, watched[firsts], nightly[firsts])
 
-    entries, lengths, own = read.knots.entries(which), read.knots.lengths[which], given.entries(which)
-    gains, events = np.diff(variance, append=0), of_stretches.take(own)
-    share = events_share(gains, events)
-    share[knots.ends] = 1
-    place = (stretch - given.starts[read.knots.owners]).take(entries) + knots.starts.repeat(lengths)
-    accrued = variance.take(place) + (gains - share * events).take(place) * through.take(entries)
-    accrued += share.take(place) * (read.events - read.events[start]).take(entries)
-    fine = Lists(lengths, read.knots.values.take(entries))
-    least_share = np.minimum.reduceat(share, knots.starts)
+        # For each knot: the stretch between two given knots that it ends, and how far through that it is.
+        at_given = _places_of(coarse, read.knots)
+        stretch = np.searchsorted(at_given, np.arange(len(read.weights))) - 1
+        stretch[read.knots.starts] += 1
+        start, end = at_given[stretch], at_given[stretch + 1]
+        through = (read.weights - read.weights[start]) / (read.weights[end] - read.weights[start])
 
-    weights = c.clock.trading.weights if c.clock.trading else None
-    slow = (least_share < 1) | (c.clock.event_variance(c.maturity) > (1 - 10 * _LEAST_PACE) * variance[knots.ends])
-    if (slow := slow | bool(weights and not _LEAST_PACE < weights.overnight < 1 - _LEAST_PACE)).any():
-        evenly = fine.values * (variance[knots.ends] / c.maturity).repeat(lengths)
-        accrued += _LEAST_PACE * slow.repeat(lengths) * (evenly - accrued)
-    return Spread(fine, accrued, least_share)
+        entries, lengths = read.knots.entries(which), read.knots.lengths[which]
+        self.knots, self._given = Lists(lengths, read.knots.values.take(entries)), given
+        self._stretch = (stretch - coarse.starts[read.knots.owners]).take(entries) + given.starts.repeat(lengths)
+        self._through, self._events_so_far = through.take(entries), (read.events - read.events[start]).take(entries)
+        self._events = np.diff(read.events[at_given], append=0).take(coarse.entries(which))
+        self._all_events = read.events[read.knots.ends].take(which)
+        weights = c.clock.trading.weights if c.clock.trading else None
+        self._may_stop = bool(weights and not _LEAST_PACE < weights.overnight < 1 - _LEAST_PACE)
+
+    def of(self, variance: Floats) -> tuple[Floats, Floats]:
+        """From what has accrued by each given knot, to what has by each of `knots`.
+
+        Also returns the least share of their variance that each row's events keep.
+        """
+        given, stretch, lengths = self._given, self._stretch, self.knots.lengths
+        share = events_share(gains := np.diff(variance, append=0), self._events)
+        share[given.ends] = 1
+        accrued = variance.take(stretch) + (gains - share * self._events).take(stretch) * self._through
+        accrued += share.take(stretch) * self._events_so_far
+        least_share, total = np.minimum.reduceat(share, given.starts), variance[given.ends]
+        slow = (least_share < 1) | (self._all_events > (1 - 10 * _LEAST_PACE) * total) | self._may_stop
+        if slow.any():
+            evenly = self.knots.values * (total / given.values[given.ends]).repeat(lengths)
+            accrued += _LEAST_PACE * slow.repeat(lengths) * (evenly - accrued)
+        return accrued, least_share
 
 
 def readings(clock: VarianceClock, life: Floats, pins: list[Lists], watched: Mask, nightly: Mask) -> Readings:
@@ -161,7 +157,7 @@ def _merged(lists: list[Lists], life: Floats) -> Lists:
     owners, times = (np.concatenate([getattr(each, name) for each in lists]) for name in ("owners", "values"))
     times = np.where(times > life[owners] - _SAME_KNOT, life[owners], np.maximum(times, 0))
     owners, times = np.append(owners, np.arange(len(life))), np.append(times, 0 * life)
-    order = np.lexsort((times, owners))
+    order = np.argsort(owners + 1j * times, kind="stable")  # which merges lists that are each in order
     owners, times = owners[order], times[order]
     distinct = (np.diff(owners, prepend=-1) > 0) | (
         np.diff(times, prepend=0) > np.minimum(_SAME_KNOT, life[owners] / 2)

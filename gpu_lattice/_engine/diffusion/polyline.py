@@ -19,7 +19,8 @@ class Polyline:
         return np.clip(found, self._knots.starts[rows], self._knots.ends[rows] - 1)
 
     def at(self, values: Floats, places: Floats, rows: Ints | None = None) -> Floats:
-        """`values` go with the knots."""
+        """`values` go with the knots, along their last axis."""
         knot, known = self.knot_before(places, rows), self._knots.values
         share = (places - known[knot]) / (known[knot + 1] - known[knot])
-        return values[knot] + share * (values[knot + 1] - values[knot])
+        before, after = values.take(knot, axis=-1), values.take(knot + 1, axis=-1)
+        return before + share * (after - before)

@@ -10,7 +10,7 @@ from batches.numerics.tolerances import LEAST_DEVIATION
 from batches.table.arrays import Floats, Lists
 from batches.table.status import Status, Statuses
 from gpu_lattice._engine.diffusion.along_strike import AlongStrike
-from gpu_lattice._engine.diffusion.on_clock import is_watched, spread
+from gpu_lattice._engine.diffusion.on_clock import Spreading, is_watched
 from gpu_lattice._engine.diffusion.varying import Varying
 
 _NOTICED_SHARE = 0.999  # of the events' variance
@@ -19,7 +19,8 @@ _NOTICED_SHARE = 0.999  # of the events' variance
 class Term(Varying):
     """The surface, or the row's own volatility, says how much variance accrues by some dates, and the clock when."""
 
-    def __init__(self, c: Contracts) -> None:
+    def __init__(self, c: Contracts, like: "Term | None" = None) -> None:
+        """`like` is that of the same rows at another volatility, whose knots these then share."""
         super().__init__(c)
         self._surface = AlongStrike(c) if c.volatility_model[0] == VolatilityModel.TERM else None
         if self._surface is not None:
@@ -30,7 +31,8 @@ class Term(Varying):
             self.variance = Lists.of_matrix(np.column_stack([0 * total, total])).values
         self._turns, self._event_share = self.knots, 1 + 0 * c.maturity
         if c.on_clock[0]:
-            self.knots, self.variance, self._event_share = spread(c, self.knots, self.variance)
+            self._spreading: Spreading = like._spreading if like else Spreading(c, self.knots)
+            self.knots, (self.variance, self._event_share) = self._spreading.knots, self._spreading.of(self.variance)
 
     @property
     def turns(self) -> Lists:

@@ -26,13 +26,11 @@ class Clocks(NamedTuple):
 
     @staticmethod
     def of(term: Term, *, for_vega: bool) -> "Clocks":
-        clocks = _clocks(term, events := _decisive_events(term.c))
-        if not for_vega:
-            return clocks
-        bump = BUMP * np.maximum(clocks.volatility, 1e-2)
-        moved = _clocks(Term(shocked(term.c, volatility_shift=bump).replace(unmoved=term.c)), events)
-        both = clocks.dividends.where(np.ones(term.c.size, bool), moved.dividends)
-        return clocks._replace(ticks=Ticks(*np.hstack([clocks.ticks, moved.ticks])), dividends=both)
+        terms = [term]
+        if for_vega:
+            terms.append(Term(shocked(term.c, volatility_shift=BUMP * np.maximum(term.mean_volatility, 1e-2)), term))
+        times = np.array([_times(each) for each in terms])
+        return Clocks(term.mean_volatility, *_ticks(term, times), _dividends(term, times))
 
 
 def _times(term: Term) -> Floats:
@@ -45,40 +43,42 @@ def dates_of(term: Term, times: Lists) -> Lists:
     return term.c.at_maturity(times.holding(dates))
 
 
-def _clocks(term: Term, events: Lists) -> Clocks:
-    """Ticks fall on the surface's maturities and the curve's points."""
-    c, knots, times, points = term.c, term.knots, _times(term), term.c.curve_points
-    counts = np.bincount(term.line.knot_before(points.values, points.owners), minlength=len(times)) + 1
+def _ticks(term: Term, times: Floats) -> tuple[Ints, Ticks]:
+    """They fall on the knots and on the curve's points. `times` have a row for each clock: the knots' times on it."""
+    c, knots, points = term.c, term.knots, term.c.curve_points
+    counts = np.bincount(term.line.knot_before(points.values, points.owners), minlength=len(knots.values)) + 1
     firsts = np.cumsum(counts) - counts + 1
-    knot = np.append(0, np.arange(len(times)).repeat(counts))
+    knot = np.append(0, np.arange(len(counts)).repeat(counts))
     is_point = np.ones(len(knot), bool)
     is_point[0] = is_point[firsts] = False
+    of_knots = knots.values.take(knot)
+    dates = of_knots.copy()
+    dates[is_point] = points.values
+    years, since = np.diff(knots.values, append=0), dates - of_knots
 
-    ticks = Ticks(*np.zeros((len(Ticks._fields), len(knot))))
-    years = np.diff(knots.values, append=0)
-    (years / np.diff(times, append=0)).take(knot, out=ticks.pace)
-    knots.values.take(knot, out=ticks.date)
-    since = -ticks.date
-    ticks.date[is_point] = points.values
-    since += ticks.date
-    np.add(times.take(knot), since / ticks.pace, out=ticks.time)
-    ticks.time[firsts[knots.ends]] = FAR
+    table = np.zeros((len(Ticks._fields), len(times), len(knot)))
+    ticks = Ticks(*table)
+    ticks.date[:] = dates
+    (years / np.diff(times, append=0)).take(knot, axis=1, out=ticks.pace, mode="clip")
+    np.add(times.take(knot, axis=1), since / ticks.pace, out=ticks.time)
+    ticks.time[:, firsts[knots.ends]] = FAR
     if term.follows_carry.any():
-        (np.diff(term.carry, append=0) / years).take(knot, out=ticks.more_yield)
-        np.add(term.carry.take(knot), since * ticks.more_yield, out=ticks.carried)
+        ticks.more_yield[:] = (np.diff(term.carry, append=0) / years).take(knot)
+        ticks.carried[:] = term.carry.take(knot) + since * ticks.more_yield[0]
     if c.curve is not None:
-        ticks.accrual[:], ticks.forward[:] = c.curve.from_on(
-            c.curve_number.repeat(knots.lengths).take(knot), ticks.date
-        )
+        ticks.accrual[:], ticks.forward[:] = c.curve.from_on(c.curve_number.repeat(knots.lengths).take(knot), dates)
+    return firsts[knots.starts], Ticks(*table.reshape(len(table), -1))
+
+
+def _dividends(term: Term, times: Floats) -> Schedules:
+    """On each clock in turn. The rows point to those on the first."""
+    c, events = term.c, _decisive_events(term.c)
     paid, amounts = c.dividend_times, c.dividend_amounts
-    if len(events.values):
-        owners, tokens = np.append(paid.owners, events.owners), _NOTHING * c.strike[events.owners]
-        paid, amounts = (
-            Lists.of_pairs(c.size, owners, np.append(*pair))
-            for pair in ((paid.values, events.values), (amounts.values, tokens))
-        )
-    dividends = Schedules.of(paid.holding(term.line.at(times, paid.values, paid.owners)), amounts)
-    return Clocks(term.mean_volatility, firsts[knots.starts], ticks, dividends)
+    owners, dates = np.append(paid.owners, events.owners), np.append(paid.values, events.values)
+    order = np.argsort(owners + 1j * dates, kind="stable")
+    merged = Lists(paid.lengths + events.lengths, np.append(amounts.values, _NOTHING * c.strike[events.owners])[order])
+    on_clocks = term.line.at(times, dates[order], merged.owners)
+    return Schedules(merged.starts, merged.lengths, on_clocks.ravel(), np.tile(merged.values, len(times)))
 
 
 def _decisive_events(c: Contracts) -> Lists:
