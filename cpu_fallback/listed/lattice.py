@@ -12,6 +12,7 @@ from cpu_fallback.listed.steps import STRIDE, Band, step_through
 
 SAME_DATE = 1e-6  # of the maturity: dividends this close together are paid as one
 _FAINT = 0.007  # a smaller jump in delta moves fast with the inputs, and a grid that followed it would ripple
+_REMOTE = 2.5  # nor does a grid follow a kink so many deviations from the spot's path
 _SHARP_TURN = 0.6  # a jump in the forward rate, times the maturity, over the root of the tolerance
 _CLOCK_TURN = 0.05  # the weight of a jump in the pace, which moves the boundary little
 _TURN_MARGIN = 1e-4  # of the maturity: a turn this close to another end of a piece needs none
@@ -143,7 +144,9 @@ class Lattice:
         # The limits leave some of the band that the piece starts with.
         floor, ceiling = np.minimum(reach.floor, reach.highest + inner), np.maximum(reach.ceiling, reach.lowest - inner)
         centre = (np.maximum(reach.lowest - spread, floor) + np.minimum(reach.highest + spread, ceiling)) / 2
-        anchor = np.where(self._kink.aligned > 0, logarithm(self._kink.price), centre)
+        log_kink = logarithm(self._kink.price)
+        near = np.maximum(reach.lowest - log_kink, log_kink - reach.highest) < _REMOTE * o.volatility * self.time**0.5
+        anchor = np.where((self._kink.aligned > 0) & (near | self._at_expiry), log_kink, centre)
         kink_node = np.floor((anchor - centre) / spacing + 0.487)
         origin = np.where(kept, self.layer.origin if kept.any() else 0, anchor - kink_node * spacing)
         ends, limits = (np.sort((np.array(pair) - origin) / spacing, axis=0) for pair in (reach[:2], (floor, ceiling)))
@@ -155,7 +158,7 @@ class Lattice:
         band = Band(*np.where(going & fits, band, 0))
         low, high = band.at(self.time)
         nodes = np.arange(low.min() - STRIDE, high.max() + STRIDE + 1)[:, None]
-        at_kink = kink_node + (logarithm(self._kink.price) - anchor) / spacing
+        at_kink = kink_node + (log_kink - anchor) / spacing
         return Layer(nodes, np.empty(0), origin, spacing, low, high), band, at_kink
 
     def _fill(self, layer: Layer) -> None:

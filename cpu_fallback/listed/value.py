@@ -18,16 +18,23 @@ _OUTCOME, _PRICE, _ERROR, _STEPS, _DELTA, _GAMMA, _THETA, _VEGA, _RHO, _DIVIDEND
 _INPUTS = {_VEGA: "volatility", _RHO: "rate", _DIVIDEND_RHO: "dividend_yield"}
 _GREEK_SHARE = 0.5  # of the two runs' difference, as a Greek's error
 _MOST_EXCESS = 2  # a Greek whose error stays above so many aims has not settled
-_LEAST_EXCESS = 1.1  # asks for the smallest refinement
 _LEVEL_BESIDE, _GREEK_LEVELS = 6, 10
-# Near a fleeting region of exercise, sensitivities ripple as the steps grow, and two runs often agree by chance.
-_RIPPLE_REACH = 0.6  # the time value at which that has halved, over the cost of waiting to expiry
-_RIPPLE_SHARE = 1.5  # adds to _GREEK_SHARE
-_RIPPLE_FLOOR = 0.1  # of the most that one step's delay in exercise can change a sensitivity
-_RIPPLE_LEAP = 3  # the most excess that one round tries to cure, since a ripple overstates it
-_FAINT_RIPPLE, _STRONG_RIPPLE = 0.05, 0.3
-_REMOTE = 8  # exercise is remote at a time value of so many times the cost of waiting to expiry
 _LEVEL_OF_JUMPS = 6  # from here on there are so many decisions that a bump may change one
+_CHANGE_SHARE = 1.5  # of a sensitivity's change since the round before, as its error
+_MOST_LEAP = 6  # the most excess that one round tries to cure, since a jump or a ripple overstates it
+# Near a fleeting region of exercise, Greeks ripple as the steps grow, and two runs often agree by chance.
+# gpu_lattice/kernels/listed/value.h gives the measurements behind these.
+_RIPPLE_REACH = 3  # the time value at which a ripple has halved, over the cost of waiting to expiry
+_RIPPLE_SHARE = 4  # adds to _GREEK_SHARE
+_RIPPLE_FLOOR = 0.15  # the least error of a rho, over the scale and times the density
+_FAINT_RIPPLE = 0.05  # above this, extrapolation would only magnify it
+_STRONG_RIPPLE = 0.3  # above this, vega needs the coarse run too, and a rho needs a second round
+_SECOND_OPINION = 2.5  # the excess that asks for that round, with twice the steps
+# A put's margin is what exercise on an ex-date gains deep in the money, over the next dividend.
+_THIN_MARGIN = 0.17  # at which a ripple has halved
+_SHORTFALL = 2.7  # the same below zero, times the density: only long steps see a region there
+_TODAY_WEIGHT = 0.5  # of today's margin, which matters only to a spot near the boundary
+_MOST_SHARPNESS = 30  # of the time to the next ex-date, over the time from today
 
 
 def value(launch: Launch) -> Floats:
@@ -51,8 +58,38 @@ def _on_any_rung(found: Mask) -> Mask:
     return np.logical_or.reduce(found)
 
 
-def _time_value(o: Option, runs: Runs) -> Floats:
-    return runs.fine.price - o.sign * (o.spots - o.strike)
+def _near_exercise(o: Option, runs: Runs) -> Floats:
+    """From 0 to 1: how much of each rung's value comes from near the region of exercise."""
+    time_value = runs.fine.price - o.sign * (o.spots - o.strike)
+    return np.where(runs.felt, accuracy.nearness(time_value, _RIPPLE_REACH * accuracy.carry(o, o.spots)), 0)
+
+
+class _Fleeting(NamedTuple):
+    """Whether a region of exercise is about to vanish.
+
+    Two boundaries can meet. And a put has a region just after an ex-date only if the interest until the next outweighs
+    that dividend, so a thin margin leaves too faint a one for any grid.
+    """
+
+    degree: Floats  # from 0 to 1
+    sharpness: Floats  # the same, but more for a region that comes soon, since the spot sees it through little blur
+
+
+def _find_fleeting(o: Option, kind: Ints, level: Floats) -> _Fleeting:
+    on_lattice = kind == Kind.LATTICE
+    degree = sharpness = np.where(on_lattice & o.two_boundaries, 1.0, 0.0)
+    count = o.dividends * (on_lattice & o.continuous & ~o.call)
+    time_value = np.zeros(len(o))  # deep in the money, just after `end`
+    for index in reversed(range(count.max(initial=0))):
+        (start, _), (end, dividend) = o.dividend(index - 1), o.dividend(index)
+        interest, forgone = np.subtract(o.accrued(end), o.accrued(start))
+        gain, paid = o.strike * interest - o.spot * forgone - dividend - time_value, count > index
+        near = accuracy.nearness(gain, dividend * np.where(gain > 0, _THIN_MARGIN, _SHORTFALL / density(level)))
+        thin = np.where(paid & (dividend > 0), near * (1 if index else _TODAY_WEIGHT), 0)
+        soon = np.sqrt(within((end - start) / start, 0, _MOST_SHARPNESS)) if index else 1
+        degree, sharpness = np.maximum(degree, thin), np.maximum(sharpness, thin * soon)
+        time_value = np.where(paid, np.fmax(-gain, 0), 0)
+    return _Fleeting(degree, sharpness)
 
 
 class _Verdict(NamedTuple):
@@ -71,7 +108,6 @@ class _Valuing:
         on_lattice = kind == Kind.LATTICE
         self.level, self.last_level = np.where(on_lattice, [accuracy.first_level(o), accuracy.last_level(o)], 0)
         self.zooms = np.zeros(len(o))
-        self.fleeting = np.where(on_lattice, accuracy.fleeting(o), 0)
         self.has_value = np.zeros(len(o), bool)  # whether a coarser round has written `next`
         self.next = np.full(len(o), _PRICE)
         self.results = np.full((len(VALUE_RESULTS), *o.spots.shape), np.nan)
@@ -114,14 +150,25 @@ class _Valuing:
         over, excess = error > allowed, np.fmax.reduce((error - reading) / allowed)
         return _Verdict(_on_any_rung(over), excess, _on_any_rung(over & (reading > 0)))
 
-    def _greek(self, greek: int, rows: Ints, values: Floats, error: Floats, absolute: Floats | float) -> Floats:
-        """Writes it, and returns its error over what is allowed: `absolute`, plus a share of it, up to a limit."""
+    def _greek(
+        self,
+        greek: int,
+        rows: Ints,
+        values: Floats,
+        error: Floats,
+        absolute: Floats | float,
+        capped: Mask | bool = True,
+    ) -> Floats:
+        """Writes it, and returns its error over what is allowed: `absolute`, plus a share of the value.
+
+        Where steps cure an error quickly, that share is `capped`.
+        """
         self.results[greek][:, rows], outcome = values, self.results[_OUTCOME][:, rows]
         crowded = outcome == Outcome.CROWDED
         outcome = np.where(np.isfinite(values) | crowded, outcome, Outcome.DECLINED)
         slack = max(self.o.tolerance / DEFAULT_TOLERANCE, 1)
-        more = np.minimum((0.001 if greek == _THETA else 0.005) * np.abs(values), 4 * absolute)
-        excess = error / (slack * (absolute + more))
+        more = (0.001 if greek == _THETA else 0.005) * np.abs(values)
+        excess = error / (slack * (absolute + np.where(capped, np.minimum(more, 4 * absolute), more)))
         unsettled = (excess > _MOST_EXCESS) & (self.level[rows] >= self.last_level[rows]) & ~crowded
         self.results[_OUTCOME][:, rows] = outcome + unsettled * (UNSETTLED << (greek - _DELTA))
         return np.fmax.reduce(excess)
@@ -134,7 +181,8 @@ class _Valuing:
         ages = (runs.fine.held > 0) & (self.kind[rows] != Kind.PERPETUAL)
         decay = np.where(ages, theta(o, spots, price, delta, gamma), 0)
         decay = np.where(o.plain & o.american, np.minimum(decay, 0), decay)
-        share = _GREEK_SHARE + _RIPPLE_SHARE * self._ripple(rows, runs)
+        ripples = _find_fleeting(o, self.kind[rows], self.level[rows]).degree * _near_exercise(o, runs)
+        share = _GREEK_SHARE + _RIPPLE_SHARE * ripples
         excess: Floats = np.fmax.reduce(
             [
                 self._greek(_DELTA, rows, delta, share * np.abs(gap[1]), 2e-4),
@@ -152,35 +200,29 @@ class _Valuing:
         bump = BUMP * (np.fmax(o.volatility, 1e-2) if greek == _VEGA else within(o.deviation, 1e-2, 1) / o.maturity)
         again = self._run(o.moved(_INPUTS[greek], bump), rows)
         rough, close = (again.coarse.price - runs.coarse.price) / bump, (again.fine.price - runs.fine.price) / bump
-        spots, ripples = o.spots, self._ripple(rows, runs)
-        rough = np.where(self._needs_check(greek, rows, runs), rough, close)
-        strong, has_value = ripples > _STRONG_RIPPLE, self.has_value[rows]
-        # Extrapolation would only magnify a strong ripple.
-        limit, scale = np.where(strong, close, runs.limit(rough, close)), accuracy.scale_of(o, spots)
-        whole_life = accuracy.carry(o, spots) / (o.volatility + bump) if greek == _VEGA else scale * o.maturity
-        error = np.maximum(
-            (_GREEK_SHARE + _RIPPLE_SHARE * ripples) * np.abs(close - rough),
-            _RIPPLE_FLOOR * ripples * whole_life / density(self.level[rows]),
+        # The coarse run judges the first round. The round before judges a later one, which looks at no coarse run.
+        later, level = self.has_value[rows], self.level[rows]
+        near = np.where(later, _near_exercise(o, runs._replace(coarse=runs.fine)), _near_exercise(o, runs))
+        fleeting = _find_fleeting(o, self.kind[rows], level)
+        ripples = fleeting.degree * near
+        strong = _on_any_rung(ripples > _STRONG_RIPPLE)
+        rough = np.where(self._converges_unevenly(greek, rows) | (level >= _LEVEL_OF_JUMPS) | strong, rough, close)
+        slope = np.where(later | (ripples > _FAINT_RIPPLE), close, runs.limit(rough, close))
+        change = np.abs(slope - self.results[greek][:, rows])
+        error = np.where(
+            later, _CHANGE_SHARE * change, (_GREEK_SHARE + _RIPPLE_SHARE * ripples) * np.abs(close - rough)
         )
-        # A strong ripple needs a second opinion: the value must also agree with that of a coarser round.
-        change = np.abs(limit - self.results[greek][:, rows])
-        error = np.where(strong & has_value, np.maximum(error, _GREEK_SHARE * change), error)
-        excess = self._greek(greek, rows, limit, error, 5e-4 * spots)
-        excess = np.where(_on_any_rung(strong) & ~has_value, np.fmax(excess, _LEAST_EXCESS), excess)
-        to_cure = np.where(self.fleeting[rows] > 0, np.minimum(excess, _RIPPLE_LEAP), excess)
-        return _Verdict(excess > 1, to_cure, np.zeros(len(o), bool))
+        if greek != _VEGA:
+            # A rho jumps at the edge of a fleeting region. A grid can misplace that edge alike in several rounds.
+            jump = fleeting.sharpness * near * accuracy.scale_of(o, o.spots)
+            error = np.maximum(error, _RIPPLE_FLOOR * jump / density(level))
+        excess = self._greek(greek, rows, slope, error, 5e-4 * o.spots, fleeting.degree <= _FAINT_RIPPLE)
+        # A thin margin hardly moves with the volatility, but the place where two boundaries meet does.
+        doubtful = strong & ~later & ((greek != _VEGA) | o.two_boundaries)
+        excess = np.where(doubtful, np.fmax(excess, _SECOND_OPINION), excess)
+        return _Verdict(excess > 1, np.minimum(excess, _MOST_LEAP), np.zeros(len(o), bool))
 
-    def _ripple(self, rows: Ints, runs: Runs) -> Floats:
-        """From 0 to 1: how much of each rung's value comes from near a fleeting region of exercise."""
+    def _converges_unevenly(self, greek: int, rows: Ints) -> Mask:
+        """Where early exercise may keep a sensitivity from converging at second order."""
         o = self.o[rows]
-        near = accuracy.nearness(_time_value(o, runs), _RIPPLE_REACH * accuracy.carry(o, o.spots))
-        return np.where(runs.felt, self.fleeting[rows] * near, 0)
-
-    def _needs_check(self, greek: int, rows: Ints, runs: Runs) -> Mask:
-        """Whether a sensitivity needs the coarse run to check it. Elsewhere the steps that the price took are ample."""
-        o = self.o[rows]
-        if greek == _VEGA:
-            uneven = o.continuous & ((self.zooms[rows] > 0) | (np.abs(o.drift) > 1))
-        else:
-            uneven = o.american & ~(o.continuous & (_time_value(o, runs) > _REMOTE * accuracy.carry(o, o.spots)))
-        return (self.level[rows] >= _LEVEL_OF_JUMPS) | _on_any_rung(uneven | (self._ripple(rows, runs) > _FAINT_RIPPLE))
+        return o.continuous & ((greek != _VEGA) | (self.zooms[rows] > 0) | (np.abs(o.drift) > 1))

@@ -10,9 +10,10 @@ import pytest
 import gpu_lattice as gl
 from batches.table.results import BOUNDARY_COLUMNS, DEFAULT_OUTPUTS
 from batches.table.status import Status
-from bench.books import CURVE, standard_book
+from bench.books import CURVE, LISTED_CURVE, standard_book
 from tests.books import PRICE_ONLY, PUT, book_of
 from tests.conftest import DEVICE, NEEDS_DEVICE
+from tests.listed.hard_rows import UNSETTLED, UNSETTLED_DIVIDENDS
 
 OUTPUTS = [*DEFAULT_OUTPUTS, "dividend_rho", "early_exercise_premium"]
 CODES = {"call": 1, "put": -1, "stock": 2, "european": 0, "american": 1, "bermudan": 2}
@@ -73,6 +74,12 @@ def test_bad_rows_get_their_status(cupy):
     assert_same(found, gl.price(book, backend="native", outputs=["price", "delta"]))
     unknown = gl.price(PUT | {"type": cupy.asarray(np.array([0, 2, -1]))}, **PRICE_ONLY)["status"].get()
     assert list(unknown) == [Status.INVALID, Status.INVALID, Status.OK]
+
+
+def test_a_greek_that_does_not_settle_makes_its_row_inaccurate(cupy):
+    book = uploaded(cupy, book_of(UNSETTLED, {})) | UNSETTLED_DIVIDENDS
+    for output, status in (("rho", Status.INACCURATE), ("delta", Status.OK)):
+        assert list(gl.price(book, outputs=[output], curve=LISTED_CURVE)["status"].get()) == [status, Status.OK]
 
 
 @pytest.mark.parametrize("outputs", [["price"], ["price", "vega"]])

@@ -6,6 +6,18 @@ import pandas as pd
 from bench import books
 
 QUARTER = 91  # days
+# On `LISTED_CURVE` its interest all but equals its dividends, so that rho still ripples at the most steps.
+UNSETTLED = {
+    "strike": 132.83809545117074,
+    "maturity": 0.3689713722067775,
+    "volatility": 0.1912653085209107,
+    "rate": np.nan,
+    "dividend_yield": 0.0,
+}
+UNSETTLED_DIVIDENDS = {
+    "dividend_times": "0.0410958904109589;0.29041095890410956",
+    "dividend_amounts": "1.37867953300774;1.37867953300774",
+}
 
 
 def _quarterly(random, maturities, amounts):

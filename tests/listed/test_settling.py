@@ -9,19 +9,11 @@ from batches.book.exercise import distance_to_exercise
 from batches.table.arrays import Lists
 from bench.books import GREEK_LIMITS, LISTED_CURVE
 from tests.books import assert_same_results, book_of, reference, scale
-from tests.listed.hard_rows import deep_puts, two_boundaries
+from tests.listed.hard_rows import UNSETTLED, UNSETTLED_DIVIDENDS, deep_puts, two_boundaries
 from tests.reference.solver import solve
 
 MISSES = reference("misses")
 OUTPUTS = {"outputs": ["price", *GREEK_LIMITS], "curve": LISTED_CURVE}
-# Its two boundaries are about to meet at the spot, where rho all but jumps.
-UNSETTLED = {
-    "strike": 247.7376531,
-    "maturity": 2.83467526,
-    "volatility": 0.31081228,
-    "rate": -0.01353781,
-    "dividend_yield": -0.04437621,
-}
 
 
 def priced(row, *outputs):
@@ -75,11 +67,11 @@ def test_the_twin_refines_them_alike(draw):
 
 
 def test_a_greek_that_does_not_settle_is_named_only_if_it_was_asked_for():
-    book = book_of(UNSETTLED)
-    for found in (gl.price(book, outputs=["rho"]), gl.sweep(book, spot_shift=[0.0], outputs=["rho"])):
+    book, rho = book_of(UNSETTLED | UNSETTLED_DIVIDENDS), {"outputs": ["rho"], "curve": LISTED_CURVE}
+    for found in (gl.price(book, **rho), gl.sweep(book, spot_shift=[0.0], **rho)):
         assert found["status"].iloc[0] == "inaccurate"
         assert found["message"].iloc[0].startswith("rho has not settled")
-    assert gl.price(book, outputs=["price", "delta"])["status"][0] == "ok"
+    assert gl.price(book, outputs=["price", "delta"], curve=LISTED_CURVE)["status"][0] == "ok"
 
 
 def test_rho_is_zero_on_rungs_far_out_of_the_money():

@@ -28,6 +28,20 @@ INLINE bool more_room_comes(const Pack& pack) { return ON_GPU && pack.round != L
 
 namespace lanewise {
 
+// On a CPU, a task whose group has the bit PAIRED comes in two neighbouring lanes, which may each do half of its work.
+// They must leave it alike. A GPU's thread has one lane, which stands for both.
+constexpr bool IN_PAIRS = LANES > 1;
+constexpr int PAIRED = 128;
+
+INLINE Mask second_of_pair() {
+    return by_lane([](int each) { return IN_PAIRS ? each % 2 : 1; }) > 0;
+}
+
+// What the first (0) or the second (1) lane of each pair holds, in both.
+INLINE Real of_pair(Real values, int which) {
+    return by_lane([&](int each) { return lane(values, IN_PAIRS ? each / 2 * 2 + which : each); });
+}
+
 // A `Task` is made of `Real`s alone. Only tasks of one `group` (below 2^8) share a pack, and those near in
 // `order` (below 2^40) prefer to. On a GPU the order is the node updates that the task will take.
 #ifdef __CUDACC__
@@ -83,18 +97,18 @@ class Queue {
     };
     std::vector<Entry> entries;
     std::vector<unsigned long long> keys;
-    int live = LANES;
+    int live = LANES, copies = 1;  // the tasks in a pack, and the lanes of each
 
 public:
     Queue(const Pack&) {}
     void put_off() {}
 
     // The lanes from `count` on are spare in the next pack, and add nothing.
-    void expect(int count) { live = count; }
+    void expect(int count) { live = count, copies = 1; }
 
     void add(const Task& task, Mask wanted, Real group, Real order) {
         const Real* const parts = reinterpret_cast<const Real*>(&task);
-        for (int each = 0; each < live; ++each) {
+        for (int each = 0; each < live * copies; each += copies) {
             if (!wanted[each]) continue;
             if (entries.empty()) entries.reserve(QUEUE_LENGTH);
             using Key = unsigned long long;
@@ -116,12 +130,14 @@ public:
             entries.clear(), keys.clear();
             std::sort(sorted.begin(), sorted.end());
             for (size_t first = 0; first < sorted.size(); first += live) {
-                for (live = 1; live < LANES && first + live < sorted.size(); ++live)
+                copies = IN_PAIRS && (sorted[first] >> GROUP_SHIFT & PAIRED) ? 2 : 1;
+                for (live = 1; live * copies < LANES && first + live < sorted.size(); ++live)
                     if ((sorted[first + live] ^ sorted[first]) >> GROUP_SHIFT) break;
                 Task task;
                 Real* const parts = reinterpret_cast<Real*>(&task);
                 for (int each = 0; each < LANES; ++each) {
-                    const Entry& entry = round[sorted[first + smaller(each, live - 1)] & ((1 << PLACE_BITS) - 1)];
+                    const size_t place = first + smaller(each / copies, live - 1);
+                    const Entry& entry = round[sorted[place] & ((1 << PLACE_BITS) - 1)];
                     for (int part = 0; part < PARTS; ++part) parts[part][each] = entry.parts[part];
                 }
                 work(task);

@@ -7,6 +7,9 @@ namespace listed {
 constexpr double SAME_DATE = 1e-6;  // of the maturity: dividends this close together are paid as one
 // A smaller jump in delta moves fast with the inputs, and a grid that followed it would ripple.
 constexpr double FAINT = 0.007;
+// Nor does a grid follow a kink so many deviations from the spot's path. It would add more ripple to rho than it takes
+// error from the price: twice as many listed rhos would miss their aim.
+constexpr double REMOTE = 2.5;
 constexpr double SHARP_TURN = 0.6;    // a jump in the forward rate, times the maturity, over the root of the tolerance
 constexpr double CLOCK_TURN = 0.05;   // the weight of a jump in the pace, which moves the boundary little
 constexpr double TURN_MARGIN = 1e-4;  // of the maturity: a turn this close to another end of a piece needs none
@@ -230,7 +233,9 @@ private:
         const Real floor = smaller(reach.floor, reach.highest + inner);
         const Real ceiling = larger(reach.ceiling, reach.lowest - inner);
         const Real centre = 0.5 * (larger(reach.lowest - spread, floor) + smaller(reach.highest + spread, ceiling));
-        const Real log_kink = logarithm(kink.price), anchor = kept ? layer.origin : kink.aligned ? log_kink : centre;
+        const Real log_kink = logarithm(kink.price), away = larger(reach.lowest - log_kink, log_kink - reach.highest);
+        const Mask aligned = at_expiry ? kink.aligned : kink.aligned & (away < REMOTE * o.volatility * root_of_time);
+        const Real anchor = kept ? layer.origin : aligned ? log_kink : centre;
         const Real kink_node = kept ? all(0) : round_down(o.sign * (centre - anchor) * per_log + 0.487);
         const Real gap = exponential_less_one(dx);
         layer.spacing = -o.sign * dx, layer.origin = anchor - kink_node * layer.spacing;

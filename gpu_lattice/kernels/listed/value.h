@@ -10,16 +10,25 @@ enum Result { OUTCOME, PRICE, ERROR_ESTIMATE, STEPS, DELTA, GAMMA, THETA, VEGA, 
 constexpr double BUMP = 4e-6;  // deviations: too small to change a decision, so that the difference is a tangent
 constexpr double GREEK_SHARE = 0.5;  // of the two runs' difference, as a Greek's error
 constexpr double MOST_EXCESS = 2;    // a Greek whose error stays above so many aims has not settled
-constexpr double LEAST_EXCESS = 1.1;  // asks for the smallest refinement
 constexpr double LEVEL_BESIDE = 6, GREEK_LEVELS = 10;
-// Near a fleeting region of exercise, sensitivities ripple as the steps grow, and two runs often agree by chance.
-constexpr double RIPPLE_REACH = 0.6;  // the time value at which that has halved, over the cost of waiting to expiry
-constexpr double RIPPLE_SHARE = 1.5;  // adds to GREEK_SHARE
-constexpr double RIPPLE_FLOOR = 0.1;  // of the most that one step's delay in exercise can change a sensitivity
-constexpr double RIPPLE_LEAP = 3;  // the most excess that one round tries to cure, since a ripple overstates it
-constexpr double FAINT_RIPPLE = 0.05, STRONG_RIPPLE = 0.3;
-constexpr double REMOTE = 8;  // exercise is remote at a time value of so many times the cost of waiting to expiry
 constexpr double LEVEL_OF_JUMPS = 6;  // from here on there are so many decisions that a bump may change one
+constexpr double CHANGE_SHARE = 1.5;  // of a sensitivity's change since the round before, as its error
+constexpr double MOST_LEAP = 6;  // the most excess that one round tries to cure, since a jump or a ripple overstates it
+
+// Near a fleeting region of exercise, Greeks ripple as the steps grow, and two runs often agree by chance. These are
+// set on 12,000 puts near such a region, so that about 99.8% of their rhos are within the aim.
+constexpr double RIPPLE_REACH = 3;     // the time value at which a ripple has halved, over the cost of waiting to expiry
+constexpr double RIPPLE_SHARE = 4;     // adds to GREEK_SHARE
+constexpr double RIPPLE_FLOOR = 0.15;  // the least error of a rho, over the scale and times the density
+constexpr double FAINT_RIPPLE = 0.05;  // above this, extrapolation would only magnify it
+constexpr double STRONG_RIPPLE = 0.3;  // above this, vega needs the coarse run too, and a rho needs a second round
+constexpr double SECOND_OPINION = 2.5;  // the excess that asks for that round, with twice the steps
+// A put's margin is what exercise on an ex-date gains deep in the money, over the next dividend. At 50 steps, one rho
+// in ten is off by 4 aims at a margin of 0.01, by 1 aim at 0.1 or -0.03, and by 0.2 at 0.25 or -0.07.
+constexpr double THIN_MARGIN = 0.17;   // at which a ripple has halved
+constexpr double SHORTFALL = 2.7;      // the same below zero, times the density: only long steps see a region there
+constexpr double TODAY_WEIGHT = 0.5;   // of today's margin, which matters only to a spot near the boundary
+constexpr double MOST_SHARPNESS = 30;  // of the time to the next ex-date, over the time from today
 
 // Results are settled in turn, each by refining only if it must. So none depends on which later ones are wanted.
 struct Valuing {
@@ -31,6 +40,9 @@ struct Valuing {
     Real last_level;  // for `next`
     Real has_value;   // whether a coarser round has written `next`
     Real has_readings;  // at this resolution, from the last round; only a GPU keeps them
+
+    // Whether the next round only refines a sensitivity.
+    INLINE Mask follows_up() const { return (has_value > 0) & (next >= double(VEGA)); }
 };
 
 INLINE Mask finite(Real x) { return size_of(x) < 1e308; }
@@ -71,8 +83,36 @@ INLINE void write_european(const Pack& pack, const Option& o, const Tables& tabl
 
 // Where early exercise may keep a sensitivity from converging at second order.
 INLINE Mask converges_unevenly(const Option& o, int greek, Resolution resolution) {
-    const Mask rough = (resolution.zooms > 0) | (size_of(o.drift()) > 1);
-    return greek == VEGA ? o.continuous() & rough : o.american > 0;
+    return greek == VEGA ? o.continuous() & ((resolution.zooms > 0) | (size_of(o.drift()) > 1)) : o.continuous();
+}
+
+// Whether a region of exercise is about to vanish. Two boundaries can meet. And a put has a region just after an
+// ex-date only if the interest until the next outweighs that dividend, so a thin margin leaves too faint a one for any
+// grid. The price's estimate makes do with the average margin, which is cheaper to find but takes in far more rows.
+struct Fleeting {
+    Real degree;     // from 0 to 1
+    Real sharpness;  // the same, but more for a region that comes soon, since the spot sees it through little blur
+};
+
+OUT_OF_LINE Fleeting find_fleeting(const Option& o, const Tables& tables, Real density) {
+    Fleeting found{one_if(o.two_boundaries()), one_if(o.two_boundaries())};
+    const Real count = o.continuous() & (o.sign < 0) ? o.dividends : all(0);
+    if (!any(count > 0)) return found;
+    Real end = o.dividend_time(tables, all(most(count) - 1)), time_value{};  // deep in the money, just after `end`
+    Accrued by_end = o.accrued(tables, end);
+    for (int index = most(count) - 1; index >= 0; --index) {
+        const Real start = o.dividend_time(tables, all(index - 1)), dividend = o.dividend_amount(tables, all(index));
+        const Accrued by_start = o.accrued(tables, start);
+        const Real earned = o.strike * (by_end.interest - by_start.interest) - o.spot * (by_end.yield - by_start.yield);
+        const Real gain = earned - dividend - time_value;
+        const Mask paid = count > double(index);
+        const Real near = nearness(gain, dividend * (gain > 0 ? all(THIN_MARGIN) : SHORTFALL / density));
+        const Real thin = paid & (dividend > 0) ? near * (index > 0 ? 1 : TODAY_WEIGHT) : all(0);
+        const Real soon = index > 0 ? root(within((end - start) / start, 0, MOST_SHARPNESS)) : all(1);
+        found = {larger(found.degree, thin), larger(found.sharpness, thin * soon)};
+        time_value = paid ? at_least(-gain, 0) : all(0), end = start, by_end = by_start;
+    }
+    return found;
 }
 
 // One pack's round.
@@ -85,21 +125,24 @@ struct Round {
     const Group group;
     const Rungs rungs;
     const Readings readings;
-    const Real escrow, fleeting;
+    const Real escrow;
+    const Fleeting fleeting;
     // Of the result that a lane is waiting on, over its rungs:
     Real excess{};   // its error over what is allowed, if more steps are the cure
     Real beside{};   // 1 if it needs a closer look at the boundary
     Mask refines{};
-    bool put_off = false;
+    bool put_off = false, has_readings = false;
 
     INLINE Round(const Pack& pack, const Tables& tables, const Scratch& scratch, Valuing& task)
         : pack(pack), tables(tables), scratch(scratch), task(task), o(task.option), group(task.group), rungs(o, tables),
           readings{scratch.rest, 0}, escrow(o.escrowed * task.dividends.value),
-          fleeting(tables.results > DELTA && group.kind == LATTICE ? Foresight(o, tables, task.dividends).fleeting
-                                                                   : all(0)) {}
+          fleeting(tables.results > DELTA && group.kind == LATTICE ? find_fleeting(o, tables, task.resolution.density())
+                                                                   : Fleeting{}) {}
 
-    // On a GPU a round has one run, so that all of a warp know what they are in for.
+    // On a GPU a round has one run, or a follow-up's two, so that all of a warp know what they are in for.
     INLINE void play() {
+        if (any(task.follows_up())) return follow_up(most(task.next));
+        has_readings = !group.float32;
         if (ON_GPU && any(task.has_readings > 0)) return write_sensitivity(most(task.next));
         const Real steps =
             run(group.kind, o, tables, scratch, task.dividends, task.resolution, group.float32, readings);
@@ -151,15 +194,16 @@ private:
         task.last_level = mine & (task.next > double(PRICE)) ? for_greeks : task.last_level;
     }
 
-    // Writes the Greek, and returns its error over what is allowed: `absolute`, plus a share of it, up to a limit.
-    // If that is too large in its last round, the outcome says so.
-    OUT_OF_LINE Real write_greek(int greek, int rung, Mask mine, Real value, Real error, Real absolute) const {
+    // Writes the Greek, and returns its error over what is allowed: `absolute`, plus a share of the value. Where steps
+    // cure an error quickly, that share is `capped`. If the error is too large in the last round, the outcome says so.
+    OUT_OF_LINE Real write_greek(int greek, int rung, Mask mine, Real value, Real error, Real absolute,
+                                 Mask capped) const {
         const Cells cells(pack, o.row, rungs.column(rung));
         cells.set(greek, value, mine);
         if (any(mine & !finite(value))) cells.set(OUTCOME, all(DECLINED), mine & !finite(value));
         const double slack = larger(tables.tolerance / DEFAULT_TOLERANCE, 1.0);
-        const Real more = smaller((greek == THETA ? 0.001 : 0.005) * size_of(value), 4 * absolute);
-        const Real over = error / (slack * (absolute + more));
+        const Real more = (greek == THETA ? 0.001 : 0.005) * size_of(value);
+        const Real over = error / (slack * (absolute + (capped ? smaller(more, 4 * absolute) : more)));
         const Mask unsettled = mine & (over > MOST_EXCESS) & (task.resolution.level >= task.last_level);
         if (any(unsettled)) cells.set(OUTCOME, cells.get(OUTCOME) + double(UNSETTLED << (greek - DELTA)), unsettled);
         return over;
@@ -185,7 +229,7 @@ private:
             decay = o.plain() & (o.american > 0) ? smaller(all(0), decay) : decay;
             const Real share = GREEK_SHARE + RIPPLE_SHARE * ripple(rung);
             const auto write = [&](int greek, Real value, Real difference, Real absolute) {
-                return write_greek(greek, rung, mine, value, share * size_of(difference), absolute);
+                return write_greek(greek, rung, mine, value, share * size_of(difference), absolute, all(0) == 0);
             };
             Real over = write(DELTA, limit.delta, gap.delta, all(2e-4));
             over = larger(over, write(GAMMA, limit.gamma, gap.gamma, 2e-2 / spot));
@@ -197,40 +241,56 @@ private:
         settle(mine, (worst > 1) | (near_edge & !zoomed), near_edge & !zoomed ? all(0) : worst, near_edge, VEGA);
     }
 
-    INLINE Real time_value(int rung) const {
-        return readings.get(rung, 1).price - o.sign * (rungs.spot(rung) - o.strike);
-    }
-
-    // From 0 to 1: how much of a rung's value comes from near a fleeting region of exercise.
-    INLINE Real ripple(int rung) const {
+    // From 0 to 1: how much of a rung's value comes from near the region of exercise.
+    INLINE Real near_exercise(int rung) const {
         const Reading coarse = readings.get(rung, 0), fine = readings.get(rung, 1);
         const Mask felt = fine.held + coarse.held + fine.beside + coarse.beside > 0;
-        return felt ? fleeting * nearness(time_value(rung), RIPPLE_REACH * carry_of(o, rungs.spot(rung))) : all(0);
+        const Real spot = rungs.spot(rung), time_value = fine.price - o.sign * (spot - o.strike);
+        return felt ? nearness(time_value, RIPPLE_REACH * carry_of(o, spot)) : all(0);
+    }
+
+    INLINE Real ripple(int rung) const {
+        return any(fleeting.degree > 0) ? fleeting.degree * near_exercise(rung) : all(0);
     }
 
     // Whether a sensitivity needs the coarse run to check it. Elsewhere the steps that the price took are ample.
     INLINE Mask needs_check(int greek) const {
-        const Mask uneven = converges_unevenly(o, greek, task.resolution);
-        Mask needed = task.resolution.level >= LEVEL_OF_JUMPS;
-        for (int rung = 0; rung < rungs.count; ++rung) {
-            const Mask remote = o.continuous() & (time_value(rung) > REMOTE * carry_of(o, rungs.spot(rung)));
-            needed = needed | (greek == VEGA ? uneven : uneven & !remote) | (ripple(rung) > FAINT_RIPPLE);
-        }
+        Mask needed = converges_unevenly(o, greek, task.resolution) | (task.resolution.level >= LEVEL_OF_JUMPS);
+        for (int rung = 0; rung < rungs.count; ++rung) needed = needed | (ripple(rung) > STRONG_RIPPLE);
         return needed;
     }
 
-    INLINE void write_sensitivity(int greek) {
+    INLINE Real bump_for(int greek) const {
+        return BUMP * (greek == VEGA ? at_least(o.volatility, 1e-2) : within(o.deviation(), 1e-2, 1) / o.maturity);
+    }
+
+    // Runs the option with the Greek's input moved in those `lanes`.
+    OUT_OF_LINE Real run_moved(int greek, Mask lanes, Readings into, bool coarse_too) const {
         Option moved = o;
-        const Real bump =
-            BUMP * (greek == VEGA ? at_least(o.volatility, 1e-2) : within(o.deviation(), 1e-2, 1) / o.maturity);
-        (greek == VEGA ? moved.volatility : greek == RHO ? moved.rate : moved.yield) += bump;
-        if (greek == VEGA && tables.clocked)
-            moved.first_knot += double(tables.entries / 2), moved.first_dividend += double(tables.payments / 2);
+        (greek == VEGA ? moved.volatility : greek == RHO ? moved.rate : moved.yield) += one_if(lanes) * bump_for(greek);
+        if (greek == VEGA && tables.clocked) {
+            moved.first_knot += one_if(lanes) * double(tables.entries / 2);
+            moved.first_dividend += one_if(lanes) * double(tables.payments / 2);
+        }
+        const Dividends dividends = greek == VEGA ? task.dividends : all_dividends(moved, tables);
+        return run(group.kind, moved, tables, scratch, dividends, task.resolution, false, into, coarse_too);
+    }
+
+    // A rho jumps at the edge of a fleeting region. A grid can misplace that edge alike in several rounds on end.
+    INLINE Real write_slope(int greek, int rung, Mask mine, Real slope, Real error) const {
+        const Real spot = rungs.spot(rung);
+        if (greek != VEGA && any(fleeting.sharpness > 0)) {
+            const Real jump = fleeting.sharpness * near_exercise(rung) * scale_of(o, spot);
+            error = larger(error, RIPPLE_FLOOR * jump / task.resolution.density());
+        }
+        return write_greek(greek, rung, mine, slope, error, 5e-4 * spot, fleeting.degree <= FAINT_RIPPLE);
+    }
+
+    // A sensitivity's first round, in which the coarse run judges the fine.
+    INLINE void write_sensitivity(int greek) {
         const Mask uneven = needs_check(greek);
         const Readings again{scratch.rest, 1};
-        const Dividends dividends = greek == VEGA ? task.dividends : all_dividends(moved, tables);
-        const Real steps =
-            run(group.kind, moved, tables, scratch, dividends, task.resolution, false, again, any(uneven));
+        const Real bump = bump_for(greek), steps = run_moved(greek, all(0) == 0, again, any(uneven));
         give_up((steps < 0) & (task.next == double(greek)));
         const Mask mine = task.next == double(greek);
         Real worst{};
@@ -238,23 +298,41 @@ private:
             const Reading coarse = readings.get(rung, 0), fine = readings.get(rung, 1);
             const Real close = (again.get(rung, 1).price - fine.price) / bump;
             const Real rough = uneven ? (again.get(rung, 0).price - coarse.price) / bump : close;
-            const Real spot = rungs.spot(rung), ripples = ripple(rung);
-            const Mask strong = ripples > STRONG_RIPPLE;  // extrapolation would only magnify it
-            const Real limit = extrapolate(close, rough, (fine.held * coarse.held > 0) & !strong);
-            const Real whole_life =
-                greek == VEGA ? carry_of(o, spot) / moved.volatility : scale_of(o, spot) * o.maturity;
-            Real error = larger((GREEK_SHARE + RIPPLE_SHARE * ripples) * size_of(close - rough),
-                                RIPPLE_FLOOR * ripples * whole_life / task.resolution.density());
-            // A strong ripple needs a second opinion: the value must also agree with that of a coarser round.
-            const Mask compared = strong & (task.has_value > 0);
-            if (any(compared)) {
-                const Real before = Cells(pack, o.row, rungs.column(rung)).get(greek);
-                error = compared ? larger(error, GREEK_SHARE * size_of(limit - before)) : error;
-            }
-            const Real over = write_greek(greek, rung, mine, limit, error, 5e-4 * spot);
-            worst = larger(worst, strong & !compared ? at_least(over, LEAST_EXCESS) : over);
+            const Real ripples = ripple(rung);
+            const Real limit = extrapolate(close, rough, (fine.held * coarse.held > 0) & (ripples <= FAINT_RIPPLE));
+            const Real error = (GREEK_SHARE + RIPPLE_SHARE * ripples) * size_of(close - rough);
+            const Real over = write_slope(greek, rung, mine, limit, error);
+            // A thin margin hardly moves with the volatility, but the place where two boundaries meet does.
+            const Mask strong = ripples > STRONG_RIPPLE;
+            const Mask doubtful = greek == VEGA ? strong & o.two_boundaries() : strong;
+            worst = larger(worst, doubtful ? at_least(over, SECOND_OPINION) : over);
         }
-        settle(mine, worst > 1, fleeting > 0 ? at_most(worst, RIPPLE_LEAP) : worst, Mask{}, greek + 1);
+        settle(mine, worst > 1, at_most(worst, MOST_LEAP), Mask{}, greek + 1);
+    }
+
+    // A later round. The one before judges it, so it needs no coarse runs. Such rounds are few and long, and seldom
+    // fill a register with like options. So each option has a pair of lanes, and one run gives both of its prices.
+    OUT_OF_LINE void follow_up(int greek) {
+        const Readings again{scratch.rest, 1};
+        const Real moved_steps = run_moved(greek, second_of_pair(), again, false);
+        const Real unmoved_steps =
+            IN_PAIRS ? of_pair(moved_steps, 0)
+                     : run(group.kind, o, tables, scratch, task.dividends, task.resolution, false, readings, false);
+        const Real steps = smaller(of_pair(moved_steps, 1), unmoved_steps);
+        give_up(steps < 0);
+        const Mask mine = task.next == double(greek);
+        Real worst{};
+        for (int rung = 0; rung < rungs.count; ++rung) {
+            const Reading both = again.get(rung, 1);
+            const Reading first{of_pair(both.price, 0), {}, {}, of_pair(both.held, 0), of_pair(both.beside, 0)};
+            const Reading unmoved = IN_PAIRS ? first : readings.get(rung, 1);
+            // The fine run stands in for the coarse one too, where `near_exercise` looks at both.
+            for (int fine = 0; fine < 2; ++fine) readings.put(rung, fine, unmoved, all(0) == 0);
+            const Real slope = (of_pair(both.price, 1) - unmoved.price) / bump_for(greek);
+            const Real before = Cells(pack, o.row, rungs.column(rung)).get(greek);
+            worst = larger(worst, write_slope(greek, rung, mine, slope, CHANGE_SHARE * size_of(slope - before)));
+        }
+        settle(mine, worst > 1, at_most(worst, MOST_LEAP), Mask{}, greek + 1);
     }
 };
 
@@ -266,9 +344,13 @@ OUT_OF_LINE void enqueue(Queue<Valuing>& queue, Valuing& task, const Tables& tab
     const Real major = (task.resolution.zooms > 0 ? all(256) : all(0)) + 10 * task.resolution.level + task.next;
     // Prices go apart from Greeks, so that not even their rounding depends on what else is wanted.
     const auto alike = [&] { return likeness(o, tables, major, boundary_path(o)); };
-    add(queue, task, wanted, task.group + 16 * one_if(task.next > double(PRICE)), alike, [&] {
+    const Real paired =
+        IN_PAIRS ? one_if(task.follows_up()) * (double(PAIRED) + 32 * (task.next - double(VEGA))) : all(0);
+    add(queue, task, wanted, task.group + 16 * one_if(task.next > double(PRICE)) + paired, alike, [&] {
         const Mask coarse_too = (task.has_readings == 0) | converges_unevenly(o, most(task.next), task.resolution);
-        return work_of_run(task.kind, o, tables, scratch, task.dividends, task.resolution, coarse_too);
+        const Real work = work_of_run(task.kind, o, tables, scratch, task.dividends, task.resolution,
+                                      coarse_too & !task.follows_up());
+        return task.follows_up() ? 2 * work : work;
     });
 }
 
@@ -298,7 +380,7 @@ INLINE void value(const Pack& pack, Strip<Real> memory) {
         const Resolution finer = refined(task.option, task.resolution, round.excess, round.beside > 0);
         task.resolution.level = round.refines ? smaller(finer.level, task.last_level) : task.resolution.level;
         task.resolution.zooms = round.refines ? finer.zooms : task.resolution.zooms;
-        task.has_readings = one_if(!round.refines) * (ON_GPU && !round.group.float32);
+        task.has_readings = one_if(!round.refines) * (ON_GPU && round.has_readings);
         enqueue(queue, task, tables, scratch, unfinished);
     });
 }
