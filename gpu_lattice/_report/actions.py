@@ -33,8 +33,11 @@ def of(part: Part) -> dict[str, Mask]:
     spot, sign, next_open = part.used("spot"), part.choice("type"), part.clock.years_until_next_open()
     lists = {name: part.lists(name) for name in BOUNDARY_COLUMNS}
     before_dividends = (sign > 0) & (part.choice("exercise") == Exercise.AMERICAN)
+    # Tonight's event will move the spot, so the boundary after it says nothing about today's spot.
+    event = part.numbers("imminent_event_move") > 0
+    horizon = np.where(event & ~before_dividends, 2 * SAME_TIME, next_open)
     with np.errstate(all="ignore"):
-        distance = distance_to_exercise(lists, sign, spot, next_open, before_dividends, part.dividends, part.volatility)
+        distance = distance_to_exercise(lists, sign, spot, horizon, before_dividends, part.dividends, part.volatility)
         barrier = np.fmin(*(np.abs(part.numbers(f"{side}_barrier") / spot - 1) for side in ("lower", "upper")))
     due = distance <= 0
     if "exercise_now" in part.table.column_names:
@@ -42,7 +45,7 @@ def of(part: Part) -> dict[str, Mask]:
     found = {
         EXERCISE: due & (part.units > 0),
         ASSIGNED: due & (part.units < 0),
-        EVENT: part.numbers("imminent_event_move") > 0,
+        EVENT: event,
         EXPIRING: part.maturity < next_open + 1 / DAYS_A_YEAR - SAME_TIME,
         BARRIER: barrier <= NEAR,
         ALMOST: ~due & (distance <= NEAR),

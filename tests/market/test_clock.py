@@ -260,3 +260,15 @@ def test_a_calendar_as_it_is_downloaded_and_the_days_actions(command):
     assert command(f"explain {run.removeprefix('price ')} --row 1").code == 0
     Path("earnings.csv").write_text(calendar.format("Time Not Supplied"))
     assert "line 2: timing is 'Time Not Supplied'" in command(run).err
+
+
+def test_a_put_waits_for_tonights_event(command):
+    book = pd.DataFrame([PUT | {"spot": 82.0, "quantity": 1, "expiry": "2026-07-08", "volatility": 1.9}])
+    tonight = {"valuation_date": "2026-07-07T16:00-04:00", "events": EVENTS | {"move": [0.08]}}
+    results = gl.price(book, **tonight, **TRADING)
+    times, boundary = results["boundary_times"][0], results["boundary"][0]
+    assert np.diff(times).min() > 1 / 24 / 365  # no run of entries at one instant
+    assert boundary[0] < 82 < boundary[times < 0.5 / 365].max()
+    results.to_parquet("results.parquet")
+    command("report results.parquet -o report.html")
+    assert "Long positions to exercise" not in Path("report.html").read_text()

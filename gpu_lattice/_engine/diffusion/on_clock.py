@@ -41,6 +41,14 @@ def is_watched(c: Contracts) -> Mask:
     )
 
 
+def within_events(c: Contracts, times: Lists) -> Mask:
+    """Which of each row's times fall inside an event. To the market that is one instant, in which no one can act."""
+    if not (c.has("clock") and c.clock.events is not None):
+        return np.zeros(len(times.values), bool)
+    clock, inner = c.clock[times.owners], (times.values > 0) & (times.values < c.maturity[times.owners])
+    return inner & (clock.event_variance(times.values + EVENT_LENGTH) > clock.event_variance(times.values))
+
+
 def _follows_every_night(c: Contracts) -> Mask:
     """Single nights matter where a contract may end in them, which a call or put far from exercise will not."""
     soon = np.minimum(c.clock.exact_days / DAYS_A_YEAR, c.maturity)

@@ -6,6 +6,7 @@ from batches.book.contracts import Contracts
 from batches.launches.listed import INTERVALS, TOO_WIDE, Knots
 from batches.table.arrays import Floats, Ints, Lists, Mask, groups
 from batches.table.results import BOUNDARY_COLUMNS
+from gpu_lattice._engine.diffusion.on_clock import within_events
 from gpu_lattice._engine.diffusion.term import Term
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
@@ -38,7 +39,9 @@ def _traced(c: Contracts, job: Job, ex_dates: int) -> Valuation:
     valuation = Valuation(c.size)
     valuation.lists = {name: Lists(lengths, values[used]) for name, values in zip(names, results, strict=True)}
     if term:
-        valuation.lists["boundary_times"] = dates_of(term, valuation.lists["boundary_times"])
+        dates = valuation.lists["boundary_times"] = dates_of(term, valuation.lists["boundary_times"])
+        if (instant := within_events(c, dates)).any():
+            valuation.lists = {name: lists.keep(~instant) for name, lists in valuation.lists.items()}
     if far := valuation.lists.get("boundary_far"):
         valuation.lists["boundary_far"] = far.keep(_has_any(far)[far.owners])
     return valuation

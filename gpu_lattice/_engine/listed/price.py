@@ -22,7 +22,7 @@ def results_wanted(job: Job) -> int:
 
 def split(outcome: Floats, job: Job) -> tuple[Floats, dict[str, Mask]]:
     """The kernel's `Outcome` of each row, and where each Greek that was asked for has not settled."""
-    if not (outcome >= UNSETTLED).any():
+    if isinstance(outcome, np.ndarray) and not (outcome >= UNSETTLED).any():  # a GPU is never waited for
         return outcome, {}
     flags = {greek: UNSETTLED << place for place, greek in enumerate(GREEKS) if job.wants(greek)}
     return outcome % UNSETTLED, {greek: outcome // flag % 2 == 1 for greek, flag in flags.items()}
