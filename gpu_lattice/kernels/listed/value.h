@@ -12,11 +12,12 @@ constexpr double GREEK_SHARE = 0.5;  // of the two runs' difference, as a Greek'
 constexpr double MOST_EXCESS = 2;    // a Greek whose error stays above so many aims has not settled
 constexpr double LEVEL_BESIDE = 6, GREEK_LEVELS = 10;
 constexpr double LEVEL_OF_JUMPS = 6;  // from here on there are so many decisions that a bump may change one
-constexpr double CHANGE_SHARE = 1.5;  // of a sensitivity's change since the round before, as its error
+// Of a sensitivity's change since the round before, as its error. At first order, one level more leaves 2.4 of it.
+constexpr double CHANGE_SHARE = 3;
 constexpr double MOST_LEAP = 6;  // the most excess that one round tries to cure, since a jump or a ripple overstates it
 
 // Near a fleeting region of exercise, Greeks ripple as the steps grow, and two runs often agree by chance. These are
-// set on 12,000 puts near such a region, so that about 99.8% of their rhos are within the aim.
+// set on 12,000 puts near such a region, so that about 99.9% of their rhos are within the aim.
 constexpr double RIPPLE_REACH = 3;     // the time value at which a ripple has halved, over the cost of waiting to expiry
 constexpr double RIPPLE_SHARE = 4;     // adds to GREEK_SHARE
 constexpr double RIPPLE_FLOOR = 0.15;  // the least error of a rho, over the scale and times the density
