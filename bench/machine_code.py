@@ -17,7 +17,7 @@ ARCHITECTURES = ["75", "80", "89", "90", "100", "120"]
 
 def _variants(name):
     """Whether it is compiled for single threads, for teams, or for each."""
-    return (True,) if name in ("dated_value", "path_value") else (False, True)
+    return (True,) if name in ("dated_value", "path_value", "table_look_up") else (False, True)
 
 
 ENTRY_POINTS = [

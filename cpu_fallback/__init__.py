@@ -11,6 +11,8 @@ from cpu_fallback.listed.boundary import boundary
 from cpu_fallback.listed.implied import implied
 from cpu_fallback.listed.value import value
 from cpu_fallback.path import lattice as path
+from cpu_fallback.tables.look_up import look_up
+from cpu_fallback.tables.sheets import sheets
 from cpu_fallback.trees import tree as trees
 
 _CONTRACTS_AT_ONCE = 256  # enough to hide the cost of a NumPy call, few enough for a band of nodes to stay in cache
@@ -33,6 +35,8 @@ KERNELS: dict[str, Callable[[Launch], Floats]] = {
     "listed_value": value,
     "listed_implied": implied,
     "listed_boundary": boundary,
+    "table_sheets": sheets,
+    "table_look_up": look_up,
     "binomial": _in_chunks(trees.binomial),
     "trinomial": _in_chunks(trees.trinomial),
     "dated_value": _in_chunks(dated.value),

@@ -6,12 +6,16 @@
 #include "listed/implied.h"
 #include "listed/value.h"
 #include "path/lattice.h"
+#include "tables/look_up.h"
+#include "tables/sheets.h"
 #include "trees/tree.h"
 
 #define KERNELS                                                                   \
     KERNEL(listed_value, Doubles, listed::value, QUEUE_LENGTH)                    \
     KERNEL(listed_implied, Doubles, listed::implied, QUEUE_LENGTH)                \
     KERNEL(listed_boundary, Doubles, listed::boundary, QUEUE_LENGTH)              \
+    KERNEL(table_sheets, Doubles, tables::sheets, QUEUE_LENGTH)                   \
+    KERNEL(table_look_up, double, tables::look_up, 1)                             \
     KERNEL(binomial, Doubles, trees::value<2>, Lanes<Doubles>::count)        \
     KERNEL(binomial_float32, Floats, trees::value<2>, Lanes<Floats>::count)  \
     KERNEL(trinomial, Doubles, trees::value<3>, Lanes<Doubles>::count)       \

@@ -1,0 +1,1 @@
+"""The kernels of the scenario tables: docs/scenario-tables.md."""

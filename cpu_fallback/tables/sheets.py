@@ -1,0 +1,53 @@
+"""One widened lattice for each contract, read at many spots."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from batches.launches.launch import FAR, Launch
+from batches.launches.listed import Fields
+from batches.launches.tables import OVERLAP, SheetFields, Tail
+from batches.table.arrays import Floats
+from cpu_fallback.listed import formulas
+from cpu_fallback.listed.accuracy import first_level
+from cpu_fallback.listed.formulas import MOST_DEVIATION, Kind
+from cpu_fallback.listed.layer import Layer
+from cpu_fallback.listed.option import Option, alike, within
+from cpu_fallback.listed.runs import density, roll_back
+
+
+def sheets(launch: Launch) -> Floats:
+    listed_fields, own_fields = np.split(launch.fields, [len(Fields._fields)])
+    o, at = Option.of(replace(launch, fields=listed_fields)), SheetFields(*own_fields)
+    entries = launch.width - len(Tail)
+    spots = np.exp(at.centre + at.width * np.sinh(at.start + np.arange(entries - OVERLAP)[:, None] * at.step))
+    payoffs, kind, priced = o.sign * (spots - o.strike), formulas.kind_of(o), o.escrow < o.spots[0]
+    time_values, tail = np.full(spots.shape, FAR), np.full((len(Tail), len(o)), FAR)
+    if (rows := priced & (kind == Kind.EUROPEAN)).any():
+        time_values[:, rows], tail[:, rows] = formulas.european(o[rows], spots[:, rows])[0] - payoffs[:, rows], 0
+    rolled = np.flatnonzero(priced & (kind == Kind.LATTICE) & (o.deviation <= MOST_DEVIATION))
+    level = first_level(o[rolled])
+    for batch in alike(o[rolled], level / 3, launch.margin):
+        some = rolled[batch]
+        time_values[:, some], tail[:, some] = _by_two_runs(o[some], spots[:, some], level[batch], launch.margin)
+
+    # The side that is in the money holds time values, and the other prices: each is nearly flat far from the strike.
+    upper = (entry := np.arange(entries)[:, None]) >= at.upper_cell + OVERLAP
+    kept, paid = (np.take_along_axis(part, entry - OVERLAP * upper, 0) for part in (time_values, payoffs))
+    return np.vstack([kept + np.where(upper == o.call, 0, paid), tail]).T.reshape(1, -1)
+
+
+def _by_two_runs(o: Option, spots: Floats, level: Floats, band: int) -> tuple[Floats, Floats]:
+    """The time values in the limit, and the sheets' `Tail`."""
+    read, zooms = partial(_time_values, o, spots - o.escrow), np.zeros(len(o))
+    (coarse, coarse_steps), (fine, steps) = (roll_back(o, density(level), zooms, times, band, read) for times in (1, 2))
+    gap = np.where(np.minimum(coarse_steps, steps) < 0, FAR, np.abs(fine - coarse).max(axis=0))
+    held = ~o.american | ((fine > 0) & (coarse > 0))
+    return np.where(held, fine + (fine - coarse) / 3, fine), np.array([gap, steps])
+
+
+def _time_values(o: Option, risky: Floats, layer: Layer) -> Floats:
+    position = within(layer.position(risky), layer.low, layer.high)
+    values = np.where(layer.exercised(position), 0, layer.jet(position, 0)[0])
+    return np.where(o.american, np.maximum(values, 0), values)

@@ -1,0 +1,280 @@
+// The kernel table_look_up: it fits a row's table to its sheets, reads every scenario from it, and sums over rows.
+// docs/scenario-tables.md has the method, and batches/launches/tables.py the layout.
+//
+// One call takes a block of rows that have the same scenarios, in their order, so no sum depends on how the work is
+// shared out. A CPU's lanes hold scenarios, and so do the threads of a GPU's team.
+#pragma once
+#include "lanes/math.h"
+#include "lanes/team.h"
+#include "tables/layout.h"
+
+namespace tables {
+using namespace lanewise;
+using lanewise::all, lanewise::any;
+
+enum BlockField { FIRST_ROW, ROW_COUNT, BOX };
+enum Size { ROWS, BOXES, SCENARIOS, POINTS, SHEETS, VOLATILITY_TERMS, RATE_POWERS, SMILE_CELLS, SIZES };
+enum Move { LOG_SPOT, SPOT_FACTOR, FACTOR, SHIFT, SKEW, RATE_PLACE, STRIKE_RATIO, MOVES };
+
+struct Row {
+    double sign, spot, strike, american, volatility, moneyness;
+    double distance, per_width, start, per_step, upper_cell;  // where a spot lies among the points
+    double middle, per_range;                                 // where a volatility lies among the sheets
+    double first_smile_cell, last_smile_cell;
+    double units, base, allowed;
+};
+
+// Between two strikes of a surface, the variance is a parabola in the strike at which a row reads it.
+struct SmileCell {
+    double end, variance, slope, bend;  // at its end, which is a share of the row's own strike
+};
+
+constexpr double BY_GAP = 0.1;         // of the largest difference between a sheet's two runs
+constexpr double BY_ROUGHNESS = 1.2;   // of the change in a quintic's last coefficient from one cell to the next
+constexpr double AT_THE_ENDS = 3;      // the first and the last quintic are also read away from their middles
+constexpr int TILE = ON_GPU ? 1 : 16;  // registers of scenarios that go through each stage of a look-up together
+
+// A few neighbouring terms of the polynomial in volatility and rate. Every table has a multiple of four.
+#ifdef __CUDACC__
+typedef double Terms;
+#else
+typedef double Terms __attribute__((vector_size(REGISTER_BYTES < 32 ? REGISTER_BYTES : 32), aligned(8)));
+#endif
+constexpr int ABREAST = sizeof(Terms) / sizeof(double);
+
+INLINE const Terms& terms_at(const double* first) { return *reinterpret_cast<const Terms*>(first); }
+INLINE Terms& terms_at(double* first) { return *reinterpret_cast<Terms*>(first); }
+
+// What all blocks of a launch share.
+struct Shared {
+    int scenarios, points, sheets, smile_cells;
+    long long move_stride;
+    const double *fit, *doubts, *reaches, *moves, *entries;
+    const Row* rows;
+    const SmileCell* smiles;
+
+    INLINE Shared(const double* sizes, int terms)
+        : scenarios(int(sizes[SCENARIOS])), points(int(sizes[POINTS])), sheets(int(sizes[SHEETS])),
+          smile_cells(int(sizes[SMILE_CELLS])), move_stride((long long)sizes[BOXES] * scenarios) {
+        const long long count = (long long)sizes[ROWS];
+        fit = sizes + SIZES, doubts = fit + sheets * terms, reaches = doubts + terms, moves = reaches + terms;
+        rows = reinterpret_cast<const Row*>(moves + MOVES * move_stride);
+        smiles = reinterpret_cast<const SmileCell*>(rows + count);
+        entries = reinterpret_cast<const double*>(smiles + smile_cells);
+    }
+
+    INLINE int cells() const { return points - OVERLAP; }
+    INLINE int sheet_length() const { return points + OVERLAP + TAIL; }
+};
+
+// One row's table, in the scratch. In each cell the price is a quintic in the spot's position, times a polynomial in the
+// volatility's place t and the rate's place r: `Vols` powers of t, and `Vols / 2` more for each power of r.
+template <int Vols, int RatePowers>
+struct Table {
+    static constexpr int MIXED = Vols / 2, TERMS = Vols + RatePowers * MIXED, CELL = STENCIL * TERMS;
+
+    const Shared& shared;
+    double *at_entries, *quintics, *errors, *end;
+
+    INLINE Table(const Shared& shared, double* room) : shared(shared), at_entries(room) {
+        quintics = at_entries + (shared.points + OVERLAP) * TERMS;
+        errors = quintics + shared.cells() * CELL, end = errors + shared.points;
+    }
+
+    INLINE void fit(const Row& row, const double* sheets) const {
+        const int length = shared.sheet_length(), upper_cell = int(row.upper_cell), last = shared.cells() - 1;
+        const int entries = length - TAIL;
+        share(0, entries - 1, 1, [&](int entry) { fit_terms(sheets + entry, length, at_entries + entry * TERMS); });
+        const auto stencil = [&](int cell) { return at_entries + (cell + (cell < upper_cell ? 0 : OVERLAP)) * TERMS; };
+        share(0, last, 1, [&](int cell) { fit_quintics(stencil(cell), quintics + cell * CELL); });
+        double gap = 0;
+        for (int sheet = 0; sheet < shared.sheets; ++sheet) gap = larger(gap, sheets[sheet * length + entries + GAP]);
+        share(0, last, 1, [&](int cell) {
+            errors[cell] = BY_GAP * gap + error_of(cell, last, stencil(cell));
+        });
+    }
+
+    // The terms at one position, which is `offset` points from the middle of its cell.
+    INLINE void read(int cell, double offset, double* terms) const {
+        const double* const quintic = quintics + cell * CELL;
+        UNROLL
+        for (int term = 0; term < TERMS; term += ABREAST) {
+            Terms sum = terms_at(quintic + (STENCIL - 1) * TERMS + term);
+            UNROLL
+            for (int power = STENCIL - 2; power >= 0; --power) sum = sum * offset + terms_at(quintic + power * TERMS + term);
+            terms_at(terms + term) = sum;
+        }
+    }
+
+    // `terms` are those of each lane in turn.
+    static INLINE Real combine(const double* terms, Real t, Real r) {
+        const auto in_volatility = [&](int first, int count) {
+            Real sum = by_lane([&](int each) { return terms[each * TERMS + first + count - 1]; });
+            UNROLL
+            for (int power = count - 2; power >= 0; --power)
+                sum = sum * t + by_lane([&](int each) { return terms[each * TERMS + first + power]; });
+            return sum;
+        };
+        Real by_rate{};
+        UNROLL
+        for (int power = RatePowers - 1; power >= 0; --power)
+            by_rate = (by_rate + in_volatility(Vols + power * MIXED, MIXED)) * r;
+        return RatePowers ? in_volatility(0, Vols) + by_rate : in_volatility(0, Vols);
+    }
+
+private:
+    INLINE void fit_terms(const double* entry, int sheet_length, double* terms) const {
+        for (int term = 0; term < TERMS; term += ABREAST) {
+            Terms sum{};
+            for (int sheet = 0; sheet < shared.sheets; ++sheet)
+                sum += terms_at(shared.fit + sheet * TERMS + term) * entry[sheet * sheet_length];
+            terms_at(terms + term) = sum;
+        }
+    }
+
+    // The points lie 1/2, 3/2 and 5/2 to each side of the middle. The even part of the quintic is a parabola in the
+    // square of that offset, and so is the odd part over the offset.
+    static INLINE void fit_quintics(const double* stencil, double* quintic) {
+        for (int term = 0; term < TERMS; term += ABREAST) {
+            const auto at = [&](int point) { return terms_at(stencil + point * TERMS + term); };
+            const auto parabola = [&](int power, Terms inner, Terms middle, Terms outer) {
+                const Terms slope = (middle - inner) * 0.5, bend = ((outer - middle) * 0.25 - slope) * (1.0 / 6);
+                terms_at(quintic + power * TERMS + term) = inner - 0.25 * slope + 0.5625 * bend;
+                terms_at(quintic + (power + 2) * TERMS + term) = slope - 2.5 * bend;
+                terms_at(quintic + (power + 4) * TERMS + term) = bend;
+            };
+            parabola(0, (at(3) + at(2)) * 0.5, (at(4) + at(1)) * 0.5, (at(5) + at(0)) * 0.5);
+            parabola(1, at(3) - at(2), (at(4) - at(1)) * (1.0 / 3), (at(5) - at(0)) * 0.2);
+        }
+    }
+
+    // What the polynomial leaves out shows in its highest terms, and what the quintic leaves out in the sixth
+    // difference along the points. That is large where the exercise boundary crosses the cell.
+    INLINE double error_of(int cell, int last, const double* stencil) const {
+        const auto size = [](Terms x) { return larger(x, -x); };
+        const bool at_an_end = cell == 0 || cell == last;
+        const double by_roughness = BY_ROUGHNESS * (at_an_end ? AT_THE_ENDS : 1);
+        const int lower = cell == 0 ? 0 : 2, upper = cell == last ? STENCIL - 1 : 3;
+        Terms sum{};
+        for (int term = 0; term < TERMS; term += ABREAST) {
+            const auto fifth = [&](int of) { return terms_at(quintics + (of + 1) * CELL - TERMS + term); };
+            const Terms rough = larger(size(fifth(cell) - fifth(larger(cell - 1, 0))),
+                                       size(fifth(cell) - fifth(smaller(cell + 1, last))));
+            const Terms left_out =
+                larger(size(terms_at(stencil + lower * TERMS + term)), size(terms_at(stencil + upper * TERMS + term)));
+            sum += by_roughness * terms_at(shared.reaches + term) * rough + terms_at(shared.doubts + term) * left_out;
+        }
+        double total = 0;
+        UNROLL
+        for (int term = 0; term < ABREAST; ++term) total += reinterpret_cast<const double*>(&sum)[term];
+        return total < FAR ? total : FAR;  // also for NaN
+    }
+};
+
+INLINE Real inverse_sinh(Real x) {
+    const Real size = bounded_logarithm(size_of(x) + root(x * x + 1));
+    return x < 0 ? -size : size;
+}
+
+// The variances that a row reads from a surface that has moved. The scenarios come in the order of their ratios.
+INLINE void read_smile(const Row& row, const SmileCell* smiles, const double* ratios, int count, double* variances) {
+    const int last = int(row.last_smile_cell);
+    int cell = int(row.first_smile_cell);
+    for (int above = last; cell < above;) {
+        const int middle = (cell + above) / 2;
+        if (smiles[middle].end < ratios[0]) cell = middle + 1;
+        else above = middle;
+    }
+    for (int at = 0; at < count; ++at) {
+        while (cell < last && smiles[cell].end < ratios[at]) ++cell;
+        const double offset = ratios[at] - smiles[cell].end;
+        variances[at] = smiles[cell].variance + offset * (smiles[cell].slope + offset * smiles[cell].bend);
+    }
+}
+
+// Reads up to `TILE` registers of scenarios, from `first` on. Each stage is a loop of its own, since one look-up is a
+// long chain of steps that wait for each other.
+template <class Table>
+INLINE void read_tile(const Table& table, const Row row, const double* moves, int first, double* prices, double* errors) {
+    const Shared& shared = table.shared;
+    const int count = ON_GPU ? 1 : smaller(TILE, (shared.scenarios - first) / LANES), last_cell = shared.cells() - 1;
+    const auto move = [&](Move name, int at) {
+        return Lanes<Real>::load(moves[name * shared.move_stride + first + at * LANES]);
+    };
+    Real variances[TILE], distances[TILE], places[TILE], cells[TILE], offsets[TILE];
+    double terms[TILE * LANES * Table::TERMS];
+    if (shared.smile_cells)
+        read_smile(row, shared.smiles, moves + STRIKE_RATIO * shared.move_stride + first, count * LANES,
+                   reinterpret_cast<double*>(variances));
+    for (int at = 0; at < count; ++at) {
+        const Real read = shared.smile_cells ? root(variances[at]) : all(row.volatility);
+        const Real volatility = read * move(FACTOR, at) + move(SHIFT, at) + row.moneyness * move(SKEW, at);
+        const Real sum = volatility + row.middle, inverse = 1 / (volatility * sum);  // one division serves for two
+        places[at] = (volatility - row.middle) * volatility * inverse * row.per_range;
+        distances[at] = (move(LOG_SPOT, at) + row.distance) * row.per_width * sum * inverse;
+    }
+    for (int at = 0; at < count; ++at) {
+        const Real position = (inverse_sinh(distances[at]) - row.start) * row.per_step - 2;
+        cells[at] = within(round_down(position), 0, last_cell), offsets[at] = position - cells[at] - 0.5;
+    }
+    for (int at = 0; at < count * LANES; ++at) {
+        const int cell = int(reinterpret_cast<const double*>(cells)[at]);
+        table.read(cell, reinterpret_cast<const double*>(offsets)[at], terms + at * Table::TERMS);
+        errors[first + at] = table.errors[cell];
+    }
+    for (int at = 0; at < count; ++at) {
+        const Real payoff = row.sign * (row.spot * move(SPOT_FACTOR, at) - row.strike);
+        const Mask in_the_money = row.sign * (cells[at] - row.upper_cell + 0.5) > 0;
+        const Real value = Table::combine(terms + at * LANES * Table::TERMS, places[at], move(RATE_PLACE, at));
+        const Real floor = at_least(row.american * payoff, 0);
+        Lanes<Real>::store(prices[first + at * LANES], larger(value + (in_the_money ? payoff : all(0)), floor));
+    }
+}
+
+// Every member of a team gets it. `room` has a place for each.
+INLINE double largest(const double* values, int count, double* room) {
+    share(0, members() - 1, 1, [&](int mine) {
+        Real found{};
+        for (int at = mine * LANES; at < count; at += members() * LANES) found = larger(found, Lanes<Real>::load(values[at]));
+        Lanes<Real>::store(room[mine * LANES], found);
+    });
+    double found = 0;
+    for (int at = 0; at < members() * LANES; ++at) found = larger(found, room[at]);
+    return found;
+}
+
+// A block's results are a sum for each scenario, of the rows whose error is allowed; the errors of its last row; and
+// each row's largest error.
+template <int Vols, int RatePowers>
+OUT_OF_LINE void sum_block(const Pack& pack, double* room) {
+    using Fitted = Table<Vols, RatePowers>;
+    const Shared shared(pack.shared, Fitted::TERMS);
+    const Fitted table(shared, room);
+    const Strip<const double> block = pack.fields(0);
+    const int scenarios = shared.scenarios, last = scenarios - 1, rows = int(block[ROW_COUNT]);
+    const double* const moves = shared.moves + (long long)block[BOX] * scenarios;
+    double *const sums = pack.all_results + (long long)pack.first * pack.shape.width, *const errors = sums + scenarios;
+    double *const worst = errors + scenarios, *const prices = table.end;
+    share(0, pack.shape.width - 1, 1, [&](int at) { sums[at] = 0; });
+    for (int place = 0; place < rows; ++place) {
+        const long long index = (long long)block[FIRST_ROW] + place;
+        const Row row = shared.rows[index];
+        table.fit(row, shared.entries + index * shared.sheets * shared.sheet_length());
+        share(0, last, TILE * LANES, [&](int first) { read_tile(table, row, moves, first, prices, errors); });
+        const double error = largest(errors, scenarios, prices + scenarios);
+        alone([&] { worst[place] = error; });
+        if (error > row.allowed) continue;
+        share(0, last, LANES, [&](int at) {
+            const Real change = Lanes<Real>::load(prices[at]) - row.base;
+            Lanes<Real>::store(sums[at], Lanes<Real>::load(sums[at]) + row.units * change);
+        });
+    }
+}
+
+INLINE void look_up(const Pack& pack, Strip<double> memory) {
+    const bool fine = pack.shared[VOLATILITY_TERMS] > 4, rates = pack.shared[RATE_POWERS] > 0;
+    if (fine) rates ? sum_block<8, 4>(pack, memory.first) : sum_block<8, 0>(pack, memory.first);
+    else rates ? sum_block<4, 2>(pack, memory.first) : sum_block<4, 0>(pack, memory.first);
+}
+
+}  // namespace tables
