@@ -9,7 +9,7 @@ import numpy as np
 from batches.book.columns import COLUMNS, DAYS_A_YEAR, SAME_TIME, Exercise, Kind, Payoff
 from batches.book.dividends import Schedules
 from batches.book.positions import are_linear
-from batches.book.smiles import Smiles
+from batches.book.smiles import Smiles, SurfacePoint
 from batches.market.curve import Curves
 from batches.market.variance_clock import VarianceClock
 from batches.table.arrays import Floats, Ints, Lists, Mask
@@ -32,6 +32,7 @@ class Contracts:
     strike: Floats
     volatility: Floats
     volatility_model: Floats
+    surface_point: SurfacePoint  # only if the market has a surface
     smiles: Smiles  # only if some row's model is not constant
     unmoved: "Contracts"  # these before the small move for a Greek
     rate: Floats  # added to the curve's rates, where `on_curve`

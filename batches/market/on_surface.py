@@ -7,7 +7,7 @@ import numpy as np
 
 from batches.book.columns import COLUMNS, DAYS_A_YEAR, Knock, OptionType, Payoff, UnderlyingType, VolatilityModel
 from batches.book.dividends import Schedules
-from batches.book.smiles import Smiles
+from batches.book.smiles import Smiles, SurfacePoint
 from batches.call.findings import Findings
 from batches.market.points import DaySurface, SurfaceTable
 from batches.market.variance_clock import VarianceClock
@@ -44,10 +44,14 @@ class OnSurface:
         return self.own.get(name, self._nothing)
 
     def columns(self, statuses: Statuses, findings: Findings) -> dict[str, Any]:
-        """`volatility` and `dividend_yield`; and the `smiles`, if any row is priced on all of them."""
+        """`volatility`, `surface_point` and `dividend_yield`; and the `smiles`, if any row is priced on all of them."""
         surface, carry = self.day.surface, self.day.carry
         given, read = self._own("volatility"), surface.at(self.numbers, self.years, self._strike, self._clock)
         columns: dict[str, Any] = {"volatility": or_else(given, read)}
+        follows = 1.0 * (np.isnan(given) & ~np.isnan(read))
+        columns["surface_point"] = SurfacePoint(
+            surface, self._clock, self.numbers, self.years, self._strike, read, follows
+        )
         carried = self._nothing if carry is None else carry.at(self.numbers, self.years)
         followed = np.where(np.isnan(self._own("dividend_yield")), carried, np.nan)
         if "dividend_yield" in self.table.values:
@@ -76,7 +80,7 @@ class OnSurface:
                 )
             place = self.numbers, self._unit, spot, self._strike
             columns["smiles"] = Smiles(
-                surface, carry, *place, read, followed, Schedules.none(len(read)), shift, zeros, zeros
+                surface, carry, *place, read, followed, Schedules.none(len(read)), 1 + zeros, shift, zeros, zeros, zeros
             )
         return columns
 

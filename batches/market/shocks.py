@@ -7,24 +7,23 @@ from typing import Any
 import numpy as np
 
 from batches.book.ageing import aged
-from batches.book.columns import DAYS_A_YEAR, SAME_TIME
+from batches.book.columns import DAYS_A_YEAR, SAME_TIME, OptionType
 from batches.book.contracts import Contracts
+from batches.book.dividends import Schedules
 from batches.table.arrays import Floats, Ints, or_else
 
 _LEVELS = ("volatility", "dividend_yield")  # moves that replace the column of that name
-# For each column of a contract, the move that is added to it.
-_SHIFTS = {
-    "volatility": "volatility_shift",
-    "normal_volatility": "normal_volatility_shift",
-    "rate": "rate_shift",
-    "dividend_yield": "yield_shift",
-}
-_IN_SMILES = {"volatility": "shift", "dividend_yield": "yield_shift"}
+FACTORS = ("volatility_factor", "dividend_factor")  # moves that multiply
+_OF_THE_VOLATILITY = ("volatility", "volatility_factor", "volatility_shift", "skew_shift")
+BY_MATURITY = (*_OF_THE_VOLATILITY, "rate_shift", "yield_shift")  # moves that may depend on a contract's maturity
 MOVES = (
-    *_LEVELS,
-    *_SHIFTS.values(),
+    *BY_MATURITY,
+    "dividend_yield",
+    "dividend_factor",
+    "normal_volatility_shift",
     "spot_change",
     "spot_shift",  # a share of the spot
+    "surface_shift",  # a share of the surface's strikes, which move by it. Sticky moneyness makes it `spot_shift`
     "days",  # that pass
     "ex_within",  # years: the dividends that fall within them go ex at once, and the spot drops by them
 )
@@ -34,12 +33,15 @@ MOVES = (
 class Shocks:
     """Each move has a row for each set of contracts that move alike, and a column for each scenario.
 
-    NaN leaves the input as it is.
+    NaN leaves the input as it is. A move that depends on the maturity has a third axis, along `maturities`. It is read
+    at the life that a contract has left after the scenario's days: linear between them, and flat beyond.
     """
 
     moves: Mapping[str, Floats]
     sets: Ints | None = None  # of each contract; None if each has its own
     realise_forwards: bool = False  # as days pass. Otherwise curves are held by tenor
+    maturities: Floats | None = None  # at least two, rising; None unless some move has a third axis
+    floored: bool = False  # whether a volatility that falls below 0 is taken as 0
 
     def __post_init__(self) -> None:
         if unknown := self.moves.keys() - MOVES:
@@ -63,43 +65,148 @@ class Shocks:
             return replace(self, sets=self.sets[rows])
         return replace(self, moves={name: values[rows] for name, values in self.moves.items()})
 
-    def at(self, rows: Ints, scenarios: Ints) -> dict[str, Floats]:
+    def at(self, rows: Ints, scenarios: Ints, maturity: Floats | None = None) -> dict[str, Floats]:
+        """`maturity` is today's, for each of `rows`. Moves by maturity need it."""
         sets = rows if self.sets is None else self.sets[rows]
-        return {name: values[sets, scenarios] for name, values in self.moves.items()}
+        found = {name: values[sets, scenarios] for name, values in self.moves.items() if values.ndim == 2}
+        if self.maturities is not None:
+            assert maturity is not None
+            left = np.nan_to_num(maturity) - np.nan_to_num(found.get("days", 0)) / DAYS_A_YEAR
+            place = np.interp(left, self.maturities, np.arange(len(self.maturities)))
+            earlier = np.minimum(place.astype(np.intp), len(self.maturities) - 2)
+            for name in self.moves.keys() - found.keys():
+                first, second = (self.moves[name][sets, scenarios, point] for point in (earlier, earlier + 1))
+                found[name] = first + (place - earlier) * (second - first)
+        return found
 
     def applied(self, c: Contracts, rows: Ints, scenarios: Ints) -> Contracts:
         """Each of these rows under the scenario that goes with it."""
-        return shocked(c[rows], realise_forwards=self.realise_forwards, **self.at(rows, scenarios))
+        moves = self.at(rows, scenarios, None if self.maturities is None else c.maturity[rows])
+        moved = shocked(c[rows], realise_forwards=self.realise_forwards, **moves)
+        return _with_level(moved, "volatility", "shift", np.maximum(moved.volatility, 0)) if self.floored else moved
 
 
 def shocked(c: Contracts, *, realise_forwards: bool = False, **moves: Floats) -> Contracts:
     """`moves` have a value for each contract. A whole surface, and its carry, move with their row.
 
-    The spot moves first, since it is what fixings and barriers see as the days pass. The volatility moves last, since
-    on a clock those days change it.
+    The spot moves before the days pass, since it is what fixings and barriers see in them, and a surface that follows
+    it moves with it. The volatility is replaced, multiplied and shifted last, since on a clock those days change it.
     """
-    by = {name: or_else(values, np.zeros(1)) for name, values in moves.items() if name not in _LEVELS}
+    unmoved = c
+    by = {
+        name: or_else(values, np.full(1, float(name in FACTORS)))
+        for name, values in moves.items()
+        if name not in _LEVELS
+    }
+    if "dividend_factor" in by:
+        c = _with_dividends_scaled(c, by["dividend_factor"])
     if "ex_within" in by:
         c = _ex_dividend(c, by["ex_within"])
     if "spot_shift" in by or "spot_change" in by:
         c = c.replace(spot=(c.spot + by.get("spot_change", 0)) * (1 + by.get("spot_shift", 0)))
+    if "surface_shift" in by and c.has("surface_point"):
+        c = _with_surface_moved(c, 1 + by["surface_shift"])
     if "days" in by:
         c = aged(c, by["days"] / DAYS_A_YEAR, realise_forwards=realise_forwards)
-    changes: dict[str, Any] = {}
-    for name, shift in _SHIFTS.items():
-        if (level := moves.get(name)) is None and shift not in by:
-            continue
-        now = getattr(c, name)
-        changes[name] = (start := or_else(level, now)) + by.get(shift, 0)
-        if name in _IN_SMILES and c.has("smiles"):
-            smiles, field = changes.get("smiles", c.smiles), _IN_SMILES[name]
-            changes["smiles"] = replace(smiles, **{field: getattr(smiles, field) + (start - now) + by.get(shift, 0)})
+
+    if "volatility" in moves:
+        c = _with_level(c, "volatility", "shift", moves["volatility"])
+        if c.has("surface_point"):
+            weight = c.surface_point.weight * np.isnan(moves["volatility"])
+            c = c.replace(surface_point=replace(c.surface_point, weight=weight))
+    if "volatility_factor" in by:
+        c = _with_volatility_scaled(c, by["volatility_factor"])
+    if "volatility_shift" in by:
+        c = _with_shift(c, "volatility", "shift", by["volatility_shift"])
+    if "skew_shift" in by:
+        c = _with_skew(c, by["skew_shift"], unmoved.given_spot if c.has("given_spot") else unmoved.spot)
+    if "dividend_yield" in moves:
+        c = _with_level(c, "dividend_yield", "yield_shift", moves["dividend_yield"])
+    if "yield_shift" in by:
+        c = _with_shift(c, "dividend_yield", "yield_shift", by["yield_shift"])
+    for name in ("rate", "normal_volatility"):
+        if f"{name}_shift" in by:
+            c = c.replace(**{name: getattr(c, name) + by[f"{name}_shift"]})
+    return c
+
+
+def _with_level(c: Contracts, column: str, of_smiles: str, level: Floats) -> Contracts:
+    level = or_else(level, now := getattr(c, column))
+    return _with_smiles_raised(c, of_smiles, level - now).replace(**{column: level})
+
+
+def _with_shift(c: Contracts, column: str, of_smiles: str, shift: Floats) -> Contracts:
+    return _with_smiles_raised(c, of_smiles, shift).replace(**{column: getattr(c, column) + shift})
+
+
+def _with_smiles_raised(c: Contracts, field: str, by: Floats) -> Contracts:
+    return c.replace(smiles=replace(c.smiles, **{field: getattr(c.smiles, field) + by})) if c.has("smiles") else c
+
+
+def _with_surface_moved(c: Contracts, ratio: Floats) -> Contracts:
+    """Every strike of the surface is multiplied by `ratio`. A contract without a strike reads it at the money still."""
+    point = c.surface_point.at_strike(c.surface_point.strike / np.where(np.isnan(c.strike), 1, ratio))
+    rise = np.nan_to_num(point.volatility - c.surface_point.volatility)
+    changes: dict[str, Any] = {"surface_point": point, "volatility": c.volatility + point.weight * rise}
+    if c.has("smiles"):
+        s = c.smiles
+        changes["smiles"] = replace(
+            s,
+            unit=s.unit * ratio,
+            spot=s.spot * ratio,
+            strike=point.strike,
+            volatility=point.volatility,
+            shift=s.shift + (point.weight - s.factor) * rise,  # it still passes through a volatility of the row's own
+        )
     return c.replace(**changes)
+
+
+def _with_volatility_scaled(c: Contracts, factor: Floats) -> Contracts:
+    """Each event's move is scaled too."""
+    changes: dict[str, Any] = {"volatility": c.volatility * factor}
+    if c.has("normal_volatility"):
+        changes["normal_volatility"] = c.normal_volatility * factor
+    if c.has("clock"):
+        changes["clock"] = replace(c.clock, event_share=c.clock.event_share * factor**2)
+    if c.has("surface_point"):
+        changes["surface_point"] = replace(c.surface_point, weight=c.surface_point.weight * factor)
+    if c.has("smiles"):
+        s = c.smiles
+        changes["smiles"] = replace(s, factor=s.factor * factor, shift=s.shift * factor, skew=s.skew * factor)
+    return c.replace(**changes)
+
+
+def _with_skew(c: Contracts, skew: Floats, pivot: Floats) -> Contracts:
+    """A strike that has no logarithm, or no strike, leaves the volatility as it is."""
+    with np.errstate(all="ignore"):
+        moneyness, log_pivot = (np.nan_to_num(np.log(each), posinf=0, neginf=0) for each in (c.strike / pivot, pivot))
+    c = _with_smiles_raised(_with_smiles_raised(c, "skew", skew), "shift", -skew * log_pivot)
+    return c.replace(volatility=c.volatility + skew * moneyness)
+
+
+def _with_dividends_scaled(c: Contracts, factor: Floats) -> Contracts:
+    def scaled(dividends: Schedules) -> Schedules:
+        amounts = dividends.lists(dividends.amounts)
+        return Schedules.of(dividends.lists(dividends.times), amounts.holding(amounts.values * factor[amounts.owners]))
+
+    changes: dict[str, Any] = {name: scaled(getattr(c, name)) for name in filter(c.has, ("dividends", "income"))}
+    if c.has("smiles"):
+        changes["smiles"] = replace(c.smiles, dividends=scaled(c.smiles.dividends))
+    return c.replace(**changes)
+
+
+def income_within(c: Contracts, years: Floats) -> Floats:
+    """The dividends that one share of each stock is paid in so many years."""
+    times, amounts = (c.income.lists(each) for each in (c.income.times, c.income.amounts))
+    return times.total(amounts.values * (times.values < years[times.owners] + SAME_TIME))
 
 
 def _ex_dividend(c: Contracts, years: Floats) -> Contracts:
     times = c.dividend_times
     paid = times.values <= years[times.owners] + SAME_TIME
+    drop = times.total(c.dividend_amounts.values * paid)
+    if c.has("income"):
+        drop = np.where(c.type == OptionType.STOCK, income_within(c, years), drop)
     # A dividend cannot take more than the share is worth.
-    spot = np.maximum(c.spot - times.total(c.dividend_amounts.values * paid), np.minimum(c.spot, 1e-12 * c.spot))
+    spot = np.maximum(c.spot - drop, np.minimum(c.spot, 1e-12 * c.spot))
     return c.replace(spot=spot, dividends=c.dividends.with_times(times, keep=~paid))

@@ -45,6 +45,8 @@ TABLES = {
         rate_shift=Kind.NUMBER,
         spot_shift=(Kind.NUMBER, -0.9999),
         days=_AT_LEAST_0,
+        **dict.fromkeys(("skew_shift", "yield_shift"), Kind.NUMBER),
+        **dict.fromkeys(("volatility_factor", "dividend_factor", "maturity"), _AT_LEAST_0),
     ),
     "fx": _table("currency", fx_rate=Kind.NUMBER),
     "results": COLUMNS | ADDED_BY_A_RUN,

@@ -7,6 +7,7 @@ _OF_THE_MARKET = ("spot", "volatility", "rate", "dividend_yield", "dividends")
 OF_A_SWEEP = (
     *("price_change", "position_change", "cash_flow", "failed"),
     *("volatility_shift", "rate_shift", "spot_shift", "days"),
+    *("volatility_factor", "skew_shift", "yield_shift", "dividend_factor"),
 )
 OF_A_FIT = ("fit_error", "forward", "inside_spread", "quotes", "quotes_left_out", "quotes_outvoted")
 _OF_THE_CARRY_AND_CLOCK = ("spot_basis", "event_move", "imminent_event_move", "quotes_out_of_bounds")

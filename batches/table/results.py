@@ -27,6 +27,7 @@ OUTPUTS = (
     "early_exercise_premium",
     *SECOND_ORDER,
     *OF_THE_CLOCK,
+    "smile_delta",
     "exercise_now",
     "quote_miss",
 )
@@ -51,6 +52,7 @@ UNITS = {
     "charm": "delta per year that passes",
     "decay": "as price, until the next close",
     "volatility_ex_events": "decimal per year of the clock",
+    "smile_delta": "as delta, with the surface moving with the spot",
     "quote_miss": "as price",
     "cash_flow": "as position_value, paid within the scenario's days",
     "boundary_times": "years from the valuation date",

@@ -52,12 +52,8 @@ def implied(book: str, **given: Any) -> None:
 
 
 @command.command()
-@click.option("--volatility", metavar="AXIS", help="Levels. An axis is 0.1,0.2 or first:last:step.")
-@click.option("--volatility-shift", metavar="AXIS", help="Added to the volatility.")
-@click.option("--rate-shift", metavar="AXIS", help="Added to the rate or the curve.")
-@click.option("--spot-shift", metavar="AXIS", help="Relative, such as --spot-shift=-0.1,0,0.1.")
-@click.option("--days", metavar="AXIS", help="Calendar days that pass.")
-@click.option("--scenarios", metavar="FILE", help="Named scenarios, in place of the axes.")
+@flags.scenarios
+@click.option("--ex-dividend", is_flag=True, default=None, help="The spot drops by the dividends within --days.")
 @click.option("--by", metavar="COLUMNS", help="Sum position values for each scenario and group.")
 @flags.streaming
 def sweep(book: str, **given: Any) -> None:

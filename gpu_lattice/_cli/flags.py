@@ -102,3 +102,18 @@ streaming = _together(
     click.option("--scheduler", metavar="ADDRESS", help="Run the parts on this Dask cluster."),
     click.option("--part-rows", type=int, help="Result rows in each part.  [default: up to 25,000; 250,000 on a GPU]"),
 )
+scenarios = _together(
+    click.option("--volatility", metavar="AXIS", help="Levels. An axis is 0.1,0.2 or first:last:step."),
+    click.option("--volatility-factor", metavar="AXIS", help="Multiplies the volatility."),
+    click.option("--volatility-shift", metavar="AXIS", help="Added to the volatility."),
+    click.option("--skew-shift", metavar="AXIS", help="Adds itself x ln(strike / spot) to the volatility."),
+    click.option("--rate-shift", metavar="AXIS", help="Added to the rate or the curve."),
+    click.option("--yield-shift", metavar="AXIS", help="Added to the dividend yield."),
+    click.option("--dividend-factor", metavar="AXIS", help="Multiplies all cash dividends."),
+    click.option("--spot-shift", metavar="AXIS", help="Relative, such as --spot-shift=-0.1,0,0.1."),
+    click.option("--days", metavar="AXIS", help="Calendar days that pass."),
+    click.option("--scenarios", metavar="FILE", help="Named scenarios, in place of the axes."),
+    click.option(
+        "--sticky", metavar="strike|moneyness", help="With moneyness the surface follows the spot.  [default: strike]"
+    ),
+)

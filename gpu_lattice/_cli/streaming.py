@@ -37,7 +37,12 @@ def stream(command: str, path: str, flags: dict[str, Any]) -> int:
     pricing = Implying(run) if command == "implied" else Pricing(run)
     if command == "sweep":
         axes = {name: flags[name] for name in AXES}
-        pricing = Sweeping(run, Scenarios.of(session.flags["scenarios"], axes, session.hints))
+        pricing = Sweeping(
+            run,
+            Scenarios.of(session.flags["scenarios"], axes, session.hints).under(
+                flags["sticky"] or "strike", bool(flags["ex_dividend"])
+            ),
+        )
     pricing.columns(CheckedBook(sample := next(book.chunks(200)).table))
     task = Task(book, pricing, _part_rows(session, book, pricing.repeats))
 

@@ -18,6 +18,7 @@ from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.listed.ladders import on_ladders
 from gpu_lattice._engine.revalue import Grid
 from gpu_lattice._engine.second_order import add_second_order
+from gpu_lattice._engine.smile_delta import add_smile_delta
 from gpu_lattice._engine.valuation import Valuation
 
 
@@ -56,7 +57,10 @@ class Refined(Grid):
 
 def _value(contracts: Contracts, job: Job) -> Valuation:
     second_order = job.wants(*SECOND_ORDER)
-    valuation = router.prices(contracts, job.only(*job.outputs, *["gamma", "theta"] * second_order))
+    needed = ["gamma", "theta"] * second_order + ["delta", "vega"] * job.wants("smile_delta")
+    valuation = router.prices(contracts, job.only(*job.outputs, *needed))
+    if job.wants("smile_delta"):
+        add_smile_delta(valuation, contracts, Refined(job.only("price")))
     if second_order:
         add_second_order(valuation, contracts, job, Refined)
     if job.wants("early_exercise_premium"):

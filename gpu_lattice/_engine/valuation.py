@@ -6,7 +6,7 @@ from batches.book.contracts import Contracts
 from batches.table.arrays import Floats, Ints, Lists
 from batches.table.status import Statuses
 
-_POWERS_OF_THE_SPOT = {"delta": 1, "gamma": 2, "vanna": 1, "charm": 1}
+_POWERS_OF_THE_SPOT = {"delta": 1, "gamma": 2, "vanna": 1, "charm": 1, "smile_delta": 1}
 
 
 class Valuation:

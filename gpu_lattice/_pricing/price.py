@@ -11,7 +11,8 @@ from batches.book.book import CheckedBook
 from batches.book.columns import QUOTES, OptionType
 from batches.book.contracts import Contracts
 from batches.book.quotes import quote_miss
-from batches.table.arrays import Floats
+from batches.call.findings import Findings
+from batches.table.arrays import Floats, Mask
 from batches.table.forms import like_book
 from batches.table.results import Found, numbers_to_arrow, result_columns
 from gpu_lattice._engine.evaluate import evaluate
@@ -34,7 +35,7 @@ def price(book: Any, **options: Unpack[Options]) -> Any:
             5e-5 on the trading clock, and 1e-4 for Asians and lookbacks.
         outputs: Any of price, delta, gamma, theta, vega, rho and boundary (the default), dividend_rho,
             early_exercise_premium, vanna, volga, charm, decay, volatility_ex_events,
-            exercise_now and quote_miss.
+            smile_delta, exercise_now and quote_miss.
         backend: `auto` (the best that works), `cuda`, `native` or `numpy`.
         precision: `float64`, or `float32` for the roll-back of plain options and named trees on `cuda` and `native`.
         threads: CPU threads; all cores by default.
@@ -85,6 +86,10 @@ class Pricing:
         valuation, units = valuation.in_given_spot(c, self.repeats), units_held(c)
         if "quote_miss" in outputs:
             last["quote_miss"] = _quote_miss(rows, valuation, self.repeats)
+        if "smile_delta" in outputs:
+            note_own_volatilities(
+                c, valuation.statuses.priced[:: self.repeats], self.run.findings, "smile_delta is delta"
+            )
         if c.has("spot_basis"):
             last["used_spot_basis"] = c.spot_basis.repeat(self.repeats)
         if c.has("clock") and c.clock.events is not None:
@@ -122,6 +127,16 @@ def _quote_miss(rows: CheckedBook, valuation: Valuation, repeats: int) -> Floats
         for side in ("bid", "ask")
     )
     return np.where(valuation.statuses.priced, quote_miss(valuation["price"], bid, ask), np.nan)
+
+
+def note_own_volatilities(c: Contracts, rows: Mask, findings: Findings, consequence: str) -> None:
+    """For a call that moves the surface with the spot."""
+    own = c.surface_point.weight == 0 if c.has("surface_point") else True
+    if (rows & own & ~c.linear).any():
+        findings.note(
+            f"Some options take their volatility from no surface, so none moves with the spot: for them {consequence}. "
+            "Give a surface, and leave their volatility empty."
+        )
 
 
 def units_held(contracts: Contracts) -> Floats | None:

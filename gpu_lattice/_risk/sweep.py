@@ -1,6 +1,6 @@
 """`gpu_lattice.sweep`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import ArrayLike
 
 from batches.book.book import CheckedBook
-from batches.book.columns import DAYS_A_YEAR, QUOTES, SAME_TIME, OptionType
+from batches.book.columns import QUOTES, OptionType
 from batches.book.contracts import Contracts
 from batches.book.positions import signed
 from batches.errors import BookError
@@ -22,12 +22,12 @@ from batches.table.forms import to_frame
 from batches.table.results import numbers_to_arrow
 from batches.table.status import FAILURES, Status, Statuses
 from gpu_lattice._engine.evaluate import Refined, evaluate
-from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.revalue import revalue
 from gpu_lattice._engine.valuation import Valuation
 from gpu_lattice._pricing.book import Given
-from gpu_lattice._pricing.price import Pricing, units_held
+from gpu_lattice._pricing.price import Pricing, note_own_volatilities, units_held
 from gpu_lattice._pricing.run import Options, Run
+from gpu_lattice._risk.cash_flows import cash_flows
 from gpu_lattice._risk.grouping import CURRENCY, Grouping, in_money
 from gpu_lattice._risk.scenarios import Scenarios
 
@@ -43,6 +43,12 @@ def sweep(
     rate_shift: ArrayLike | None = None,
     spot_shift: ArrayLike | None = None,
     days: ArrayLike | None = None,
+    volatility_factor: ArrayLike | None = None,
+    skew_shift: ArrayLike | None = None,
+    yield_shift: ArrayLike | None = None,
+    dividend_factor: ArrayLike | None = None,
+    sticky: str = "strike",
+    ex_dividend: bool = False,
     scenarios: Any = None,
     by: Iterable[str] | None = None,
     **options: Unpack[Options],
@@ -57,12 +63,22 @@ def sweep(
         rate_shift: Added to the rate, or to the whole curve.
         spot_shift: Relative: -0.1 is a fall of 10%.
         days: Calendar days that pass.
-        scenarios: A table or path, with a name in `scenario` and any of the axes as columns.
+        volatility_factor: Multiplies the volatility, and each event's move, before any shift.
+        skew_shift: Adds itself x ln(strike / the unmoved spot) to the volatility.
+        yield_shift: Added to the dividend yield.
+        dividend_factor: Multiplies all cash dividends.
+        sticky: `strike` leaves the surface where it is, and `moneyness` moves it with `spot_shift`.
+        ex_dividend: Whether the spot drops by the dividends that go ex within `days`, before `spot_shift`.
+        scenarios: A table or path, with a name in `scenario` and any of the axes as columns. With `underlying` or
+            `maturity`, its moves differ by those.
         by: Columns of the book, and `maturity_bucket`. Position values are then summed for each of their groups.
 
     Returns:
         One row for each contract and scenario, with `price_change` from the base price; or with `by`,
         one row for each group and scenario.
+
+    Example:
+        gl.sweep(book, spot_shift=[-0.05, 0.05], volatility_factor=[1, 1.2], sticky="moneyness", by=["desk"])
     """
     axes = {
         "volatility": volatility,
@@ -70,9 +86,14 @@ def sweep(
         "rate_shift": rate_shift,
         "spot_shift": spot_shift,
         "days": days,
+        "volatility_factor": volatility_factor,
+        "skew_shift": skew_shift,
+        "yield_shift": yield_shift,
+        "dividend_factor": dividend_factor,
     }
     given = Given.of(book)
-    sweeping, table = Sweeping(Run.on(options, given.as_of), Scenarios.of(scenarios, axes)), given.table
+    sweeping = Sweeping(Run.on(options, given.as_of), Scenarios.of(scenarios, axes).under(sticky, ex_dividend))
+    table = given.table
     if by is not None:
         totals, size = Totals(sweeping, by, table.column_names), max(_ROWS_SUMMED_AT_ONCE // sweeping.repeats, 1)
         parts = (slice(start, min(start + size, table.num_rows)) for start in range(0, table.num_rows or 1, size))
@@ -110,11 +131,14 @@ class Sweeping(Pricing):
         return self.under_scenarios(rows, *self.resolved(rows))
 
     def resolved(self, rows: CheckedBook) -> tuple[Contracts, Statuses]:
-        horizon = np.nan_to_num(self.scenarios.axes.get("days", 0)).max() / DAYS_A_YEAR
-        if not self._lacks_volatility(rows):
-            return self.run.resolve(rows, horizon=horizon)
-        contracts, statuses = self.run.resolve(rows, volatility=0.0, horizon=horizon)
-        return contracts.replace(volatility=np.full(contracts.size, np.nan)), statuses
+        if self._lacks_volatility(rows):
+            c, statuses = self.run.resolve(rows, volatility=0.0, horizon=self.scenarios.horizon)
+            c = c.replace(volatility=np.full(c.size, np.nan))
+        else:
+            c, statuses = self.run.resolve(rows, horizon=self.scenarios.horizon)
+        if self.scenarios.sticky == "moneyness":
+            note_own_volatilities(c, statuses.ok, self.run.findings, "sticky moneyness is the same as strike")
+        return c, statuses
 
     def under_scenarios(self, rows: CheckedBook, c: Contracts, statuses: Statuses) -> dict[str, pa.Array]:
         job, shocks = self.run.job, self.scenarios.shocks(rows, self.run.findings)
@@ -126,11 +150,13 @@ class Sweeping(Pricing):
             changes["price_change"] = change = valuation["price"] - base.repeat(self.repeats)
             changes |= {} if held is None else {"position_change": np.where(change == 0, 0, change * held)}
         if "days" in shocks.moves:
-            paid = _cash_flow(c, statuses, shocks, job)
+            paid = np.where(statuses.ok | (statuses.codes == Status.EXPIRED), 0, np.nan).repeat(self.repeats)
+            for payers, amounts in cash_flows(c, statuses, shocks, job):
+                paid.reshape(c.size, self.repeats)[payers] = amounts
             changes["cash_flow"] = paid * (c.multiplier.repeat(self.repeats) if held is None else held)
         results = self.finished(rows, c, valuation, changes)
-        assert shocks.sets is not None
-        return self.labels(shocks.sets.repeat(self.repeats), np.tile(np.arange(self.repeats), c.size)) | results
+        places, scenarios = np.divmod(np.arange(c.size * self.repeats), self.repeats)
+        return self.labels(shocks.at(places, scenarios, c.maturity[places]), scenarios) | results
 
     def _base(self, c: Contracts, statuses: Statuses, shocks: Shocks, valuation: Valuation) -> Floats:
         """A scenario that moves nothing gives it, and so has a change of exactly 0."""
@@ -140,23 +166,17 @@ class Sweeping(Pricing):
             base[rows] = evaluate(c[rows], self.run.job.only("price"), statuses[rows])["price"]
         return base
 
-    def labels(self, sets: Ints | int, scenarios: Ints) -> dict[str, pa.Array]:
-        axes = {name: numbers_to_arrow(values[sets, scenarios]) for name, values in self.scenarios.axes.items()}
+    def labels(self, moves: Mapping[str, Floats], scenarios: Ints) -> dict[str, pa.Array]:
+        axes = {name: numbers_to_arrow(moves[name]) for name in self.scenarios.axes}
         return {"scenario": self.scenarios.names.take(scenarios), **axes}
 
-
-def _cash_flow(c: Contracts, statuses: Statuses, shocks: Shocks, job: Job) -> Floats:
-    """For one unit: a stock's dividends, and the payoff of what expires. What ends on the last day has its value."""
-    years = np.nan_to_num(shocks.moves["days"][shocks.sets]) / DAYS_A_YEAR
-    paid = np.where(statuses.ok | (statuses.codes == Status.EXPIRED), 0, np.nan)[:, None] + 0 * years
-    live = statuses.ok & (c.type != OptionType.STOCK)
-    rows, scenarios = np.nonzero(live[:, None] & (c.maturity[:, None] - years <= -SAME_TIME))
-    moves = {name: values for name, values in shocks.at(rows, scenarios).items() if name == "spot_shift"}
-    to_expiry = Shocks.by_row(**moves, days=c.maturity[rows] * DAYS_A_YEAR, volatility=np.zeros(len(rows)))
-    paid[rows, scenarios] = revalue(c[rows], to_expiry, Refined(Job(job.backend, frozenset(["price"]))))["price"]
-    times, amounts = (c.income.lists(each) for each in (c.income.times, c.income.amounts))
-    np.add.at(paid, times.owners, amounts.values[:, None] * (times.values[:, None] < years[times.owners] + SAME_TIME))
-    return paid.ravel()
+    def labels_of_all(self, scenarios: Ints) -> dict[str, pa.Array]:
+        """The moves of the underlyings that have none of their own. One that differs by maturity is left empty."""
+        moves = {}
+        for name, values in self.scenarios.axes.items():
+            points = values[-1].reshape(self.repeats, -1)
+            moves[name] = np.where(np.ptp(points, axis=1) == 0, points[:, 0], np.nan)[scenarios]
+        return self.labels(moves, scenarios)
 
 
 class Totals:
@@ -199,7 +219,7 @@ class Totals:
         statuses.mark(failed > 0, Status.INACCURATE, message, failed, total["contracts"].to_numpy())
         expired = total["expired"].to_numpy()
         statuses.mark(expired > 0, Status.OK, "{} expired contracts count as 0. cash_flow has what they pay.", expired)
-        columns = self.sweeping.labels(-1, total["scenario"].to_numpy())
+        columns = self.sweeping.labels_of_all(total["scenario"].to_numpy())
         columns |= {
             name: total[name] for name in (*self._money, "contracts", "failed", "expired")
         } | statuses.to_arrow()

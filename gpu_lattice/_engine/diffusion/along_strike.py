@@ -81,7 +81,9 @@ class AlongStrike(Varying):
             )
             left = np.nan_to_num((total - spent[rows]) / times, posinf=0, neginf=0)
             volatility = np.sign(left) * np.sqrt(np.abs(left))
-        volatility += s.shift[rows]
+        log_strikes = np.nan_to_num(np.log(path.centres * s.unit[rows]) + path.moneyness, posinf=0, neginf=0)
+        volatility = volatility * s.factor[rows] + s.shift[rows] + s.skew[rows] * log_strikes
+        self.off_the_table *= s.factor
         self._given = volatility * np.abs(volatility) * times
         self.variance = self._rising(self._given)
 

@@ -38,6 +38,7 @@ def underlyings(c: Contracts) -> tuple[Floats, Ints]:
     s, paid = c.smiles, c.smiles.dividends
     own_yield = np.where(np.isnan(s.dividend_yield), c.dividend_yield, np.inf)
     terms = [s.number, s.spot, c.rate, c.curve_number, own_yield, np.nan_to_num(c.drift_slope, nan=np.inf), *_shifts(c)]
+    terms += [s.factor, s.skew]
     terms += [clock.now, clock.schedule] if (clock := surface_clock(c)) else []
     horizon = np.maximum(_life(c), _LEAST_HORIZON)
     dividends = np.stack([paid.lists(each).padded(0) for each in (paid.times, paid.amounts)], axis=1)

@@ -100,17 +100,23 @@ class Underlying:
         middle = (starts + ends) / 2
         moneyness = self._on_surface(middle, strikes) / table.forward(numbers, middle)
         before, after = (
-            (table.at(numbers, time, moneyness * table.forward(numbers, time), self._clock) + self._shift) ** 2 * time
+            self._moved(table.at(numbers, time, moneyness * table.forward(numbers, time), self._clock), strikes) ** 2
+            * time
             for time in (starts, ends)
         )
         return np.where(np.isnan(moneyness), np.nan, np.maximum(before - after, 0))
 
+    def _moved(self, volatility: Floats, strikes: Floats) -> Floats:
+        s = self._row.smiles
+        tilt = s.skew[0] * np.log(np.maximum(strikes, 1e-300)) if s.skew[0] else 0
+        return volatility * s.factor[0] + self._shift + tilt
+
     def volatility(self, times: Floats, strikes: Floats) -> Floats:
-        return np.maximum(self._read(times, strikes) + self._shift, _LEAST_VOLATILITY)
+        return np.maximum(self._moved(self._read(times, strikes), strikes), _LEAST_VOLATILITY)
 
     def deviation(self, times: Floats, strikes: Floats) -> Floats:
         """Without the shift, so that a Greek's move leaves a table's points where they are."""
-        return np.maximum(self._read(times, strikes), 1e-2) * np.sqrt(times)
+        return np.maximum(self._read(times, strikes) * self._row.smiles.factor[0], 1e-2) * np.sqrt(times)
 
     def ticks(self, life: float) -> Floats:
         """Where the market's clock changes its pace: through each event, at the nearest opens, and at every close."""

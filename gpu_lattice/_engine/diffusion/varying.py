@@ -1,5 +1,6 @@
 """What `term` and `local` share: variance and yield that grow evenly between some times."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -21,8 +22,8 @@ _SLOWEST_STEPS = 0.2  # of the mean variance: averages and interest go on while 
 
 
 def surface_clock(c: Contracts) -> VarianceClock | None:
-    """The market's clock, from the moment at which the rows' surface was read."""
-    return c.clock.after(-c.smiles.elapsed) if c.has("clock") else None
+    """The market's clock, from the moment at which the rows' surface was read, with its events unscaled."""
+    return replace(c.clock.after(-c.smiles.elapsed), event_share=np.ones(c.size)) if c.has("clock") else None
 
 
 class Varying(Diffusion):

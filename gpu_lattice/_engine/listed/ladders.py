@@ -26,7 +26,9 @@ def on_ladders(c: Contracts, shocks: Shocks, statuses: Statuses, job: Job) -> tu
     """Also says which results are final. Whatever needs a message is not."""
     if shocks.sets is None or shocks.realise_forwards or not _IN_KERNEL.issuperset(shocks.moves):
         return None
-    if job.method != "auto" or job.wants(*SECOND_ORDER, *OF_THE_CLOCK, "exercise_now"):
+    if shocks.maturities is not None or job.method != "auto":
+        return None
+    if job.wants(*SECOND_ORDER, *OF_THE_CLOCK, "exercise_now", "smile_delta"):
         return None
     if not len(rows := np.flatnonzero((has := Features(c)).listed & ~has.term & statuses.ok)):
         return None
