@@ -9,6 +9,7 @@ SECTIONS = [
     "listed",
     "market",
     "clock",
+    "scenarios",
     "plain",
     "frontier",
     "machine",

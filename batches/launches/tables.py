@@ -18,9 +18,23 @@ OVERLAP = STENCIL - 1
 MOST_LANES = 8  # a box's scenarios are filled up to a multiple of it
 
 
+def powers_of(volatility_terms: int, rate_powers: int) -> list[tuple[int, int]]:
+    """Of the volatility's place and the rate's, in each term of a table.
+
+    A rate moves a price far less than a volatility does, so each of its powers has half the terms of the last.
+    """
+    counts = (max(volatility_terms >> of_rate, 1) for of_rate in range(rate_powers + 1))
+    return [(of_volatility, of_rate) for of_rate, count in enumerate(counts) for of_volatility in range(count)]
+
+
+def room_for(powers: list[tuple[int, int]]) -> int:
+    """Terms of 0 fill up the registers."""
+    return -(-len(powers) // MOST_LANES) * MOST_LANES
+
+
 class Tail(IntEnum):
     GAP = 0  # the largest difference of the sheet's two runs; FAR if it has no entries
-    STEPS_TAKEN = 1
+    STEPS_TAKEN = 1  # -1 if the scratch is too short
 
 
 class SheetFields(NamedTuple):
@@ -53,7 +67,7 @@ class Sizes(NamedTuple):
 
     @property
     def terms(self) -> int:
-        return self.volatility_terms + self.rate_powers * self.volatility_terms // 2
+        return room_for(powers_of(self.volatility_terms, self.rate_powers))
 
     @property
     def sheet_length(self) -> int:
@@ -85,7 +99,7 @@ class Rows(NamedTuple):
     start: Floats
     per_step: Floats
     upper_cell: Floats
-    # A volatility's place among the sheets, from -1 to 1, is per_range (volatility - middle) / (volatility + middle).
+    # A volatility's place among the sheets, from -1 to 1, is per_range (volatility - middle).
     middle: Floats
     per_range: Floats
     first_smile_cell: Floats

@@ -4,10 +4,10 @@ import numpy as np
 
 from batches.call.interrupts import checkpoint
 from batches.launches.launch import FAR, Launch
-from batches.launches.tables import OVERLAP, STENCIL, Blocks, LookUp, Moves, Rows, SmileCells, Tail
+from batches.launches.tables import OVERLAP, STENCIL, Blocks, LookUp, Moves, Rows, SmileCells, Tail, powers_of
 from batches.table.arrays import Floats
 
-BY_GAP = 0.1  # of the largest difference between a sheet's two runs
+BY_GAP = 0.35  # of the largest difference between a sheet's two runs
 BY_ROUGHNESS = 1.2  # of the change in a quintic's last coefficient from one cell to the next
 AT_THE_ENDS = 3  # the first and the last quintic are also read away from their middles
 _TO_POWERS = np.linalg.inv(np.vander(np.arange(STENCIL) - OVERLAP / 2, increasing=True))
@@ -64,9 +64,8 @@ def _read(shared: LookUp, row: Rows, moves: Moves, quintics: Floats, errors: Flo
     cell = np.clip(np.nan_to_num(np.floor(position - 2)), 0, len(errors) - 1).astype(int)
     offsets = np.vander(position - cell - OVERLAP / 2, STENCIL, increasing=True)
 
-    count, place = shared.sizes.volatility_terms, row.per_range * (volatility - row.middle) / (volatility + row.middle)
-    powers = np.vander(place, count, increasing=True)
-    mixed = (powers[:, : count // 2] * moves.rate_place[:, None] ** (1 + n) for n in range(shared.sizes.rate_powers))
-    value = (np.einsum("sp,spt->st", offsets, quintics[cell]) * np.hstack([powers, *mixed])).sum(axis=1)
+    terms, place = np.einsum("sp,spt->ts", offsets, quintics[cell]), row.per_range * (volatility - row.middle)
+    powers = powers_of(shared.sizes.volatility_terms, shared.sizes.rate_powers)
+    value = sum(term * place**m * moves.rate_place**n for term, (m, n) in zip(terms, powers, strict=False))
     payoff, in_the_money = row.sign * (row.spot * moves.spot_factor - row.strike), (cell >= row.upper_cell) == (row.sign > 0)
     return np.fmax(value + in_the_money * payoff, np.maximum(row.american * payoff, 0)), errors[cell]

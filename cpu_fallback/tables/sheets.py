@@ -10,11 +10,15 @@ from batches.launches.listed import Fields
 from batches.launches.tables import OVERLAP, SheetFields, Tail
 from batches.table.arrays import Floats
 from cpu_fallback.listed import formulas
-from cpu_fallback.listed.accuracy import first_level
+from cpu_fallback.listed.accuracy import _last_boundary, first_level, last_level
 from cpu_fallback.listed.formulas import MOST_DEVIATION, Kind
 from cpu_fallback.listed.layer import Layer
 from cpu_fallback.listed.option import Option, alike, within
-from cpu_fallback.listed.runs import density, roll_back
+from cpu_fallback.listed.runs import density
+
+# The error of a reading beside the boundary is this share of the deviation, over a power of the density of steps.
+# Beyond a wide deviation other errors set the steps.
+BESIDE_BOUNDARY, READING_ORDER, WIDE_DEVIATION = 0.3, 2.5, 0.3
 
 
 def sheets(launch: Launch) -> Floats:
@@ -27,7 +31,7 @@ def sheets(launch: Launch) -> Floats:
     if (rows := priced & (kind == Kind.EUROPEAN)).any():
         time_values[:, rows], tail[:, rows] = formulas.european(o[rows], spots[:, rows])[0] - payoffs[:, rows], 0
     rolled = np.flatnonzero(priced & (kind == Kind.LATTICE) & (o.deviation <= MOST_DEVIATION))
-    level = first_level(o[rolled])
+    level = _level(o[rolled])
     for batch in alike(o[rolled], level / 3, launch.margin):
         some = rolled[batch]
         time_values[:, some], tail[:, some] = _by_two_runs(o[some], spots[:, some], level[batch], launch.margin)
@@ -38,11 +42,21 @@ def sheets(launch: Launch) -> Floats:
     return np.vstack([kept + np.where(upper == o.call, 0, paid), tail]).T.reshape(1, -1)
 
 
+def _level(o: Option) -> Floats:
+    """A sheet that may hold the exercise boundary gets nodes that are close enough to be read beside it."""
+    deepest = np.where(o.call, o.spots[-1], o.spots[0])
+    holds_boundary = o.continuous & (o.sign * np.log(deepest / o.strike) > _last_boundary(o))
+    needed = (BESIDE_BOUNDARY * np.minimum(o.deviation, WIDE_DEVIATION) / o.tolerance) ** (1 / READING_ORDER)
+    level = np.minimum(np.ceil(4 * np.log2(needed / density(np.zeros(1)))) / 2, last_level(o))
+    return np.maximum(first_level(o), level * holds_boundary)
+
+
 def _by_two_runs(o: Option, spots: Floats, level: Floats, band: int) -> tuple[Floats, Floats]:
     """The time values in the limit, and the sheets' `Tail`."""
     read, zooms = partial(_time_values, o, spots - o.escrow), np.zeros(len(o))
     (coarse, coarse_steps), (fine, steps) = (roll_back(o, density(level), zooms, times, band, read) for times in (1, 2))
-    gap = np.where(np.minimum(coarse_steps, steps) < 0, FAR, np.abs(fine - coarse).max(axis=0))
+    steps = np.where(coarse_steps < 0, -1, steps)
+    gap = np.where(steps < 0, FAR, np.abs(fine - coarse).max(axis=0))
     held = ~o.american | ((fine > 0) & (coarse > 0))
     return np.where(held, fine + (fine - coarse) / 3, fine), np.array([gap, steps])
 

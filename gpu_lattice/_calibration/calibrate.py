@@ -26,7 +26,7 @@ from gpu_lattice._calibration.events import event_columns, with_fitted_moves
 from gpu_lattice._calibration.grouping import IN_TIME, Groups
 from gpu_lattice._calibration.implied import Implying
 from gpu_lattice._calibration.inversion import forward_price
-from gpu_lattice._calibration.lattice import implied_by, valued_at
+from gpu_lattice._calibration.lattice import implied_by, priced_on_grid, valued_at
 from gpu_lattice._calibration.quotes import Fit, Quotes
 from gpu_lattice._pricing.book import Given
 from gpu_lattice._pricing.run import Options, Run
@@ -200,7 +200,12 @@ def _fit_to_mids(
     terms = c.market_price, weights[rows], implied[rows], vegas, c.strike, forward_price(c), c.maturity
     quotes = Quotes(groups.count, groups.of_rows[rows], *terms)
     if model == "flat":
-        fitted = flat.fit(quotes, grid, lambda tried, output: valued_at(run, c, tried, output)[output])
+        fitted = flat.fit(
+            quotes,
+            grid,
+            lambda tried, output: valued_at(run, c, tried, output)[output],
+            lambda some: priced_on_grid(run, c[some], grid),
+        )
         return Fit(fitted, used, outcome, {"atm_volatility": fitted["volatility"]})
     fitted = svi.fit(quotes, groups.families)
     at_forward = svi.at_forward(fitted, groups.maturities)

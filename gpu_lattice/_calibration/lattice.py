@@ -36,3 +36,11 @@ def valued_at(run: Run, c: Contracts, volatilities: Floats, *outputs: str) -> Va
     shocks, grid, statuses = Shocks.by_row(volatility=volatilities), Refined(run.job.only(*outputs)), Statuses(c.size)
     statuses.mark(np.isnan(volatilities), Status.INVALID, "")
     return _in_slices(run, c, lambda rows: revalue(c[rows], shocks[rows], grid, statuses[rows]))
+
+
+def priced_on_grid(run: Run, c: Contracts, volatilities: Floats) -> Floats:
+    """By contract and volatility."""
+    shocks, grid = Shocks({"volatility": volatilities[None]}, np.zeros(c.size, np.intp)), Refined(run.job.only("price"))
+    index = np.arange(c.size)
+    parts = run.map(lambda some: revalue(c[index[some]], shocks[index[some]], grid)["price"], c.size, len(volatilities))
+    return np.concatenate(parts).reshape(c.size, -1)

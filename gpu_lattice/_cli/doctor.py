@@ -10,8 +10,10 @@ from batches.errors import BackendError, DeviceError
 from gpu_lattice import __version__, _backends
 from gpu_lattice._calibration.implied import implied
 from gpu_lattice._pricing.price import price
+from gpu_lattice._risk.sweep import sweep
 
 AGREEMENT = 1e-9  # of the scale
+_TABLE_TOLERANCE = 1e-4
 _PUT = {
     "type": "put",
     "exercise": "american",
@@ -82,7 +84,7 @@ def examine() -> bool:
             continue
         try:
             faults = _faults(expected if name == "numpy" else _run_cases(name), expected)
-            faults += _inversion_faults(name)
+            faults += _inversion_faults(name) + _table_faults(name)
             faults += [] if name == "numpy" else _single_precision_faults(name, expected)
         except Exception as error:  # whatever a device throws is the finding
             faults = [f"{type(error).__name__}: {error}"]
@@ -126,6 +128,22 @@ def _inversion_faults(backend: str) -> list[str]:
     found = implied(_PUT | terms | {"market_price": known}, backend=backend, outputs=["price"])["implied_volatility"]
     close = abs(found.to_numpy()[0] - terms["volatility"]) <= 1e-4
     return [] if close else [f"a volatility of {terms['volatility']} was implied as {found[0]}"]
+
+
+def _table_faults(backend: str) -> list[str]:
+    """So many scenarios are read from a table. One of them leaves a known contract as it is."""
+    _, terms, known, _ = _KNOWN[2]
+    axes: dict[str, Any] = {"spot_shift": np.linspace(0, 0.1, 5), "volatility_shift": np.linspace(0, 0.1, 40)}
+    found, peer = (
+        sweep(_PUT | terms, backend=name, outputs=["price"], tolerance=_TABLE_TOLERANCE, **axes)["price"].to_numpy()
+        for name in (backend, "numpy")
+    )
+    faults = []
+    if not abs(found[0] - known) <= _TABLE_TOLERANCE * terms["strike"]:
+        faults.append(f"a price of {known} came out of a scenario table as {found[0]}")
+    if not np.allclose(found, peer, rtol=0, atol=AGREEMENT * terms["strike"]):
+        faults.append("prices from a scenario table differ from NumPy's")
+    return faults
 
 
 def _single_precision_faults(backend: str, expected: list[pd.DataFrame]) -> list[str]:

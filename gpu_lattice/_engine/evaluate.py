@@ -19,7 +19,10 @@ from gpu_lattice._engine.listed.ladders import on_ladders
 from gpu_lattice._engine.revalue import Grid
 from gpu_lattice._engine.second_order import add_second_order
 from gpu_lattice._engine.smile_delta import add_smile_delta
+from gpu_lattice._engine.tables.serve import on_tables
 from gpu_lattice._engine.valuation import Valuation
+
+_SETTLED_BY_TABLES = 0.5  # of a row's scenarios: from here on it costs less to price the rest one by one
 
 
 def evaluate(contracts: Contracts, job: Job, statuses: Statuses | None = None) -> Valuation:
@@ -38,12 +41,21 @@ def evaluate(contracts: Contracts, job: Job, statuses: Statuses | None = None) -
 
 @dataclass(frozen=True)
 class Refined(Grid):
-    """Each shocked contract is refined to the tolerance, as any other would be. Listed ones share ladders."""
+    """Each shocked contract is refined to the tolerance, as any other would be. Listed ones share lattices."""
 
     job: Job
 
     def shortcut(self, c: Contracts, shocks: Shocks, statuses: Statuses) -> tuple[Valuation, Mask] | None:
-        return on_ladders(c, shocks, statuses, self.job)
+        """By tables where there are many scenarios, and by ladders for the rows that tables have done little for."""
+        if (tabled := on_tables(c, shocks, statuses, self.job)) is None:
+            return on_ladders(c, shocks, statuses, self.job)
+        valuation, settled = tabled
+        rows = np.flatnonzero(settled.reshape(c.size, -1).mean(axis=1) < _SETTLED_BY_TABLES)
+        if len(rows) and (laddered := on_ladders(c[rows], shocks[rows], statuses[rows], self.job)):
+            places = (rows[:, None] * shocks.scenarios + np.arange(shocks.scenarios)).ravel()
+            valuation.put(places, laddered[0])
+            settled[places] = laddered[1]
+        return valuation, settled
 
     def value(self, shocked: Contracts, rows: Ints, statuses: Statuses) -> Valuation:
         c = shocked.replace(volatility=np.where(shocked.linear, 0, shocked.volatility))

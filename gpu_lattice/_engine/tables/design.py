@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batches.launches.tables import Polynomial
+from batches.launches.tables import Polynomial, powers_of, room_for
 from batches.table.arrays import Floats
 
-# What the polynomial leaves out, as a share of its highest Chebyshev coefficient. A price is smooth enough in the
-# volatility for four sheets, but where eight are needed the exercise boundary has often slowed the convergence.
-_BY_VOLATILITY = {4: 0.25, 8: 0.5}
-_BY_RATE = {4: 0.3, 8: 0.5}
+# What the polynomial leaves out, as shares of its highest Chebyshev coefficients. The last can vanish by chance.
+_BY_VOLATILITY = (0.05, 0.6)
+_BY_RATE = {2: (0.1, 0.5), 4: (0.5, 0.3, 0.5, 0.5)}  # of the last term in each power of the rate
+_RATE_PLACES = (0, 0.9, -0.9, 0.5, -0.5)  # of the sheets that each power of the rate adds
 
 
 class Grade(NamedTuple):
@@ -28,7 +28,7 @@ class Grade(NamedTuple):
         return self.volatility_terms // 2
 
 
-GRADES = (Grade(4, 40, 0.1, 3, 3e-5), Grade(8, 72, 0.1, 8, 3e-6), Grade(8, 160, 0.03, 8, 1e-7))
+GRADES = (Grade(5, 40, 0.1, 3, 3e-5), Grade(8, 72, 0.05, 8, 3e-6), Grade(8, 160, 0.015, 8, 1e-7))
 
 
 class Design(NamedTuple):
@@ -44,25 +44,23 @@ def _chebyshev_nodes(count: int) -> Floats:
 
 @cache
 def design_of(grade: Grade, volatility_moves: bool, rate_moves: bool) -> Design:  # noqa: FBT001
-    """A rate moves a price far less than a volatility does, so each of its powers has fewer terms than the last."""
-    terms, rate_powers = grade.volatility_terms, grade.rate_powers * rate_moves
-    nodes = _chebyshev_nodes(terms) if volatility_moves else np.zeros(1)
-    # The rate's first two powers take the sheets at the ends of its range, and the next two those half-way there.
-    counts = [len(nodes), *(max(len(nodes) >> (1 + power // 2 + power % 2), 1) for power in range(rate_powers))]
-    rates = [0, 0.9, -0.9, 0.5, -0.5]
-    sheets = [(t, rate) for count, rate in zip(counts, rates, strict=False) for t in _nearest(nodes, count)]
-    powers = [(of_t, of_rate) for of_rate, count in enumerate(counts) for of_t in range(count)]
-    columns = [of_t + (of_rate > 0) * (terms + (of_rate - 1) * terms // 2) for of_t, of_rate in powers]
+    """There is a sheet for each term. Where nothing moves the volatility, its powers are left at 0."""
+    rate_powers = grade.rate_powers * rate_moves
+    nodes = _chebyshev_nodes(grade.volatility_terms) if volatility_moves else np.zeros(1)
+    every, powers = (powers_of(terms, rate_powers) for terms in (grade.volatility_terms, len(nodes)))
+    counts = np.bincount([of_rate for _, of_rate in powers])
+    sheets = [(t, rate) for count, rate in zip(counts, _RATE_PLACES, strict=False) for t in _nearest(nodes, count)]
+    columns, fit = [every.index(term) for term in powers], np.zeros((len(sheets), room_for(every)))
+    fit[:, columns] = np.linalg.inv([[t**m * rate**n for m, n in powers] for t, rate in sheets]).T
 
-    fit = np.zeros((len(sheets), terms + rate_powers * terms // 2))
-    fit[:, columns] = np.linalg.inv([[t**of_t * rate**of_rate for of_t, of_rate in powers] for t, rate in sheets]).T
-    # The nearest polynomial of lower degree is 2^(1 - n) away from the power n, between -1 and 1.
+    # Between -1 and 1, the power n is 2^(1 - n) times its Chebyshev polynomial, plus lower powers.
     doubts, reaches = np.zeros((2, fit.shape[1]))
-    reaches[columns] = [2.0 ** -(max(of_t - 1, 0) + max(of_rate - 1, 0)) for of_t, of_rate in powers]
+    reaches[columns] = [2.0 ** -(max(m - 1, 0) + max(n - 1, 0)) for m, n in powers]
     if volatility_moves:
-        doubts[terms - 1] = _BY_VOLATILITY[terms] * reaches[terms - 1]
+        doubts[len(nodes) - 2 : len(nodes)] = _BY_VOLATILITY
     if rate_moves:
-        doubts[columns[-1]] = _BY_RATE[terms] * reaches[columns[-1]]
+        doubts[np.take(columns, np.cumsum(counts)[1:] - 1)] = _BY_RATE[grade.rate_powers]
+    doubts *= reaches
     volatility_places, rate_places = np.transpose(sheets)
     return Design(volatility_places, rate_places, rate_powers, Polynomial(fit, doubts, reaches))
 

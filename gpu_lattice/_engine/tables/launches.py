@@ -7,7 +7,7 @@ import numpy as np
 
 from batches.book.contracts import Contracts
 from batches.launches.launch import Launch
-from batches.launches.listed import Ladders, LadderSets
+from batches.launches.listed import SCRATCH_A_RUNG, Ladders, LadderSets
 from batches.launches.tables import MOST_LANES, OVERLAP, STENCIL, Blocks, LookUp, Moves, Rows, SheetFields, Sizes, Tail
 from batches.market.shocks import shocked
 from batches.table.arrays import Floats, Ints
@@ -121,15 +121,13 @@ def _axes(spans: Spans, rows: Ints, points: int) -> _Axes:
     corners = np.arcsinh([distance / volatility for distance in distances for volatility in (least, most)])
     start, step = corners.min(axis=0), np.maximum(np.ptp(corners, axis=0), _LEAST_SPAN) / (points - 1)
     upper_cell = np.clip(np.ceil(-start / step - OVERLAP / 2), 0, points - OVERLAP)
-    middle = np.sqrt(least * most)
-    return _Axes(centre, per_width, start, step, upper_cell, middle, (most - middle) / (most + middle) * (most > least))
+    return _Axes(centre, per_width, start, step, upper_cell, (most + least) / 2, (most - least) / 2)
 
 
 def _sheets(spans: Spans, rows: Ints, boxes: Boxes, axes: _Axes, design: Design, points: int, job: Job) -> Floats:
     """By row, sheet and entry."""
     count, box = len(design.rate_places), spans.box[rows, None]
-    places = axes.half_range[:, None] * design.volatility_places
-    volatility = (axes.middle[:, None] * (1 + places) / (1 - places)).ravel()
+    volatility = (axes.middle[:, None] + axes.half_range[:, None] * design.volatility_places).ravel()
     rate_shift = (boxes.middle_rate[box] + boxes.rate_reach[box] * design.rate_places).ravel()
     c, at = spans.c[rows.repeat(count)], _Axes._make(axis.repeat(count) for axis in axes)
     if (scaled := spans.scales_events[rows].repeat(count)).any():
@@ -142,8 +140,11 @@ def _sheets(spans: Spans, rows: Ints, boxes: Boxes, axes: _Axes, design: Design,
     each, zeros, factors = np.arange(c.size), np.zeros(c.size), np.exp(ends - ends.mean(axis=0)).T.ravel()
     ladders = Ladders(zeros - 1, zeros, zeros, zeros, 2.0 * each, zeros + 2, factors, np.zeros(len(factors)))
     width, term = points + OVERLAP + len(Tail), Term(c) if c.on_clock[0] else None
-    packed = launch.packed("listed_value", c, job, 1, LadderSets(ladders, each, 1, 0, 0, 0), width, term)
-    kept = _SCRATCH_A_POINT * points
-    room = packed.nodes + kept, packed.margin
-    packed = replace(packed, kernel="table_sheets", fields=np.vstack([packed.fields, *fields]), nodes=room[0])
-    return job.backend.run(replace(packed, rounds=1, last_room=room, kept=kept)).reshape(len(rows), count, width)
+    rungs = -(-_SCRATCH_A_POINT * points // SCRATCH_A_RUNG)  # whose scratch holds the points
+    packed = launch.packed("listed_value", c, job, 1, LadderSets(ladders, each, 1, rungs, 0, 0), width, term)
+    packed = replace(packed, kernel="table_sheets", fields=np.vstack([packed.fields, *fields]), rounds=1)
+    return launch.run(packed, job, _crowded).reshape(len(rows), count, width)
+
+
+def _crowded(sheets: Floats) -> Ints:
+    return np.flatnonzero(sheets[0, :, Tail.STEPS_TAKEN - len(Tail)] < 0)

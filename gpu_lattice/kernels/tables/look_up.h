@@ -29,12 +29,12 @@ struct SmileCell {
     double end, variance, slope, bend;  // at its end, which is a share of the row's own strike
 };
 
-constexpr double BY_GAP = 0.1;         // of the largest difference between a sheet's two runs
+constexpr double BY_GAP = 0.35;        // of the largest difference between a sheet's two runs
 constexpr double BY_ROUGHNESS = 1.2;   // of the change in a quintic's last coefficient from one cell to the next
 constexpr double AT_THE_ENDS = 3;      // the first and the last quintic are also read away from their middles
 constexpr int TILE = ON_GPU ? 1 : 16;  // registers of scenarios that go through each stage of a look-up together
 
-// A few neighbouring terms of the polynomial in volatility and rate. Every table has a multiple of four.
+// A few neighbouring terms of the polynomial in volatility and rate. A table's are filled up to eight or sixteen.
 #ifdef __CUDACC__
 typedef double Terms;
 #else
@@ -68,10 +68,10 @@ struct Shared {
 };
 
 // One row's table, in the scratch. In each cell the price is a quintic in the spot's position, times a polynomial in the
-// volatility's place t and the rate's place r: `Vols` powers of t, and `Vols / 2` more for each power of r.
+// volatility's place t and the rate's place r: `Vols` powers of t, and half as many for each further power of r.
 template <int Vols, int RatePowers>
 struct Table {
-    static constexpr int MIXED = Vols / 2, TERMS = Vols + RatePowers * MIXED, CELL = STENCIL * TERMS;
+    static constexpr int TERMS = Vols > 5 && RatePowers > 0 ? 16 : 8, CELL = STENCIL * TERMS;
 
     const Shared& shared;
     double *at_entries, *quintics, *errors, *end;
@@ -115,11 +115,14 @@ struct Table {
                 sum = sum * t + by_lane([&](int each) { return terms[each * TERMS + first + power]; });
             return sum;
         };
-        Real by_rate{};
+        Real sum = in_volatility(0, Vols), of_rate = r;
+        int first = Vols;
         UNROLL
-        for (int power = RatePowers - 1; power >= 0; --power)
-            by_rate = (by_rate + in_volatility(Vols + power * MIXED, MIXED)) * r;
-        return RatePowers ? in_volatility(0, Vols) + by_rate : in_volatility(0, Vols);
+        for (int power = 1; power <= RatePowers; ++power) {
+            const int count = larger(Vols >> power, 1);
+            sum += of_rate * in_volatility(first, count), first += count, of_rate *= r;
+        }
+        return sum;
     }
 
 private:
@@ -209,9 +212,8 @@ INLINE void read_tile(const Table& table, const Row row, const double* moves, in
     for (int at = 0; at < count; ++at) {
         const Real read = shared.smile_cells ? root(variances[at]) : all(row.volatility);
         const Real volatility = read * move(FACTOR, at) + move(SHIFT, at) + row.moneyness * move(SKEW, at);
-        const Real sum = volatility + row.middle, inverse = 1 / (volatility * sum);  // one division serves for two
-        places[at] = (volatility - row.middle) * volatility * inverse * row.per_range;
-        distances[at] = (move(LOG_SPOT, at) + row.distance) * row.per_width * sum * inverse;
+        places[at] = (volatility - row.middle) * row.per_range;
+        distances[at] = (move(LOG_SPOT, at) + row.distance) * row.per_width / volatility;
     }
     for (int at = 0; at < count; ++at) {
         const Real position = (inverse_sinh(distances[at]) - row.start) * row.per_step - 2;
@@ -272,9 +274,9 @@ OUT_OF_LINE void sum_block(const Pack& pack, double* room) {
 }
 
 INLINE void look_up(const Pack& pack, Strip<double> memory) {
-    const bool fine = pack.shared[VOLATILITY_TERMS] > 4, rates = pack.shared[RATE_POWERS] > 0;
+    const bool fine = pack.shared[VOLATILITY_TERMS] > 5, rates = pack.shared[RATE_POWERS] > 0;
     if (fine) rates ? sum_block<8, 4>(pack, memory.first) : sum_block<8, 0>(pack, memory.first);
-    else rates ? sum_block<4, 2>(pack, memory.first) : sum_block<4, 0>(pack, memory.first);
+    else rates ? sum_block<5, 2>(pack, memory.first) : sum_block<5, 0>(pack, memory.first);
 }
 
 }  // namespace tables

@@ -10,6 +10,10 @@ using namespace listed;
 // These follow the fields of a listed option. Point m has the log spot CENTRE + WIDTH sinh(START + m STEP).
 enum SheetField { CENTRE = FIRST_LADDER + 1, WIDTH, START, STEP, UPPER_CELL };
 
+// The error of a reading beside the boundary is this share of the deviation, over a power of the density of steps.
+// Beyond a wide deviation other errors set the steps.
+constexpr double BESIDE_BOUNDARY = 0.3, READING_ORDER = 2.5, WIDE_DEVIATION = 0.3;
+
 struct Sheet {
     Option option;
     Dividends dividends;
@@ -29,6 +33,15 @@ struct Points {
 
 INLINE Real sheet_field(const Pack& pack, const Option& o, SheetField name) {
     return gather(pack.all_fields + (long long)name * pack.shape.contracts, o.row);
+}
+
+// A price beside the exercise boundary is mended by shorter steps near today, which would cost too much across a
+// whole sheet. So a sheet that may hold the boundary gets nodes that are close enough to be read there as they are.
+INLINE Real level_of(const Option& o, const Tables& shared, const Dividends& dividends, Real lowest, Real highest) {
+    const Mask holds_boundary = o.continuous() & (depth_at_expiry(o, o.sign > 0 ? highest : lowest) > 0);
+    const Real log_density = logarithm(BESIDE_BOUNDARY * at_most(o.deviation(), WIDE_DEVIATION) / shared.tolerance) / READING_ORDER;
+    const Real level = smaller(0.5 * round_up(4 * (log_density / log(2.0) - 3)), last_level(o));
+    return larger(first_level(o, shared, dividends, lowest, highest), holds_boundary ? level : all(0));
 }
 
 OUT_OF_LINE void place_points(const Pack& pack, const Option& o, Real escrow, const Points points) {
@@ -114,7 +127,7 @@ INLINE void sheets(const Pack& pack, Strip<Real> memory) {
         const Mask served = (on_lattice | (kind == double(EUROPEAN))) & (o.escrowed * dividends.value < lowest);
         for (int entry = 0; any(!served) && entry < entries + TAIL; ++entry)
             Cells(pack, o.row, all(entry)).set(0, all(FAR));
-        const Resolution resolution{on_lattice ? first_level(o, shared, dividends, lowest, highest) : all(0), all(0)};
+        const Resolution resolution{on_lattice ? level_of(o, shared, dividends, lowest, highest) : all(0), all(0)};
         const auto alike = [&] { return likeness(o, shared, 10 * resolution.level, boundary_path(o)); };
         add(queue, Sheet{o, dividends, resolution, kind}, served, Group::of(o, kind, Mask{}), alike,
             [&] { return work_of_run(kind, o, shared, scratch, dividends, resolution, all(0) == 0); });
@@ -128,7 +141,7 @@ INLINE void sheets(const Pack& pack, Strip<Real> memory) {
             const Real coarse_steps = roll_sheet(sheet, shared, scratch, points, 0);
             steps = roll_sheet(sheet, shared, scratch, points, 1);
             gap = extrapolate_sheet(o, points);
-            gap = smaller(coarse_steps, steps) < 0 ? all(FAR) : gap;
+            steps = coarse_steps < 0 ? coarse_steps : steps, gap = steps < 0 ? all(FAR) : gap;
         } else {
             fill_by_formula(o, shared, escrow, points);
         }

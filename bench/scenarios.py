@@ -1,0 +1,190 @@
+"""Scenario tables: the listed book under 1,000 daily scenarios that differ by underlying, and a grid for `sweep`."""
+
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+import gpu_lattice as gl
+from batches.book.contracts import Contracts
+from batches.market.shocks import Shocks
+from gpu_lattice._pricing.book import Given
+from batches.table.arrays import Floats
+from batches.table.status import Statuses
+from bench import books, quantlib
+from bench.clock import TODAY
+from bench.memory import peak_megabytes
+from bench.timing import Contender, print_table, race, rms
+from gpu_lattice._engine.evaluate import evaluate
+from gpu_lattice._engine.job import Job
+from gpu_lattice._engine.scenario_sums import summed_changes
+from gpu_lattice._engine.tables import serve
+from gpu_lattice._pricing.run import Run
+from gpu_lattice._risk.scenarios import Scenarios
+
+ROWS, SCENARIOS, TOLERANCE = 20_000, 1_000, 1e-4
+CHECKED_ROWS, CHECKED_SCENARIOS, REFERENCE_TOLERANCE = 1_000, 40, 2e-7
+STREAMED_ROWS, ROWS_A_PART = 1_000_000, 100_000
+GRID = {"volatility": np.linspace(0.1, 0.6, 100), "spot_shift": np.linspace(-0.2, 0.2, 21)}
+
+
+def daily_scenarios(names: Any, count: int = SCENARIOS, seed: int = 0) -> pd.DataFrame:
+    """Fat tails out to 20%, volatilities that rise by up to 35% as spots fall, and rates within 25 basis points."""
+    random, shape = np.random.default_rng(seed), (len(names), count)
+    spots = np.clip(0.02 * random.standard_t(4, shape), -0.2, 0.2)
+    moves = {
+        "spot_shift": spots,
+        "volatility_factor": np.clip(np.exp(random.normal(-2 * spots, 0.06)), 0.65, 1.35),
+        "rate_shift": np.tile(np.clip(random.normal(0, 6e-4, count), -0.0025, 0.0025), (len(names), 1)),
+    }
+    labels = {"scenario": np.tile(np.arange(count), len(names)), "underlying": np.repeat(np.asarray(names), count)}
+    return pd.DataFrame(labels | {name: values.ravel() for name, values in moves.items()})
+
+
+def twelve_smiles(book: pd.DataFrame, market: pd.DataFrame) -> pd.DataFrame:
+    """For each underlying, with the listed book's own skew, on 21 strikes."""
+    years, z = np.unique(book["maturity"])[:, None], np.linspace(-3, 2, 21)
+    levels = book.groupby("underlying")["volatility"].median()
+    smiles = [
+        pd.DataFrame(
+            {
+                "underlying": name,
+                "maturity": years.repeat(len(z)),
+                "strike": (spot * np.exp(z * levels[name] * np.sqrt(years))).ravel(),
+                "volatility": np.tile(levels[name] * (1 - 0.12 * z + 0.03 * z**2), len(years)),
+            }
+        )
+        for name, spot in zip(market["underlying"], market["spot"], strict=True)
+        if name in levels
+    ]
+    return pd.concat(smiles, ignore_index=True)
+
+
+class Case(NamedTuple):
+    book: pd.DataFrame
+    scenarios: pd.DataFrame
+    market: dict[str, Any]
+    sticky: str = "strike"
+
+    def resolved(self, backend: str = "native") -> tuple[Contracts, Statuses, Shocks, Job]:
+        run = Run.of(backend=backend, threads=1, outputs=["price"], tolerance=TOLERANCE, **self.market)
+        book = run.suited(Given.of(self.book).checked)
+        scenarios = Scenarios.of(self.scenarios, {}).under(self.sticky, ex_dividend=True)
+        return *run.resolve(book), scenarios.shocks(book, run.findings), run.job
+
+
+def cases(rows: int, names: int = 200, scenarios: int = SCENARIOS) -> dict[str, Case]:
+    book, tables = books.listed_book(rows, names=names)
+    with_rates = daily_scenarios(tables["market"]["underlying"], scenarios)
+    daily, crash = with_rates.drop(columns="rate_shift"), with_rates.drop(columns="rate_shift")
+    crash.loc[crash["scenario"] == 0, "spot_shift"] = -0.3
+    crash.loc[crash["scenario"] == 1, "volatility_factor"] = 2.0
+    dated, on_dates = _dated(book, tables)
+    surface = {"surface": twelve_smiles(book, tables["market"])}
+    return {
+        "Spots and volatilities": Case(book, daily, tables),
+        "Spots alone": Case(book, daily.drop(columns="volatility_factor"), tables),
+        "With a crash, and a doubled volatility": Case(book, crash, tables),
+        "With rates": Case(book, with_rates, tables),
+        "With a day passing": Case(book, daily.assign(days=1.0), tables),
+        "With a day passing on the trading clock": Case(dated, daily.assign(days=1.0), on_dates),
+        "Sticky moneyness": Case(book.drop(columns="volatility"), daily, tables | surface, "moneyness"),
+    }
+
+
+def _dated(book: pd.DataFrame, tables: dict[str, pd.DataFrame]) -> tuple[pd.DataFrame, dict[str, Any]]:
+    def dates(years: pd.Series) -> pd.Series:
+        return TODAY + pd.to_timedelta(np.rint(years * 365), "D")
+
+    dividends = tables["dividends"].assign(date=dates(tables["dividends"]["time"])).drop(columns="time")
+    clock = {"dividends": dividends, "valuation_date": TODAY, "calendar": "XNYS", "clock": "trading"}
+    return book.assign(expiry=dates(book["maturity"])).drop(columns="maturity"), tables | clock
+
+
+def errors(case: Case, scenarios: int = CHECKED_SCENARIOS) -> tuple[Floats, Floats]:
+    """Of each row's change, over the scale: in the scenarios that move it most, and in some at random."""
+    c, statuses, shocks, job = case.resolved()
+    rows, fine = np.arange(c.size), replace(job, tolerance=REFERENCE_TOLERANCE)
+    changes = summed_changes(c, statuses, shocks, rows, c.size, np.ones(c.size), job).changes
+    extremes = [pick(moves[shocks.sets], axis=1) for moves in shocks.moves.values() for pick in (np.argmin, np.argmax)]
+    columns = np.column_stack([np.random.default_rng(0).integers(0, shocks.scenarios, (c.size, scenarios)), *extremes])
+    moved = shocks.applied(c, rows.repeat(columns.shape[1]), columns.ravel())
+    expected = evaluate(moved, fine)["price"].reshape(columns.shape) - evaluate(c, fine)["price"][:, None]
+    found = (np.take_along_axis(changes, columns, 1) - expected) / c.scale[:, None]
+    return found[:, :scenarios], found[:, scenarios:]
+
+
+def _timed(work: Callable[[], Any], count: int) -> Contender:
+    def contender() -> tuple[None, float]:
+        start = time.process_time()
+        work()
+        return None, (time.process_time() - start) / count
+
+    return contender
+
+
+def _sum_book(case: Case) -> None:
+    c, statuses, shocks, job = case.resolved()
+    summed_changes(c, statuses, shocks, np.zeros(c.size, np.intp), 1, np.ones(c.size), job)
+
+
+def speeds(timed: dict[str, Case], rounds: int = 3) -> dict[str, float]:
+    """Revaluations in a yardstick, from the book and the tables to the sums."""
+    sample = books.standard_book(2_000)
+    contenders = {"yardstick": lambda: quantlib.timed_prices(sample, quantlib.fixed_point("fast"))}
+    for name, case in timed.items():
+        in_arrow = case._replace(book=pa.table(case.book), scenarios=pa.table(case.scenarios))
+        contenders[name] = _timed(lambda case=in_arrow: _sum_book(case), len(case.book) * SCENARIOS)
+    _, seconds = race(contenders, rounds)
+    return {name: seconds["yardstick"] / seconds[name] for name in timed}
+
+
+def grid(rows: int = 200) -> list[list[Any]]:
+    book, tables = books.listed_book(rows)
+
+    def swept(tolerance: float) -> Floats:
+        options = {"outputs": ["price"], "backend": "native", "threads": 1, "tolerance": tolerance}
+        return gl.sweep(pa.table(book), **GRID, **tables, **options)["price"].to_numpy().reshape(rows, -1)
+
+    def on_ladders(tolerance: float) -> Floats:
+        with patch.object(serve, "serves", lambda *_: False):
+            return swept(tolerance)
+
+    spots = book.merge(tables["market"], on="underlying", how="left")["spot"].to_numpy()
+    factors = np.tile(1 + GRID["spot_shift"], len(GRID["volatility"]))
+    scale, expected = np.maximum(np.outer(spots, factors), book[["strike"]].to_numpy()), on_ladders(REFERENCE_TOLERANCE)
+    lines = []
+    for tolerance in (1e-4, 1e-5):
+        ways = {"ladders": on_ladders, "tables": swept}
+        _, seconds = race({name: _timed(lambda w=way, t=tolerance: w(t), rows) for name, way in ways.items()}, 3)
+        worst = [float(np.abs((way(tolerance) - expected) / scale).max()) for way in ways.values()]
+        lines.append([tolerance, 1e6 * seconds["ladders"], 1e6 * seconds["tables"], *worst])
+    return lines
+
+
+def _stream() -> None:
+    case = cases(ROWS_A_PART)["Spots and volatilities"]
+    for part in range(STREAMED_ROWS // ROWS_A_PART):
+        _sum_book(case._replace(book=case.book.sample(frac=1, random_state=part)))
+
+
+def main() -> None:
+    speed, lines = speeds(cases(ROWS)), []
+    for name, case in cases(CHECKED_ROWS).items():
+        usual, extreme = errors(case)
+        lines.append([name, round(speed[name]), rms(usual), float(max(np.abs(usual).max(), np.abs(extreme).max()))])
+    print_table(["scenarios", "revaluations in a yardstick", "RMS error of a change, of the scale", "worst"], lines)
+    header = ["100 volatilities x 21 spots, at a tolerance of", "microseconds a row on ladders", "with tables"]
+    print_table([*header, "worst error on ladders", "with tables"], grid())
+    megabytes, seconds = peak_megabytes("-m", "bench.scenarios", "stream")
+    print(f"{STREAMED_ROWS:,} rows in parts of {ROWS_A_PART:,} take {megabytes:.0f} MB and {seconds:.0f} seconds.\n")
+
+
+if __name__ == "__main__" and sys.argv[1:] == ["stream"]:
+    _stream()
