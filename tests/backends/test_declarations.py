@@ -5,9 +5,10 @@ from importlib.resources import files
 
 import pytest
 
-from batches.launches import dated, launch, listed, local_variance, path
+from batches.launches import dated, launch, listed, local_variance, path, tables
 from cpu_fallback.listed import accuracy
 from cpu_fallback.listed.formulas import Kind
+from cpu_fallback.tables import look_up, sheets
 
 KERNELS = files("gpu_lattice").joinpath("kernels")
 
@@ -72,3 +73,18 @@ def test_the_room_for_a_task():
 def test_fitted_weights():
     for prefix, weights in (("BY", accuracy.WEIGHTS), ("FORETOLD", accuracy.FORETOLD)):
         assert [constant(f"{prefix}_{name.upper()}") for name in weights._fields] == list(weights)
+
+
+def test_the_layouts_and_weights_of_scenario_tables():
+    source = source_of("tables")
+    assert members("SheetField", source) == list(tables.SheetFields._fields)
+    assert members("BlockField", source) == list(tables.Blocks._fields)
+    assert members("Size", source)[:-1] == list(tables.Sizes._fields)
+    assert members("Move", source)[:-1] == list(tables.Moves._fields)
+    assert members("Tail", source)[:-1] == [part.name.lower() for part in tables.Tail]
+    for name, fields in (("Row", tables.Rows), ("SmileCell", tables.SmileCells)):
+        body = re.sub("//.*", "", re.search(rf"struct {name} {{(.*?)}}", source, re.DOTALL)[1])
+        assert re.findall(r"(\w+)[,;]", body) == list(fields._fields)
+    for twin in (look_up, sheets):
+        for name, value in re.findall(r"\b([A-Z_]+) = ([\d.]+)[,;]", source):
+            assert getattr(twin, name, float(value)) == float(value), name

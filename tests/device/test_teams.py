@@ -73,3 +73,10 @@ def test_a_missing_barrier_is_caught(in_teams, monkeypatch):
     monkeypatch.setattr(cuda, "kernel_source", without_it)
     with pytest.raises(AssertionError, match="ThreadSanitizer: data race"):
         gl.price(book_of(), backend="cuda", outputs=["price"])
+
+
+def test_a_team_draws_and_reads_a_scenario_table(in_teams):
+    book, axes = book_of(PAYING), {"spot_shift": [-0.1, 0, 0.1], "volatility_shift": "0:0.1:0.004", "tolerance": 1e-3}
+    found, expected = (gl.sweep(book, backend=name, **axes, **PRICE_ONLY) for name in ("cuda", "native"))
+    pd.testing.assert_series_equal(found["price"], expected["price"], rtol=1e-9)
+    assert {"table_sheets", "table_look_up"} <= set(in_teams.launches)

@@ -42,7 +42,8 @@ def moving_smiles(c: Contracts, days: Floats | None, low: Floats, high: Floats) 
     least, most = (
         np.sqrt(extreme.reduceat(extreme(extreme(start, end), middle), first)) for extreme in (np.minimum, np.maximum)
     )
-    return MovingSmiles(cells, first, first + knots.lengths - 2, least, most)
+    # A row without a volatility may yet be given a level, which multiplies its own by 0.
+    return MovingSmiles(SmileCells(*np.nan_to_num(cells)), first, first + knots.lengths - 2, least, most)
 
 
 def _knots(c: Contracts, low: Floats, high: Floats) -> Lists:

@@ -71,8 +71,16 @@ class Spans:
         # A factor scales a row's events, and any other move leaves them. One axis cannot stand for both.
         scales_events = np.zeros(c.size, bool)
         if c.has("clock") and c.clock.events is not None:
-            has_events = unmoved.clock.event_variance(unmoved.maturity) > 0
+            has_events = unmoved.clock.event_variance(_furthest_read(unmoved, slides)) > 0
             scales_events = has_events & boxes.multiplies[box]
             only_scaled = shift.is_only(0) & skew.is_only(0)
             served &= ~has_events | (~slides & (only_scaled | ~scales_events))
         return Spans(c, box, log_spot, volatility, moneyness, smiles, scales_events, served)
+
+
+def _furthest_read(c: Contracts, slides: Mask) -> Floats:
+    """The maturity, or for a row that reads a moving surface that of the next smile."""
+    if not slides.any():
+        return c.maturity
+    point = c.surface_point
+    return np.where(slides, point.surface.maturities_around(point.number, c.maturity, c.maturity)[1], c.maturity)
