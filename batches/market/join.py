@@ -38,6 +38,7 @@ class Wants(NamedTuple):
     horizon: float = 0  # years: a stock has no life of its own, so its `income` is the dividends of so long
     tolerance: float | None = None
     unknown_moves: bool = False  # whether events may lack a move, as they do for the fit that finds it
+    smiles: bool = False  # whether rows keep their place on the surface even if all have a constant volatility
 
 
 class Join:
@@ -72,7 +73,7 @@ class Join:
         if fitted is not None:
             spot = or_else(own.get("spot"), levels.get("spot", self._nothing))
             self.on_surface = OnSurface(*fitted, own, spot, self.columns.get("clock"))
-            self.columns |= self.on_surface.columns(statuses, self._findings)
+            self.columns |= self.on_surface.columns(statuses, self._findings, with_smiles=wants.smiles)
         for name, values in levels.items():
             self._fill(name, values)
         if market.curve is not None:

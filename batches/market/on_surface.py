@@ -43,7 +43,7 @@ class OnSurface:
     def _own(self, name: str) -> Floats:
         return self.own.get(name, self._nothing)
 
-    def columns(self, statuses: Statuses, findings: Findings) -> dict[str, Any]:
+    def columns(self, statuses: Statuses, findings: Findings, *, with_smiles: bool = False) -> dict[str, Any]:
         """`volatility` and `dividend_yield`; and the `smiles`, if any row is priced on all of them."""
         surface, carry = self.day.surface, self.day.carry
         given, read = self._own("volatility"), surface.at(self.numbers, self.years, self._strike, self._clock)
@@ -67,7 +67,7 @@ class OnSurface:
             self._refuse_moneyness_as_strikes(whole | np.isnan(given), statuses)
         if "payoff" in self.own or "knock" in self.own:
             self._remark_on_skew(np.isnan(given) & ~whole, read, statuses)
-        if whole.any():
+        if with_smiles or whole.any():
             shift, zeros = np.nan_to_num(given - read), np.zeros(len(read))
             if (whole & (shift != 0)).any():
                 findings.note(
