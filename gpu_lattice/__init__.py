@@ -18,8 +18,11 @@ if TYPE_CHECKING:
     from gpu_lattice._pricing.market import Market as Market
     from gpu_lattice._pricing.price import price as price
     from gpu_lattice._risk.compare import compare as compare
+    from gpu_lattice._risk.historical import historical_scenarios as historical_scenarios
     from gpu_lattice._risk.risk import risk as risk
+    from gpu_lattice._risk.sensitivities import sensitivities as sensitivities
     from gpu_lattice._risk.sweep import sweep as sweep
+    from gpu_lattice._risk.value_at_risk import value_at_risk as value_at_risk
 
 __version__ = "0.3.0.dev0"
 
@@ -32,14 +35,17 @@ _HOMES = {
     "Tree": "gpu_lattice._explain.tree",
     "calibrate": "gpu_lattice._calibration.calibrate",
     "compare": "gpu_lattice._risk.compare",
+    "historical_scenarios": "gpu_lattice._risk.historical",
     "historical_volatility": "gpu_lattice._calibration.history",
     "implied": "gpu_lattice._calibration.implied",
     "price": "gpu_lattice._pricing.price",
     "read_book": "batches.reading",
     "risk": "gpu_lattice._risk.risk",
+    "sensitivities": "gpu_lattice._risk.sensitivities",
     "simulate": "gpu_lattice._explain.simulate",
     "state_prices": "gpu_lattice._explain.state_prices",
     "sweep": "gpu_lattice._risk.sweep",
+    "value_at_risk": "gpu_lattice._risk.value_at_risk",
 }
 __all__ = ["analytic"]
 __all__ += list(_HOMES)

@@ -18,6 +18,7 @@ from batches.reading.vocabulary import DOUBTFUL, TABLES, Meaning, meanings, plai
 from batches.table import cells
 
 _TIMES = {"maturity", "expiry"}
+_LONGEST_TICKER = 4
 
 
 class Claim(NamedTuple):
@@ -66,6 +67,8 @@ def _are_ours(headers: list[str]) -> bool:
 def _possible_meanings(headers: list[str], sample: list[pa.Array], what: str, hints: Hints) -> list[list[Meaning]]:
     """Of each header, less those that the rest of the file rules out."""
     found = [meanings(header, what) for header in headers]
+    if what == "history":
+        found = _without_tickers(headers, found)
     for_type = [place for place, some in enumerate(found) if any(meaning.column == "type" for meaning in some)]
     untyped = {place for place in for_type if not _holds_options(sample[place])}
     if len(untyped) == len(for_type) and not (untyped and any(map(symbols.are_symbols, sample))):
@@ -83,6 +86,15 @@ def _possible_meanings(headers: list[str], sample: list[pa.Array], what: str, hi
         [one._replace(rank=DOUBTFUL) if place in untyped else one for one in some if stands(place, one.column)]
         for place, some in enumerate(found)
     ]
+
+
+def _without_tickers(headers: list[str], found: list[list[Meaning]]) -> list[list[Meaning]]:
+    """In a history with names across the top, SPOT, RF and S are shares. One without has some longer header of ours."""
+    tickers = [header.isupper() and len(header) <= _LONGEST_TICKER for header in headers]
+    told = {meaning.column for some, ticker in zip(found, tickers, strict=True) if not ticker for meaning in some}
+    if told - {"valuation_date"}:
+        return found
+    return [[meaning for meaning in some if meaning.column == "valuation_date"] for some in found]
 
 
 def _by_their_cells(chosen: dict[str, Claim], sample: list[pa.Array], what: str, hints: Hints) -> dict[str, Claim]:

@@ -111,7 +111,9 @@ class CleanFile:
         for place, header in enumerate(self.source.headers):
             own = own_names.get(plain_words(header))
             claimed = next((name for name, claim in self._claims.items() if claim.place == place), None)
-            if own is not None and claimed is not None and (own == claimed or own not in IF_THEY_FIT):
+            # In a history any other column may be a name's closes, so the header that was taken must not stay.
+            replaced = self._what == "history" or (own is not None and (own == claimed or own not in IF_THEY_FIT))
+            if claimed is not None and replaced:
                 columns[claimed] = made.pop(claimed)
                 continue
             # A header that was passed over must not be read under its own name after all.

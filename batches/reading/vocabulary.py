@@ -20,6 +20,7 @@ _AT_LEAST_0 = (Kind.NUMBER, 0.0)
 TABLES = {
     "book": COLUMNS,
     "market": _table("underlying", "valuation_date", "spot", "rate", "dividend_yield", "volatility"),
+    "history": _table("underlying", "valuation_date", "spot", "rate", "volatility"),
     "dividends": _table("underlying", time=Kind.NUMBER, date=Kind.DATE, amount=_AT_LEAST_0),
     "curve": _table(
         *("rate", "underlying", "currency", "valuation_date", "expiry"),
@@ -112,10 +113,16 @@ _USUAL_IN = {
         "timing": "time hour when session earnings_time earnings_call_time call_time report_time release_time "
         "announcement_time event_time time_of_day time_of_the_day before_after_market bmo_amc",
         "move": "implied_move expected_move event_move earnings_move",
-    }
+    },
+    "history": {"spot": _USUAL["close"] + " close"},
 }
 _PREFERRED = {"close": "adj_close adjusted_close"}  # a split is no move in the price
-_DOUBTFUL_IN = {"market": {"spot": "price last close precio"}, "curve": {"maturity": "pillar term", "expiry": "pillar"}}
+_PREFERRED_IN = {"history": {"spot": _PREFERRED["close"]}}
+_DOUBTFUL_IN = {
+    "market": {"spot": "price last close precio"},
+    "history": {"spot": "price last precio", "underlying": "name", "valuation_date": "day datetime timestamp"},
+    "curve": {"maturity": "pillar term", "expiry": "pillar"},
+}
 LAST_PRICES = ("price", "last", "lastprice", "ltp", "close", "settle", "settlement", "最新价")
 _SIDES = {"call": "calls?|ce|认购|認購|看涨|看漲|コール", "put": "puts?|pe|认沽|認沽|看跌|プット"}
 OPTIONS_ON_FUTURES = {"fop", "futureoption", "futuresoption", "futopt", "optiononfuture", "optionsonfutures"}
@@ -150,6 +157,7 @@ def _spellings(what: str) -> dict[str, list[tuple[str, int]]]:
     found: dict[str, list[tuple[str, int]]] = {plain_words(name): [(name, USUAL)] for name in TABLES[what]}
     for rank, aliases in (
         (PREFERRED, _PREFERRED),
+        (PREFERRED, _PREFERRED_IN.get(what, {})),
         (USUAL, _USUAL),
         (USUAL, _USUAL_IN.get(what, {})),
         (DOUBTFUL, _DOUBTFUL),

@@ -61,6 +61,37 @@ def sweep(book: str, **given: Any) -> None:
     _stream("sweep", book, given)
 
 
+@command.command("value-at-risk")
+@click.option("--history", metavar="FILE", help="Past closes: by valuation_date and underlying, or with names across.")
+@click.option("--window", type=int, default=500, show_default=True, help="How many of its latest changes to take.")
+@click.option("--horizon", type=int, default=1, show_default=True, help="Over how many dates each change is taken.")
+@click.option("--confidence", type=float, default=0.99, show_default=True, help="As a share of the scenarios.")
+@click.option("--by", metavar="COLUMNS", help="A row for each group, such as desk,underlying.")
+@flags.scenarios
+@click.option(
+    "--ex-dividend/--no-ex-dividend",
+    default=True,
+    show_default=True,
+    help="The spot drops by the dividends within --days.",
+)
+@flags.streaming
+def value_at_risk(book: str, **given: Any) -> None:
+    """What BOOK may lose under a history, a table of scenarios or a grid."""
+    from gpu_lattice._cli.summing import value_at_risk_of_file
+
+    sys.exit(value_at_risk_of_file(book, given))
+
+
+@command.command()
+@click.option("--by", metavar="COLUMNS", help="Rows for each group, such as desk.")
+@flags.streaming
+def sensitivities(book: str, **given: Any) -> None:
+    """Vega by maturity, rho by the curve's points, and the risk in each dividend, in money."""
+    from gpu_lattice._cli.summing import sensitivities_of_file
+
+    sys.exit(sensitivities_of_file(book, given))
+
+
 @command.command()
 @click.option("--by", metavar="COLUMNS", help="What makes a group.  [default: underlying,maturity]")
 @click.option("--model", default="flat", show_default=True, help="flat, svi or surface. --surface takes any.")

@@ -30,7 +30,7 @@ from batches.writing import write_csv
 from gpu_lattice._cli import terminal
 from gpu_lattice._cli.spelling import reading_options
 from gpu_lattice._jobs.destination import Destination
-from gpu_lattice._jobs.fingerprint import fingerprint
+from gpu_lattice._jobs.fingerprint import SCENARIO_TABLES, fingerprint
 from gpu_lattice._jobs.folder import open_folder
 from gpu_lattice._jobs.parts import Parts
 from gpu_lattice._jobs.summary import Summary
@@ -67,7 +67,7 @@ class Session:
         given = {name: value for name, value in flags.items() if value is not None}
         flags = dict.fromkeys(flags) | dict(with_folder_opened(given, notes := Findings()))
         notes.say()
-        tables = {name: Files.of(flags[name]) for name in (*TABLE_OPTIONS, "scenarios") if flags.get(name)}
+        tables = {name: Files.of(flags[name]) for name in (*TABLE_OPTIONS, *SCENARIO_TABLES) if flags.get(name)}
         self.inputs, flags = [self._book, *tables.values()], flags | tables
         self.flags: dict[str, Any] = flags
         self.hints = hints_from(flags, _unused_by(command, flags))
@@ -108,9 +108,9 @@ class Session:
         return book
 
     @contextmanager
-    def open_folder(self, part_rows: int) -> Iterator[Parts]:
+    def open_folder(self, part_rows: int, *, sums: bool = False) -> Iterator[Parts]:
         assert self.destination is not None
-        digests = fingerprint(self.command, self._book, self.flags)
+        digests = fingerprint(self.command, self._book, self.flags, sums=sums)
         with open_folder(*self.destination, digests, part_rows, resume=bool(self.flags.get("resume"))) as parts:
             try:
                 yield parts

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
+from copy import copy
 from functools import partial
 from threading import Thread
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ _CONNECT_SECONDS = 30
 class Executor(NamedTuple):
     submit: Callable[..., Any]  # returns a future
     width: Callable[[], int]  # how many tasks to have under way, which is what bounds the memory
+    share: Callable[[Any], Any] = lambda value: value  # what to pass in place of a large argument of many calls
 
     def in_order(self, calls: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
         """Each call is a function and its arguments. The caller reads and writes while they run."""
@@ -55,7 +57,9 @@ def on_dask(address: str) -> Iterator[Executor]:
     Thread(target=connect, daemon=True).start()
     client = awaited(connected)
     try:
-        yield Executor(partial(client.submit, pure=False), lambda: 4 * max(sum(client.nthreads().values()), 1))
+        submit = partial(client.submit, pure=False)
+        # As a task's result it is sent once, and the scheduler can make it again if its worker is lost.
+        yield Executor(submit, lambda: 4 * max(sum(client.nthreads().values()), 1), partial(submit, copy))
     finally:
         with suppress(TimeoutError):
             client.close(timeout=1)

@@ -9,15 +9,20 @@ from batches.market.options import TABLE_OPTIONS
 from batches.reading.files import Files
 from gpu_lattice._jobs.folder import Fingerprint
 
-_NO_EFFECT = ("threads", "resume", "scheduler", "summary", "output", "part_rows", "fx", "save_market")
+SCENARIO_TABLES = ("scenarios", "history")
+_NO_EFFECT = ("threads", "resume", "scheduler", "summary", "output", "part_rows", "save_market")
 
 
-def fingerprint(command: str, book: Files, flags: Mapping[str, Any]) -> Fingerprint:
-    """A flag that was not given leaves no trace, so new ones can be added. A table counts by its contents alone."""
+def fingerprint(command: str, book: Files, flags: Mapping[str, Any], *, sums: bool = False) -> Fingerprint:
+    """A flag that was not given leaves no trace, so new ones can be added. A table counts by its contents alone.
+
+    Exchange rates change the results only of a run that `sums`.
+    """
+    flags = flags if sums else {**flags, "fx": None}
     given = {name: value for name, value in flags.items() if value not in (None, (), "auto") and name not in _NO_EFFECT}
     market = {name: _contents(given.pop(name)) for name in TABLE_OPTIONS if name in given}
     market |= {"valuation_date": str(given.pop("valuation_date"))} if "valuation_date" in given else {}
-    given |= {"scenarios": _contents(given["scenarios"])} if "scenarios" in given else {}
+    given |= {name: _contents(given[name]) for name in SCENARIO_TABLES if name in given}
     return Fingerprint(
         _contents(book),
         _digest([json.dumps(market, sort_keys=True).encode()]),

@@ -23,7 +23,7 @@ from gpu_lattice import __version__
 from gpu_lattice._jobs.executors import Executor
 from gpu_lattice._jobs.hold import UNFINISHED, Hold, held, names_in
 from gpu_lattice._jobs.lock import LEASE, locked
-from gpu_lattice._jobs.parts import PART, Parts, name_of
+from gpu_lattice._jobs.parts import PART, SUMS, Parts
 
 _MARKER = re.compile(rf"{RUN_MARKER}\.v{FORMAT_VERSION}\.(\d+)\.(\w+)\.(\w+)\.(\w+)")
 _log = logging.getLogger("gpu_lattice")
@@ -80,7 +80,7 @@ def _ours(filesystem: FileSystem, folder: str) -> list[str]:
     ]
     marked = any(map(_MARKER.fullmatch, names))
     for name in names:
-        if not (marked and (name == SUCCESS or PART.fullmatch(name) or _MARKER.fullmatch(name))):
+        if not (marked and (name == SUCCESS or any(kind.fullmatch(name) for kind in (PART, SUMS, _MARKER)))):
             raise BookError(f"{folder} holds {name}, which gpu-lattice did not write. Choose a new or empty folder.")
     return names
 
@@ -101,31 +101,32 @@ def _begin(hold: Hold, fingerprint: Fingerprint, rows: int, *, resume: bool) -> 
     if marker := _marker_to_resume(names := hold.names(), fingerprint, resume=resume):
         return Parts(hold, marker[0], int(marker[1]))
     # In this order, a folder that is left half cleared is still ours, and claims nothing false.
-    for is_cleared in (SUCCESS.__eq__, PART.fullmatch, _MARKER.fullmatch):
+    for is_cleared in (SUCCESS.__eq__, PART.fullmatch, SUMS.fullmatch, _MARKER.fullmatch):
         hold.remove([name for name in names if is_cleared(name)])
     hold.put(name := ".".join([RUN_MARKER, f"v{FORMAT_VERSION}", str(rows), *fingerprint]))
     return Parts(hold, name, rows)
 
 
-def keep_sound_parts(parts: Parts, results: int, executor: Executor) -> Kept:
-    """Removes the parts that must be priced again. `results` is how many rows the whole run has."""
+def keep_sound_parts(parts: Parts, results: int | None, executor: Executor) -> Kept:
+    """Removes the parts that must be priced again. `results` is how many rows the whole run has, if that is known."""
     names = parts.hold.names()
-    indices = sorted(int(found[1]) for name in names if (found := PART.fullmatch(name)))
+    indices = parts.indices_in(names)
     examined = executor.in_order((parts.examine, index) for index in indices)
     sound = {index: part for index, part in zip(indices, examined, strict=True) if part}
     versions = {part.version for part in sound.values()}
-    complete = list(sound) == indices == list(range(len(indices))) and sum(p.rows for p in sound.values()) == results
+    complete = list(sound) == indices == list(range(len(indices)))
+    complete &= results in (None, sum(part.rows for part in sound.values()))
     if SUCCESS in names and complete and len(versions) == 1:
         _log.info("The run is whole, as gpu-lattice %s wrote it. Drop --resume to price it again.", *versions)
         return Kept(frozenset(indices), whole=True)
 
     kept = [index for index, part in sound.items() if part.version == __version__]
-    if damaged := [name_of(index) for index in indices if index not in sound]:
+    if damaged := [parts.name_of(index) for index in indices if index not in sound]:
         _log.warning("Parts that are damaged are priced again: %d, such as %s.", len(damaged), damaged[0])
     if others := ", ".join(sorted(versions - {__version__})):
         message = "Parts that version %s wrote are priced again, so that no numbers of two versions mix: %d."
         _log.warning(message, others, len(sound) - len(kept))
     if kept:
         _log.info("Resuming: %s parts are finished.", f"{len(kept):,}")
-    parts.hold.remove([*[SUCCESS] * (SUCCESS in names), *map(name_of, set(indices).difference(kept))])
+    parts.hold.remove([*[SUCCESS] * (SUCCESS in names), *map(parts.name_of, set(indices).difference(kept))])
     return Kept(frozenset(kept), whole=False)

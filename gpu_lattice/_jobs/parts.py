@@ -12,6 +12,7 @@ from gpu_lattice import __version__
 from gpu_lattice._jobs.hold import Hold
 
 PART = re.compile(r"part-(\d{8})\.parquet")
+SUMS = re.compile(r"_sums-(\d{8})")  # of a part, in a run that sums them. No reader of Parquet takes such a name
 _CHECKSUM = "gpu_lattice.crc32"
 
 
@@ -20,17 +21,20 @@ class SoundPart(NamedTuple):
     rows: int
 
 
-def name_of(index: int) -> str:
-    return f"part-{index:08}.parquet"
-
-
 class Parts(NamedTuple):
     hold: Hold
     marker: str  # the name that says which run this is
     rows: int  # of the book, in each part
+    of_sums: bool = False  # whether these are the partial sums that the results will be made of
+
+    def name_of(self, index: int) -> str:
+        return f"_sums-{index:08}" if self.of_sums else f"part-{index:08}.parquet"
+
+    def indices_in(self, names: list[str]) -> list[int]:
+        return sorted(int(found[1]) for name in names if (found := (SUMS if self.of_sums else PART).fullmatch(name)))
 
     def write(self, index: int, results: pa.Table) -> None:
-        self.hold.put(name_of(index), sealed(results, _CHECKSUM, self._salt(index)))
+        self.hold.put(self.name_of(index), sealed(results, _CHECKSUM, self._salt(index)))
 
     def read(self, index: int) -> pa.Table:
         return pq.ParquetFile(pa.py_buffer(self._content(index))).read()
@@ -48,8 +52,8 @@ class Parts(NamedTuple):
             return None
 
     def _content(self, index: int) -> bytes:
-        with self.hold.filesystem.open_input_file(f"{self.hold.folder}/{name_of(index)}") as file:
+        with self.hold.filesystem.open_input_file(f"{self.hold.folder}/{self.name_of(index)}") as file:
             return file.read()
 
     def _salt(self, index: int) -> bytes:
-        return f"{self.marker} {index}".encode()
+        return f"{self.marker} {index}{' sums' * self.of_sums}".encode()

@@ -18,6 +18,11 @@ from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._pricing.price import Pricing
 
 
+def require_version(of_client: str) -> None:
+    if of_client != __version__:
+        raise BookError(f"A worker has gpu-lattice {__version__}, and not {of_client}. Install one everywhere.")
+
+
 @dataclass(frozen=True)
 class Task:
     book: CleanFile
@@ -40,8 +45,7 @@ class Task:
 
     def write(self, parts: Parts, index: int, raw: Chunk | None) -> Summary:
         """Without `raw`, it reads the rows itself."""
-        if self.version != __version__:
-            raise BookError(f"A worker has gpu-lattice {__version__}, and not {self.version}. Install one everywhere.")
+        require_version(self.version)
         with checking(parts.hold.watch()):
             results, summary = self.price(raw or self.book.read_part(index * parts.rows, parts.rows))
         parts.write(index, results)

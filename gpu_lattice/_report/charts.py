@@ -41,10 +41,11 @@ class Bars(NamedTuple):
     top: ArrayLike
     colour: str
     label: str = ""
+    width: float = 2.4
 
     def path(self, across: Scale, up: Scale) -> str:
         bars = zip(across(self.x), up(self.y), up(self.top), strict=True)
-        return _path("".join(f"M{x:.1f} {y:.1f}V{top:.1f}" for x, y, top in bars), self.colour, 2.4, 0.6)
+        return _path("".join(f"M{x:.1f} {y:.1f}V{top:.1f}" for x, y, top in bars), self.colour, self.width, 0.6)
 
 
 def tenor(years: float) -> str:

@@ -10,12 +10,12 @@ import pandas as pd
 
 from batches.call.printable import printable
 
-_LONGEST_TEXT = 300
+_LONGEST_TEXT, _LONGEST_NOTE = 300, 2_000
 _SIZES = ((1e12, "tn"), (1e9, "bn"), (1e6, "m"), (1e3, "k"))
 
 
-def text(value: object) -> str:
-    return escape(printable(str(value)[:_LONGEST_TEXT]))
+def text(value: object, longest: int = _LONGEST_TEXT) -> str:
+    return escape(printable(str(value)[:longest]))
 
 
 def amounts(values: Iterable[float]) -> list[str]:
@@ -64,11 +64,20 @@ def heat_map(grid: pd.DataFrame) -> str:
         return f' class="number" style="background:rgba({colour},{strength:.2f})"'
 
     corner = f"{down} \u2193  {across} \u2192" if down else f"{across} \u2192"
-    rows = [_row("th", [(corner, ""), *((f"{level:g}", ' class="number"') for level in grid.columns)])]
+    rows = [_row("th", [(corner, ""), *((_level(level), ' class="number"') for level in grid.columns)])]
     for level, labels, changes in zip(grid.index, texts, values, strict=True):
         shaded = zip(labels, map(shade, changes), strict=True)
-        rows.append(_row("td", [(f"{level:g}" if down else "change", ""), *shaded]))
+        rows.append(_row("td", [(_level(level) if down else "change", ""), *shaded]))
     return f'<div class="scroll"><table class="heat">{"".join(rows)}</table></div>'
+
+
+def _level(value: object) -> str:
+    return value if isinstance(value, str) else f"{value:g}"
+
+
+def unit_for(largest: float) -> tuple[float, str]:
+    """What to divide money by, so that an axis has short labels, and that unit's suffix."""
+    return next(((size, name) for size, name in _SIZES if largest >= 5 * size), (1, ""))
 
 
 def panels(charts: Iterable[str]) -> str:
@@ -88,7 +97,7 @@ def verdict(headline: str, about: str, failures: str = "") -> str:
 
 
 def note(words: str) -> str:
-    return f"<p>{text(words)}</p>"
+    return f"<p>{text(words, _LONGEST_NOTE)}</p>"
 
 
 def part(title: str, body: str) -> str:

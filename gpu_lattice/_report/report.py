@@ -11,11 +11,17 @@ from batches.table.status import FAILURES
 from gpu_lattice._jobs.summary import Summary
 from gpu_lattice._report import charts, markup
 from gpu_lattice._report.book_page import MOST_CURRENCIES, BookPage, in_currency
+from gpu_lattice._report.buckets_page import BucketsPage
 from gpu_lattice._report.digest import ROWS_KEPT, Digest
+from gpu_lattice._report.losses_page import LossesPage
 from gpu_lattice._report.surface_page import FittedSurface
 from gpu_lattice._risk.results import Results
 
 _MOST_GROUPS, _MOST_SMILES, _MOST_MATURITIES, _MOST_LEVELS = 25, 6, 6, 15
+_OF_SUMS: dict[tuple[str, ...], type[LossesPage | BucketsPage]] = {
+    ("pnl", "value_at_risk", "shortfall_contribution"): LossesPage,
+    ("factor", "maturity", "sensitivity"): BucketsPage,
+}
 _ABOUT = {
     "valuation_date": "valued on",
     "method": "method",
@@ -29,6 +35,11 @@ _ABOUT = {
 def render(run: Results, previous: Results | None, fx: Fx | None) -> str:
     if previous is not None:
         run.require_positions()
+    # A book's own columns may have any names, so only results without prices can be such sums.
+    for columns, kind in _OF_SUMS.items():
+        if set(columns) <= set(run.own) and not {"price", "steps"} & set(run.own[run.own.index(columns[0]) :]):
+            summed = kind(run, fx)
+            return _page(run, summed.summary, list(summed.cards()), list(summed.sections()))
     digest = Digest(run, fx)
     cards: list[str] = []
     sections: list[str] = []
@@ -45,9 +56,13 @@ def render(run: Results, previous: Results | None, fx: Fx | None) -> str:
             sections += _scenarios(moves, currency)
     else:
         sections = list(_smiles(digest))
+    return _page(run, digest.summary, cards, sections)
+
+
+def _page(run: Results, summary: Summary, cards: list[str], sections: list[str]) -> str:
     about = ", ".join(f"{label} {run.about[key]}" for key, label in _ABOUT.items() if run.about.get(key) is not None)
     title = f"Run report: {PurePosixPath(run.label).name}"
-    return markup.page(title, about[:1].upper() + about[1:], [_verdict(digest.summary), markup.cards(cards), *sections])
+    return markup.page(title, about[:1].upper() + about[1:], [_verdict(summary), markup.cards(cards), *sections])
 
 
 def _verdict(summary: Summary) -> str:

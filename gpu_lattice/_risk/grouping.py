@@ -11,6 +11,7 @@ from batches.book.columns import DAYS_A_YEAR, SAME_TIME
 from batches.call.options import names_in
 from batches.errors import BookError
 from batches.market.fx import Fx
+from batches.table import cells
 from batches.table.arrays import Floats, Ints
 from batches.table.results import input_names
 from batches.table.totals import summed
@@ -34,6 +35,16 @@ def in_money(currencies: pa.Array, fx: Fx | None) -> tuple[pa.Array, Floats]:
     return pa.repeat(fx.reporting, len(currencies)), fx.at(currencies)
 
 
+def numbered(labels: pa.Table) -> tuple[Ints, Ints]:
+    """The first row with each distinct set of labels, and each row's set. They are numbered as they first appear."""
+    sets = np.zeros(labels.num_rows, np.int64)
+    for column in labels.columns:
+        coded = pc.dictionary_encode(cells.plain(column), null_encoding="encode")
+        both = pc.dictionary_encode(pa.array(sets * len(coded.dictionary) + coded.indices.to_numpy()))
+        sets = both.indices.to_numpy().astype(np.int64)
+    return np.flatnonzero(np.diff(np.maximum.accumulate(sets), prepend=-1)), sets
+
+
 class Grouping:
     """Its keys go under names that no sum can have."""
 
@@ -49,13 +60,13 @@ class Grouping:
         self.bucketed = BUCKET in self.names and BUCKET not in next(iter(tables.values()))
 
     def keys_of(
-        self, cells: Callable[[str], pa.Array], currencies: pa.Array, maturity: Callable[[], Floats]
+        self, cells_of: Callable[[str], pa.Array], currencies: pa.Array, maturity: Callable[[], Floats]
     ) -> dict[str, pa.Array]:
         found = []
         for name in self.names:
             if name == BUCKET and self.bucketed:
                 found.append(pa.array(bucket_of(maturity())))
-            elif pa.types.is_nested((column := currencies if name == "currency" else cells(name)).type):
+            elif pa.types.is_nested((column := currencies if name == "currency" else cells_of(name)).type):
                 raise BookError(f"by names {name!r}, which holds lists. It takes plain columns.")
             else:
                 found.append(column)

@@ -103,6 +103,13 @@ class Scenarios(NamedTuple):
     def size(self) -> int:
         return len(self.names)
 
+    def in_words(self) -> list[str]:
+        """Their names. Those of a grid are only numbers, so its moves stand for them."""
+        if cells.is_text(self.names.type):
+            return list(self.names.to_pylist())
+        moves = [[f"{name} {value:g}" for value in values[-1]] for name, values in self.axes.items()]
+        return list(map(", ".join, zip(*moves, strict=True)))
+
     def shocks(self, book: CheckedBook, findings: Findings) -> Shocks:
         sets: Ints = np.full(book.size, -1)
         if len(self.underlyings) and book.size:

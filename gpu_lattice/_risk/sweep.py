@@ -187,6 +187,10 @@ class Totals:
         self.sweeping, self._grouping = replace(sweeping, run=run), Grouping(by, {"the book": columns})
         self._money = ["position_value", "position_change", *["cash_flow"] * ("days" in sweeping.scenarios.axes)]
 
+    @property
+    def run(self) -> Run:
+        return self.sweeping.run
+
     def of(self, table: pa.Table, checked: CheckedBook | None = None) -> pa.Table:
         """Partial sums, for `merged`."""
         run, repeats = self.sweeping.run, self.sweeping.repeats
