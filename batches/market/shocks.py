@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from batches.book.ageing import aged
-from batches.book.columns import DAYS_A_YEAR, SAME_TIME, OptionType
+from batches.book.columns import DAYS_A_YEAR, SAME_TIME, OptionType, VolatilityModel
 from batches.book.contracts import Contracts
 from batches.book.dividends import Schedules
 from batches.table.arrays import Floats, Ints, or_else
@@ -83,7 +83,7 @@ class Shocks:
         """Each of these rows under the scenario that goes with it."""
         moves = self.at(rows, scenarios, None if self.maturities is None else c.maturity[rows])
         moved = shocked(c[rows], realise_forwards=self.realise_forwards, **moves)
-        return _with_level(moved, "volatility", "shift", np.maximum(moved.volatility, 0)) if self.floored else moved
+        return _floored(moved) if self.floored else moved
 
 
 def shocked(c: Contracts, *, realise_forwards: bool = False, **moves: Floats) -> Contracts:
@@ -128,6 +128,13 @@ def shocked(c: Contracts, *, realise_forwards: bool = False, **moves: Floats) ->
         if f"{name}_shift" in by:
             c = c.replace(**{name: getattr(c, name) + by[f"{name}_shift"]})
     return c
+
+
+def _floored(c: Contracts) -> Contracts:
+    """A row that has no volatility left has no smile either."""
+    if c.has("smiles"):
+        c = c.replace(volatility_model=np.where(c.volatility <= 0, VolatilityModel.CONSTANT, c.volatility_model))
+    return c.replace(volatility=np.maximum(c.volatility, 0))
 
 
 def _with_level(c: Contracts, column: str, of_smiles: str, level: Floats) -> Contracts:

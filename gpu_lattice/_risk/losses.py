@@ -167,6 +167,9 @@ class Losses:
         statuses, noted = Statuses(len(counts["failed"])), sets != _NO_SET
         statuses.codes[counts["failed"] > 0] = Status.INACCURATE
         statuses.codes[group[noted][self._coverage.thin[sets[noted]]]] = Status.INACCURATE
+        # A split changes no status, and a summary shows only the commonest messages.
+        for note in self._coverage.split_notes(np.unique(sets[noted])):
+            self.run.findings.note(note)
         told = np.flatnonzero(noted | (tallies["failed"].to_numpy() + tallies["floored"].to_numpy() > 0))
         for number, some in groups(group[told]) if len(told) else ():
             rows, own = told[some], {name: int(values[number]) for name, values in counts.items()}
