@@ -8,14 +8,16 @@ import numpy as np
 from batches.book.contracts import Contracts
 from batches.market import point_moves
 from batches.table.arrays import Floats, Ints, Lists, Mask
-from batches.table.status import Status, Statuses
+from batches.table.status import Statuses
 from gpu_lattice._engine.evaluate import evaluate
 from gpu_lattice._engine.features import Features
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.tangents import BUMP, tangents
 from gpu_lattice._engine.valuation import Valuation
 
-_MOST_SCALING = 0.005  # of a smile's own figure, so that a row's figures add up to its vega
+# A tenth of the usual aims: of vega and rho as a share of the scale, and of delta, as which a dividend acts.
+_AIM, _AIM_OF_DELTA = 5e-5, 2e-5
+_MOST_SCALING = 0.005  # of the smiles' own figures, so that they add up to vega
 
 
 class Slopes(NamedTuple):
@@ -35,16 +37,8 @@ class Slopes(NamedTuple):
     def at_no_point(values: Floats) -> "Slopes":
         return Slopes(rows := np.flatnonzero(values), np.full(len(rows), np.nan), values[rows])
 
-    def totals(self, size: int) -> Floats:
-        return np.bincount(self.rows, self.values, size)
-
-    def adding_up_to(self, totals: Floats, most: float = np.inf) -> "tuple[Slopes, Floats]":
-        """Each takes a share of its row's gap by its size, up to `most` of that. Also returns the gaps that remain."""
-        gaps, sizes = totals - self.totals(len(totals)), np.bincount(self.rows, np.abs(self.values), len(totals))
-        shares = np.where(sizes > 0, gaps / sizes, 0)
-        taken = np.clip(shares, -most, most)
-        left = np.where((taken == shares) & (sizes > 0), 0, gaps - taken * sizes)
-        return self._replace(values=self.values + taken[self.rows] * np.abs(self.values)), left
+    def keep(self, wanted: Mask) -> "Slopes":
+        return Slopes(*(each[wanted] for each in self))
 
 
 def buckets(c: Contracts, own_volatility: Mask, job: Job, statuses: Statuses) -> tuple[dict[str, Slopes], Statuses]:
@@ -62,74 +56,90 @@ def buckets(c: Contracts, own_volatility: Mask, job: Job, statuses: Statuses) ->
             "rate": _by_curve_point(plain, base, job, live),
             "dividend": _by_dividend(plain, base, job, live),
         }
-    lost = np.zeros(c.size, bool)
-    for slopes in found.values():
-        lost[slopes.rows[~np.isfinite(slopes.values)]] = True
-    if lost.any():
-        base.statuses.mark(lost, Status.UNSUPPORTED, "The smallest move of the market changes this row's lattice.")
-        found = {name: Slopes(*(each[~lost[slopes.rows]] for each in slopes)) for name, slopes in found.items()}
-    return found, base.statuses
+    priced = base.statuses.priced
+    return {name: slopes.keep(priced[slopes.rows]) for name, slopes in found.items()}, base.statuses
+
+
+def _spread(gaps: Floats, values: Lists, c: Contracts) -> Floats:
+    """Adds each row's gap to its values, in proportion to their sizes.
+
+    Where all are 0, the row is either about to be exercised, and its first point takes the gap, or worth next to
+    nothing, and its last does.
+    """
+    sizes = np.abs(values.values)
+    blank = (values.total(sizes) == 0) & (values.lengths > 0)
+    if blank.any():
+        sizes[np.where(c.type * (c.spot - c.strike) > 0, values.starts, values.ends)[blank]] = 1
+    return values.values + sizes * (gaps / values.total(sizes))[values.owners]
 
 
 def _by_smile(c: Contracts, base: Valuation, job: Job, live: Mask, own_volatility: Mask) -> Slopes:
     vega = np.where(live, base["vega"], 0)
     if not c.has("smiles"):
         return Slopes.at_no_point(vega)
-    reads, whole = (vega != 0) & ~own_volatility & ~np.isnan(c.smiles.volatility), Features(c).whole_surface
-    parts = [_by_chain_rule(c, vega, np.flatnonzero(reads & ~whole))]
-    if len(rows := np.flatnonzero(reads & whole)):
-        parts.append(_on_whole_surface(c[rows], base.take(rows), job))
-        parts[-1] = parts[-1]._replace(rows=rows[parts[-1].rows])
+    reads = (vega != 0) & ~own_volatility & ~np.isnan(c.smiles.volatility)
+    whole, smiles = Features(c).whole_surface, c.smiles.surface.smiles
+    # A constant volatility is read from the two smiles around the maturity. A model feels all before those too.
+    earlier, later, _ = smiles.around(c.smiles.number, c.maturity)
+    first = np.where(whole, smiles.starts[c.smiles.number], earlier)
+    felt = Lists.of_ranges(first, (later - first + 1) * reads)
+    rows, numbers, values = felt.owners, felt.values.astype(np.intp), np.empty(len(felt.values))
+    if (constant := ~whole[rows]).any():
+        values[constant] = (vega * _weights(c))[numbers[constant] % 2, rows[constant]]
+    if not constant.all():
+        values[~constant] = _on_whole_surface(c, base, job, felt.holding(felt.places).keep(~constant))
+
     # Vega moves the surface in parallel at all times. Moving every smile does not quite do that between two of them.
-    slopes, left = Slopes.of(*parts).adding_up_to(vega, most=_MOST_SCALING)
-    return Slopes.of(slopes, Slopes.at_no_point(left))
+    gaps, most = vega - felt.total(values), _MOST_SCALING * felt.total(np.abs(values)) + _AIM * c.scale / 2
+    taken = np.where(reads, np.clip(gaps, -most, most), 0)
+    slopes = Slopes(rows, smiles.values[numbers], _spread(taken, felt.holding(values), c))
+    return Slopes.of(slopes, Slopes.at_no_point(gaps - taken))
 
 
-def _by_chain_rule(c: Contracts, vega: Floats, rows: Ints) -> Slopes:
-    """A constant volatility is read from two neighbouring smiles, of which one has an even number and one an odd."""
-    some, surface = c[rows], c.smiles.surface
-    earlier, later, _ = surface.smiles.around(some.smiles.number, some.maturity)
-    parity, parts = np.arange(len(surface.smiles.values)) % 2, []
-    for odd in (0, 1):
-        moved = point_moves.read_from(point_moves.raised(surface, BUMP * (parity == odd)), some)
-        maturities = surface.smiles.values[np.where(earlier % 2 == odd, earlier, later)]
-        share = (moved - some.smiles.volatility) / BUMP
-        parts.append(Slopes(rows, maturities, vega[rows] * share * (np.abs(share) > BUMP)))
-    return Slopes.of(*parts)
+def _weights(c: Contracts) -> Floats:
+    """The slope of each row's volatility in the smiles with an even number, and in those with an odd one.
+
+    Of two neighbours one is of each kind, so two readings serve for any number of smiles.
+    """
+    surface = c.smiles.surface
+    parity = np.arange(len(surface.smiles.values)) % 2
+    moved = np.array([point_moves.read_from(point_moves.raised(surface, BUMP * (parity == odd)), c) for odd in (0, 1)])
+    weights = (moved - c.smiles.volatility) / BUMP
+    return weights * (np.abs(weights) > BUMP)  # a smaller one is rounding
 
 
-def _on_whole_surface(c: Contracts, base: Valuation, job: Job) -> Slopes:
-    """`term` and `local` feel every smile up to the first at or after the maturity."""
-    smiles = c.smiles.surface.smiles
-    first, last = smiles.starts[c.smiles.number], smiles.around(c.smiles.number, c.maturity)[1]
-    places = Lists.of_ranges(0 * first, last - first + 1)
-    maturities = smiles.values[first[places.owners] + places.values.astype(np.intp)]
-    slopes = Slopes(places.owners, maturities, tangents(c, base, job, point_moves.with_smile_moved, places))
-    # Vega is refined beyond the price's grid. The same parallel move on that grid says how much this mends.
-    once = Lists.of_matrix(np.zeros((c.size, 1)))
-    error = base["vega"] - tangents(c, base, job, point_moves.with_surface_moved, once)
-    return slopes.adding_up_to(slopes.totals(c.size) + error)[0]
+def _on_whole_surface(c: Contracts, base: Valuation, job: Job, places: Lists) -> Floats:
+    """Vega is refined further than these slopes. A parallel move, taken as they are, says what that mends."""
+    aims, once = _AIM * c.scale, _first(np.minimum(places.lengths, 1))
+    slopes = tangents(c, base, job, point_moves.with_smile_moved, places, aims[places.owners])
+    parallel = tangents(c, base, job, point_moves.with_surface_moved, once, aims[once.owners])
+    return _spread(base["vega"] - once.total(parallel), places.holding(slopes), c)
 
 
 def _by_curve_point(c: Contracts, base: Valuation, job: Job, live: Mask) -> Slopes:
     rho = np.where(live, base["rho"], 0)
     if c.curve is None:
         return Slopes.at_no_point(rho)
-    own = c.curve.own
+    own, numbers = c.curve.own, c.curve_number
     points = Lists(own.sum(axis=1), np.broadcast_to(c.curve.times, own.shape)[own])
-    counts = np.cumsum(own, axis=1)[c.curve_number, np.maximum(c.curve.times.searchsorted(c.maturity) - 1, 0)]
-    counts = np.minimum(counts + 1, points.lengths[c.curve_number]) * (rho != 0)
-    places = Lists.of_ranges(0 * counts, counts)
-    maturities = points.values[points.starts[c.curve_number[places.owners]] + places.values.astype(np.intp)]
-    values = maturities * tangents(c, base, job, point_moves.with_curve_point_moved, places)
-    slopes, left = Slopes(places.owners, maturities, values).adding_up_to(rho)
-    return Slopes.of(slopes, Slopes.at_no_point(left))
+    # A row feels the points before its maturity, and the next.
+    before = np.cumsum(own, axis=1)[numbers, np.maximum(c.curve.times.searchsorted(c.maturity) - 1, 0)]
+    places = _first(np.minimum(before + 1, points.lengths[numbers]) * (rho != 0))
+    rows = places.owners
+    maturities = points.values[points.starts[numbers[rows]] + places.places]
+    aims = _AIM * c.scale[rows] / maturities
+    values = maturities * tangents(c, base, job, point_moves.with_curve_point_moved, places, aims)
+    values = _spread(rho - places.total(values), places.holding(values), c)
+    return Slopes.of(Slopes(rows, maturities, values), Slopes.at_no_point(rho * ~c.on_curve))
 
 
 def _by_dividend(c: Contracts, base: Valuation, job: Job, live: Mask) -> Slopes:
-    paid = c.dividends
-    places = Lists.of_ranges(0 * paid.counts, paid.counts * live)
-    rows = places.owners
-    entries = paid.first[rows] + places.values.astype(np.intp)
-    values = tangents(c, base, job, point_moves.with_dividend_moved, places) * paid.amounts[entries] / c.spot[rows]
-    return Slopes.of(Slopes(rows, paid.times[entries], values))
+    paid, places = c.dividends, _first(c.dividends.counts * live)
+    rows, entries = places.owners, paid.first[places.owners] + places.places
+    slopes = tangents(c, base, job, point_moves.with_dividend_moved, places, _AIM_OF_DELTA * c.scale[rows])
+    return Slopes.of(Slopes(rows, paid.times[entries], slopes * paid.amounts[entries] / c.spot[rows]))
+
+
+def _first(counts: Ints) -> Lists:
+    """So many places for each row."""
+    return Lists.of_ranges(np.zeros_like(counts), counts)
