@@ -12,7 +12,8 @@ from bench.timing import print_table, race
 from gpu_lattice._risk.sensitivities import FACTORS, sensitivities
 from tests.reference.buckets import solve_buckets
 
-TIMED_ROWS, JUDGED_ROWS = 100_000, 500
+TIMED_ROWS, JUDGED_ROWS, DATED_ROWS = 30_000, 1_000, 50
+LOOSE = 1e-4  # a tolerance at which hardly a slope is refined
 SHARE = 0.01  # of a figure's own size, that it may be off by
 # And a tenth of the usual aim. For vega and rho that is a share of the spot. A dividend moves a price as the spot
 # does, so it has the aim of delta, as a share of the dividend.
@@ -75,19 +76,34 @@ def cost(rows=TIMED_ROWS, rounds=3):
         "price": timed(gl.price, outputs=["price"]),
         "price, vega and rho": timed(gl.price, outputs=["price", "vega", "rho"]),
         "sensitivities": timed(sensitivities),
+        f"sensitivities at tolerance {LOOSE}": timed(sensitivities, tolerance=LOOSE),
     }
     _, seconds = race(contenders, rounds)
     lines = [[name, taken * 1e6, taken / seconds["price"]] for name, taken in seconds.items()]
     print_table(["listed book with smiles", "microseconds a row", "prices"], lines)
 
 
-def accuracy(worst):
-    worst = worst.assign(all=worst.max(axis=1))
-    lines = [[name, each.count(), f"{(each.dropna() <= 1).mean():.1%}", each.max()] for name, each in worst.items()]
-    print_table(["factor", "rows", "with every figure within its allowance", "the worst, in allowances"], lines)
+def shares_within(worst):
+    """By factor, and then for all of a row's figures together; and the worst error in allowances."""
+    of_rows = worst.max(axis=1)
+    return [*(f"{(each.dropna() <= 1).mean():.1%}" for each in (*map(worst.get, FACTORS), of_rows)), of_rows.max()]
+
+
+def accuracy():
+    listed, tables = listed_with_smiles(JUDGED_ROWS, seed=7)
+    expected = references(listed, tables)
+    lines = [
+        [name, JUDGED_ROWS, *shares_within(misses(listed, tables | options, expected))]
+        for name, options in (("listed", {}), (f"listed at tolerance {LOOSE}", {"tolerance": LOOSE}))
+    ]
+    some = listed[listed["maturity"].between(0.05, 1)][:DATED_ROWS].reset_index(drop=True)
+    barriers, spots = books.with_barriers(some), some.merge(tables["market"], how="left")["spot"]
+    barriers = barriers.assign(**{name: barriers[name] * spots / 100 for name in ("lower_barrier", "upper_barrier")})
+    for name, book in (("Bermudans", books.as_bermudan(some)), ("American barriers", barriers)):
+        lines.append([name, len(book), *shares_within(misses(book, tables, references(book, tables)))])
+    print_table(["rows within the allowance", "of", *FACTORS, "all three", "the worst, in allowances"], lines)
 
 
 def main() -> None:
     cost()
-    book, tables = listed_with_smiles(JUDGED_ROWS, seed=1)
-    accuracy(misses(book, tables, references(book, tables, refinement=2)))
+    accuracy()

@@ -38,7 +38,7 @@ class Slopes(NamedTuple):
         return Slopes(rows := np.flatnonzero(values), np.full(len(rows), np.nan), values[rows])
 
     def keep(self, wanted: Mask) -> "Slopes":
-        return Slopes(*(each[wanted] for each in self))
+        return Slopes(self.rows[wanted], self.maturities[wanted], self.values[wanted])
 
 
 def buckets(c: Contracts, own_volatility: Mask, job: Job, statuses: Statuses) -> tuple[dict[str, Slopes], Statuses]:

@@ -9,7 +9,7 @@ from tests.reference.solver import _at_spot, _read
 RATE_BUMP, DIVIDEND_BUMP, VOLATILITY_BUMP = 1e-5, 1e-4, 1e-4  # The second is a share of the dividend.
 
 
-def slopes(row, market, moves, refinement=1):
+def _slopes(row, market, moves, refinement=1):
     """`moves` are pairs of a bump and a function that takes one and returns the row and the market that it makes."""
     contract, model = _read(row, market)
     layout, found = Layout(contract, model), []
@@ -63,4 +63,4 @@ def solve_buckets(row, curve, maturities, volatilities, refinement=1):
     moves = {("volatility", time): smile(place) for place, time in enumerate(maturities) if later - 1 <= place <= later}
     moves |= {("rate", time): point(place) for place, time in enumerate(times[: np.searchsorted(times, years) + 1])}
     moves |= {("dividend", time): dividend(place) for place, time in enumerate(numbers(row, "dividend_times"))}
-    return dict(zip(moves, slopes(row, market, moves.values(), refinement), strict=True))
+    return dict(zip(moves, _slopes(row, market, moves.values(), refinement), strict=True))
