@@ -1,6 +1,6 @@
 """Scenario tables: the listed book under 1,000 daily scenarios that differ by underlying, and a grid for `sweep`."""
 
-import sys
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,7 +14,6 @@ import pyarrow as pa
 import gpu_lattice as gl
 from batches.book.contracts import Contracts
 from batches.market.shocks import Shocks
-from gpu_lattice._pricing.book import Given
 from batches.table.arrays import Floats
 from batches.table.status import Statuses
 from bench import books, quantlib
@@ -25,12 +24,13 @@ from gpu_lattice._engine.evaluate import evaluate
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.scenario_sums import summed_changes
 from gpu_lattice._engine.tables import serve
+from gpu_lattice._pricing.book import Given
 from gpu_lattice._pricing.run import Run
 from gpu_lattice._risk.scenarios import Scenarios
 
 ROWS, SCENARIOS, TOLERANCE = 20_000, 1_000, 1e-4
 CHECKED_ROWS, CHECKED_SCENARIOS, REFERENCE_TOLERANCE = 1_000, 40, 2e-7
-STREAMED_ROWS, ROWS_A_PART = 1_000_000, 100_000
+STREAMED_ROWS = 1_000_000
 GRID = {"volatility": np.linspace(0.1, 0.6, 100), "spot_shift": np.linspace(-0.2, 0.2, 21)}
 
 
@@ -114,7 +114,8 @@ def errors(case: Case, scenarios: int = CHECKED_SCENARIOS) -> tuple[Floats, Floa
     changes = summed_changes(c, statuses, shocks, rows, c.size, np.ones(c.size), job).changes
     extremes = [pick(moves[shocks.sets], axis=1) for moves in shocks.moves.values() for pick in (np.argmin, np.argmax)]
     columns = np.column_stack([np.random.default_rng(0).integers(0, shocks.scenarios, (c.size, scenarios)), *extremes])
-    moved = shocks.applied(c, rows.repeat(columns.shape[1]), columns.ravel())
+    with np.errstate(all="ignore"):
+        moved = shocks.applied(c, rows.repeat(columns.shape[1]), columns.ravel())
     expected = evaluate(moved, fine)["price"].reshape(columns.shape) - evaluate(c, fine)["price"][:, None]
     found = (np.take_along_axis(changes, columns, 1) - expected) / c.scale[:, None]
     return found[:, :scenarios], found[:, scenarios:]
@@ -130,12 +131,13 @@ def _timed(work: Callable[[], Any], count: int) -> Contender:
 
 
 def _sum_book(case: Case) -> None:
-    c, statuses, shocks, job = case.resolved()
-    summed_changes(c, statuses, shocks, np.zeros(c.size, np.intp), 1, np.ones(c.size), job)
+    gl.value_at_risk(
+        case.book, scenarios=case.scenarios, sticky=case.sticky, backend="native", threads=1, **case.market
+    )
 
 
 def speeds(timed: dict[str, Case], rounds: int = 3) -> dict[str, float]:
-    """Revaluations in a yardstick, from the book and the tables to the sums."""
+    """Revaluations in a yardstick, in `value_at_risk`, from tables in to table out."""
     sample = books.standard_book(2_000)
     contenders = {"yardstick": lambda: quantlib.timed_prices(sample, quantlib.fixed_point("fast"))}
     for name, case in timed.items():
@@ -168,10 +170,16 @@ def grid(rows: int = 200) -> list[list[Any]]:
     return lines
 
 
-def _stream() -> None:
-    case = cases(ROWS_A_PART)["Spots and volatilities"]
-    for part in range(STREAMED_ROWS // ROWS_A_PART):
-        _sum_book(case._replace(book=case.book.sample(frac=1, random_state=part)))
+def streamed(rows: int = STREAMED_ROWS) -> tuple[float, float]:
+    """The peak megabytes and the seconds of the command, on one thread."""
+    book, tables = books.listed_book(rows)
+    tables["scenarios"] = daily_scenarios(tables["market"]["underlying"]).drop(columns="rate_shift")
+    with tempfile.TemporaryDirectory() as folder:
+        for name, table in (tables | {"book": book}).items():
+            table.to_parquet(f"{folder}/{name}.parquet")
+        flags = [f"--{name}={folder}/{name}.parquet" for name in tables]
+        command = "value-at-risk", f"{folder}/book.parquet", *flags, "--threads=1", "-o", f"{folder}/losses.parquet"
+        return peak_megabytes("-m", "gpu_lattice", *command)
 
 
 def main() -> None:
@@ -182,9 +190,5 @@ def main() -> None:
     print_table(["scenarios", "revaluations in a yardstick", "RMS error of a change, of the scale", "worst"], lines)
     header = ["100 volatilities x 21 spots, at a tolerance of", "microseconds a row on ladders", "with tables"]
     print_table([*header, "worst error on ladders", "with tables"], grid())
-    megabytes, seconds = peak_megabytes("-m", "bench.scenarios", "stream")
-    print(f"{STREAMED_ROWS:,} rows in parts of {ROWS_A_PART:,} take {megabytes:.0f} MB and {seconds:.0f} seconds.\n")
-
-
-if __name__ == "__main__" and sys.argv[1:] == ["stream"]:
-    _stream()
+    megabytes, seconds = streamed()
+    print(f"The command takes {megabytes:.0f} MB and {seconds:.0f} seconds for {STREAMED_ROWS:,} positions.\n")

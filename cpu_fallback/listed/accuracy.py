@@ -72,7 +72,7 @@ def _odds(z: Floats) -> Floats:
     return 1 / np.sqrt(1 + np.exp(1.7 * within(z, -30, 30)))
 
 
-def _last_boundary(o: Option) -> Floats:
+def last_boundary(o: Option) -> Floats:
     """How far into the money the boundary lies at expiry, in the log. Of two, the nearer starts at the strike."""
     return np.where(o.forgone < 0, 0, break_even(o.earned, o.forgone))
 
@@ -105,7 +105,7 @@ def causes(o: Option, spot: Floats) -> Causes:
     deviation, paid, pays = np.fmax(o.deviation, LEAST_DEVIATION), o.all_dividends().value, o.dividends > 0
     z = -o.sign * logarithm(np.maximum(spot - paid * np.where(o.call, 0.5, 1), 1e-3 * spot) / o.strike) / deviation
     kink = deviation * o.strike * _odds(z) * _odds(-z)
-    pasting = carry(o, spot) * _odds(z + _last_boundary(o) / deviation)
+    pasting = carry(o, spot) * _odds(z + last_boundary(o) / deviation)
     waits, (last, _) = pays & ~o.call, o.dividend(o.dividends - 1)
     return Causes(
         kink,
@@ -118,7 +118,7 @@ def causes(o: Option, spot: Floats) -> Causes:
 def _depth_today(o: Option, spot: Floats) -> Floats:
     """Roughly how many deviations a spot lies inside today's boundary, without dividends."""
     margin = (o.earned - o.forgone) * o.maturity
-    at_expiry = o.sign * logarithm(spot / o.strike) - _last_boundary(o)
+    at_expiry = o.sign * logarithm(spot / o.strike) - last_boundary(o)
     retreat = np.where(margin > 0, np.sqrt(within(2 * logarithm(o.deviation / margin), 1.4, 6)), 0.64)
     return at_expiry / o.deviation - retreat
 

@@ -1,6 +1,8 @@
 """One run of whatever prices each option, for each spot of its ladder."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -66,13 +68,14 @@ def run(o: Option, kind: Ints, level: Floats, zooms: Floats, band: int) -> Runs:
     for batch in alike(o[rolled], level[rolled] / 3, band):
         some = rolled[batch]
         for fine in (0, 1):
-            found = _roll_back(o[some], density(level[some]), zooms[some], 1 + fine, band)
+            found = roll_back(own := o[some], density(level[some]), zooms[some], 1 + fine, band, partial(_read, own))
             readings[fine][..., some], steps[fine, some] = found
     return Runs(Reading(*readings[0]), Reading(*readings[1]), np.where(steps[0] < 0, -1, steps[1]))
 
 
-def _read(o: Option, layer: Layer, spots: Floats, escrow: Floats) -> Reading:
-    risky = spots - escrow
+def _read(o: Option, layer: Layer) -> Reading:
+    spots = o.spots
+    risky = spots - o.escrow
     position = within(layer.position(risky), layer.low, layer.high)
     value, slope, curvature = (part / layer.spacing**order for order, part in enumerate(layer.close_jet(position)))
     held = ~o.american | ~(layer.exercised(position) | (value <= 0))
@@ -123,9 +126,12 @@ def _reach(
     return Reach(lowest, highest, cone, half_variance, floor, np.where((start == 0) | (o.call & bends), FAR, ceiling))
 
 
-def _roll_back(o: Option, density: Floats, zooms: Floats, multiple: int, band: int) -> tuple[Floats, Floats]:
+def roll_back(
+    o: Option, density: Floats, zooms: Floats, multiple: int, band: int, read: Callable[[Layer], Reading | Floats]
+) -> tuple[Floats, Floats]:
+    """What `read` makes of today's layer, with a column for each option; and the steps, or -1."""
     lattice, spots, escrow, continuous = Lattice(o, band), o.spots, o.escrow, o.continuous
-    paid, readings = Dividends(*(1 - o.escrowed) * np.array(o.all_dividends())), np.zeros((5, *spots.shape))
+    paid, readings = Dividends(*(1 - o.escrowed) * np.array(o.all_dividends())), np.zeros(len(o))
     tolerance = _band_tolerance(o, density)
     while ((end := lattice.time) > 0).any():
         value = o.present_value(lattice.drop, lattice.accrued)
@@ -142,5 +148,5 @@ def _roll_back(o: Option, density: Floats, zooms: Floats, multiple: int, band: i
         reach = _reach(lattice, start, length / steps, spots[0] - escrow, spots[-1] - escrow, paid, tolerance)
         lattice.go_back(start, steps, reach)
         if (arrived := (end > 0) & (start == 0)).any():
-            readings = np.where(arrived, _read(o, lattice.layer, spots, escrow), readings)
+            readings = np.where(arrived, read(lattice.layer), readings)
     return readings, np.where(lattice.crowded, -1, lattice.steps)

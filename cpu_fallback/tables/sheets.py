@@ -10,11 +10,11 @@ from batches.launches.listed import Fields
 from batches.launches.tables import OVERLAP, SheetFields, Tail
 from batches.table.arrays import Floats
 from cpu_fallback.listed import formulas
-from cpu_fallback.listed.accuracy import _last_boundary, first_level, last_level
+from cpu_fallback.listed.accuracy import first_level, last_boundary, last_level
 from cpu_fallback.listed.formulas import MOST_DEVIATION, Kind
 from cpu_fallback.listed.layer import Layer
 from cpu_fallback.listed.option import Option, alike, within
-from cpu_fallback.listed.runs import density
+from cpu_fallback.listed.runs import density, roll_back
 
 # The error of a reading beside the boundary is this share of the deviation, over a power of the density of steps.
 # Beyond a wide deviation other errors set the steps.
@@ -45,7 +45,7 @@ def sheets(launch: Launch) -> Floats:
 def _level(o: Option) -> Floats:
     """A sheet that may hold the exercise boundary gets nodes that are close enough to be read beside it."""
     deepest = np.where(o.call, o.spots[-1], o.spots[0])
-    holds_boundary = o.continuous & (o.sign * np.log(deepest / o.strike) > _last_boundary(o))
+    holds_boundary = o.continuous & (o.sign * np.log(deepest / o.strike) > last_boundary(o))
     needed = (BESIDE_BOUNDARY * np.minimum(o.deviation, WIDE_DEVIATION) / o.tolerance) ** (1 / READING_ORDER)
     level = np.minimum(np.ceil(4 * np.log2(needed / density(np.zeros(1)))) / 2, last_level(o))
     return np.maximum(first_level(o), level * holds_boundary)

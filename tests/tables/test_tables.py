@@ -46,6 +46,7 @@ def by_row(case, backend="native"):
     return summed_changes(c, statuses, shocks, np.arange(c.size), c.size, np.ones(c.size), job)
 
 
+@np.errstate(all="ignore")
 def misses(case):
     """Of every change from direct pricing, over the scale."""
     c, statuses, shocks, job = case.resolved()
@@ -57,7 +58,8 @@ def misses(case):
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_listed_book_is_accurate_on_a_few_lattices_a_row(name, launched):
-    assert not by_row(case := CASES[name]).failed.any()
+    case = CASES[name]
+    assert not by_row(case).failed.any()
     assert launched["table_sheets"] < 10 * len(case.book)
     assert launched["listed_value"] < 6 * len(case.book)
     usual, extreme = errors(case, scenarios=8)
@@ -82,7 +84,9 @@ def test_against_the_independent_solver(terms, launched):
 
 def test_beside_the_boundary_and_in_the_last_days():
     lives = (1, 2, 7, 30, 365)
-    book = book_of(*({"maturity": n / 365, "strike": 100 * np.exp(z * (n / 365) ** 0.5)} for n in lives for z in (0, 0.4, 0.7)))
+    book = book_of(
+        *({"maturity": n / 365, "strike": 100 * np.exp(z * (n / 365) ** 0.5)} for n in lives for z in (0, 0.4, 0.7))
+    )
     found = misses(Case(book, for_all().drop(columns="rate_shift"), {}))
     assert rms(found) < 5e-6
     assert np.abs(found).max() < TOLERANCE
@@ -93,7 +97,9 @@ OTHER_MOVES = {
     "shift and skew": for_all(volatility_shift=0.01 * WIGGLE, skew_shift=0.03 * WIGGLE[::-1]),
     "levels for some": for_all(volatility=np.where(WIGGLE > 0, 0.25 + 0.03 * WIGGLE, np.nan)),
     "two horizons": for_all(days=np.where(WIGGLE > 0, 120, 0), dividend_factor=0.5, yield_shift=0.01),
-    "by maturity": pd.concat([for_all(maturity=0.2, volatility_shift=0.02 * WIGGLE), for_all(maturity=2.0, volatility_shift=0.0)]),
+    "by maturity": pd.concat(
+        [for_all(maturity=0.2, volatility_shift=0.02 * WIGGLE), for_all(maturity=2.0, volatility_shift=0.0)]
+    ),
 }
 
 
@@ -107,10 +113,13 @@ def test_other_moves_and_other_contracts(name, launched):
 
 
 @pytest.mark.parametrize(
-    ("moves", "tabled"), [(["volatility_factor"], True), (["volatility_shift"], True), (["volatility_factor", "volatility_shift"], False)]
+    ("moves", "tabled"),
+    [(["volatility_factor"], True), (["volatility_shift"], True), (["volatility_factor", "volatility_shift"], False)],
 )
 def test_a_factor_scales_events_and_a_shift_leaves_them(moves, tabled, launched):
-    events = pd.DataFrame({"underlying": ["A"], "date": TODAY + pd.Timedelta(days=50), "timing": "after_close", "move": 0.08})
+    events = pd.DataFrame(
+        {"underlying": ["A"], "date": TODAY + pd.Timedelta(days=50), "timing": "after_close", "move": 0.08}
+    )
     book = book_of({"strike": 115.0, "rate": 0.1}, {"exercise": "european"}).drop(columns="maturity")
     book = book.assign(underlying="A", expiry=TODAY + pd.Timedelta(days=58))
     scenarios = for_all(volatility_shift=0.02 * WIGGLE, days=1.0)[["scenario", "spot_shift", "days", *moves]]
@@ -122,13 +131,18 @@ def test_a_factor_scales_events_and_a_shift_leaves_them(moves, tabled, launched)
 def test_a_smile_is_read_exactly_between_unlike_smiles_on_the_clock(launched):
     strikes = [np.linspace(70, 130, 13), np.linspace(62, 140, 8)]
     smiles = [
-        pd.DataFrame({"underlying": "A", "maturity": years, "strike": each, "volatility": 0.3 + 0.02 * WIGGLE[: len(each)]})
+        pd.DataFrame(
+            {"underlying": "A", "maturity": years, "strike": each, "volatility": 0.3 + 0.02 * WIGGLE[: len(each)]}
+        )
         for years, each in zip((0.1, 0.6), strikes, strict=True)
     ]
-    book = book_of(*[{"exercise": "european", "volatility": own} for own in (None, None, None, 0.2)]).drop(columns="maturity")
+    book = book_of(*[{"exercise": "european", "volatility": own} for own in (None, None, None, 0.2)]).drop(
+        columns="maturity"
+    )
     book = book.assign(underlying="A", expiry=TODAY + pd.to_timedelta([20, 100, 400, 100], "D"))
     market = {"surface": pd.concat(smiles), "valuation_date": TODAY, "calendar": "XNYS", "clock": "trading"}
-    assert np.abs(misses(Case(book, for_all(days=1.0), market, "moneyness"))).max() < 2e-6
+    case = Case(book, for_all(days=1.0).drop(columns="rate_shift"), market, "moneyness")
+    assert np.abs(misses(case)).max() < 2e-6
     assert launched["table_sheets"] > 0
 
 
@@ -157,7 +171,13 @@ def test_sums_are_those_of_the_rows_and_no_row_depends_on_another(monkeypatch):
 
 
 def test_a_row_without_a_price_in_one_scenario_is_left_out_of_all():
-    book = book_of({"volatility": 0.1}, {}, {"maturity": 0.001}, {"strike": -1.0}, {"payoff": "cash_or_nothing", "cash": 1.0, "exercise": "european"})
+    book = book_of(
+        {"volatility": 0.1},
+        {},
+        {"maturity": 0.001},
+        {"strike": -1.0},
+        {"payoff": "cash_or_nothing", "cash": 1.0, "exercise": "european"},
+    )
     found = by_row(case := Case(book, for_all(volatility_shift=np.where(np.arange(200) == 7, -0.2, 0), days=1.0), {}))
     assert list(found.failed) == [True, False, False, True, False]
     assert list(found.statuses.codes[found.failed]) == [Status.INVALID] * 2

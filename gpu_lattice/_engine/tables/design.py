@@ -43,7 +43,7 @@ def _chebyshev_nodes(count: int) -> Floats:
 
 
 @cache
-def design_of(grade: Grade, volatility_moves: bool, rate_moves: bool) -> Design:  # noqa: FBT001
+def design_of(grade: Grade, volatility_moves: bool, rate_moves: bool) -> Design:
     """There is a sheet for each term. Where nothing moves the volatility, its powers are left at 0."""
     rate_powers = grade.rate_powers * rate_moves
     nodes = _chebyshev_nodes(grade.volatility_terms) if volatility_moves else np.zeros(1)
