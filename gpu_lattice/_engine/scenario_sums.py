@@ -108,7 +108,7 @@ class _Part:
 
     def _directly(self, rows: Ints, done: Mask) -> Iterator[tuple[Ints, Ints, Valuation]]:
         """What the tables have left: each price's row, its scenario, and the prices."""
-        grid, scenarios, begun = Refined(self._direct), self.shocks.scenarios, done.any(axis=1)
+        grid, scenarios, begun = Refined(self._direct), self.shocks.scenarios, np.asarray(done.any(axis=1))
         for some in _slices(rows[~begun], max(_PRICES_AT_ONCE // scenarios, 1)):
             moved = revalue(self.c[some], self.shocks[some], grid)
             yield some.repeat(scenarios), np.tile(np.arange(scenarios), len(some)), moved

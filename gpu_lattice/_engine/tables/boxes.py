@@ -148,5 +148,5 @@ def _boxes(shocks: Shocks, moves: Moves, rates: Floats, sets: Ints, scenarios: I
         if "volatility_factor" in shocks.moves
         else np.ones((len(sets), 1))
     )
-    multiplies = (np.abs(factors - 1) > 0).any(axis=1)
+    multiplies = np.count_nonzero(np.abs(factors - 1) > 0, axis=1) > 0
     return Boxes(of_sets, scenarios, counts, moves, middle, reach, multiplies, common, cost)

@@ -33,7 +33,9 @@ def moving_smiles(c: Contracts, days: Floats | None, low: Floats, high: Floats) 
     ratios = np.append(knots.values, (knots.values[ends - 1] + knots.values[ends]) / 2)
     rows = np.append(knots.owners, knots.owners[ends])
     moves = {"surface_shift": 1 / ratios - 1} | ({} if days is None or not c.has("clock") else {"days": days[rows]})
-    at_knots, middle = np.split(shocked(c.replace(dividends=None)[rows], **moves).volatility ** 2, [len(is_end)])
+    at_knots, middle = np.split(
+        shocked(c.replace(dividends=None)[rows], realise_forwards=False, **moves).volatility ** 2, [len(is_end)]
+    )
 
     start, end = at_knots[ends - 1], at_knots[ends]
     width = np.maximum(knots.values[ends] - knots.values[ends - 1], _LEAST_WIDTH)

@@ -61,7 +61,7 @@ class Spans:
         else:
             slides, no_cell = np.zeros(c.size, bool), np.zeros(c.size, np.intp)
             smiles = MovingSmiles(_NO_SMILES, no_cell, no_cell, c.volatility, c.volatility)
-        moneyness = np.zeros(c.size)
+        moneyness: Floats = np.zeros(c.size)
         if not skew.is_only(0).all():
             moneyness = shocked(unmoved.replace(volatility=moneyness), skew_shift=np.ones(c.size)).volatility
         least, most = (np.where(factor.high > 0, own, 0) for own in (smiles.least, smiles.most))

@@ -67,8 +67,8 @@ struct Shared {
     INLINE int sheet_length() const { return points + OVERLAP + TAIL; }
 };
 
-// One row's table, in the scratch. In each cell the price is a quintic in the spot's position, times a polynomial in the
-// volatility's place t and the rate's place r: `Vols` powers of t, and half as many for each further power of r.
+// One row's table, in the scratch. In each cell the price is a quintic in the spot's position, times a polynomial in
+// the volatility's place t and the rate's place r: `Vols` powers of t, and half as many for each further power of r.
 template <int Vols, int RatePowers>
 struct Table {
     static constexpr int TERMS = Vols > 5 && RatePowers > 0 ? 16 : 8, CELL = STENCIL * TERMS;
@@ -101,7 +101,8 @@ struct Table {
         for (int term = 0; term < TERMS; term += ABREAST) {
             Terms sum = terms_at(quintic + (STENCIL - 1) * TERMS + term);
             UNROLL
-            for (int power = STENCIL - 2; power >= 0; --power) sum = sum * offset + terms_at(quintic + power * TERMS + term);
+            for (int power = STENCIL - 2; power >= 0; --power)
+                sum = sum * offset + terms_at(quintic + power * TERMS + term);
             terms_at(terms + term) = sum;
         }
     }
@@ -198,7 +199,8 @@ INLINE void read_smile(const Row& row, const SmileCell* smiles, const double* ra
 // Reads up to `TILE` registers of scenarios, from `first` on. Each stage is a loop of its own, since one look-up is a
 // long chain of steps that wait for each other.
 template <class Table>
-INLINE void read_tile(const Table& table, const Row row, const double* moves, int first, double* prices, double* errors) {
+INLINE void read_tile(const Table& table, const Row row, const double* moves, int first, double* prices,
+                      double* errors) {
     const Shared& shared = table.shared;
     const int count = ON_GPU ? 1 : smaller(TILE, (shared.scenarios - first) / LANES), last_cell = shared.cells() - 1;
     const auto move = [&](Move name, int at) {
@@ -237,7 +239,8 @@ INLINE void read_tile(const Table& table, const Row row, const double* moves, in
 INLINE double largest(const double* values, int count, double* room) {
     share(0, members() - 1, 1, [&](int mine) {
         Real found{};
-        for (int at = mine * LANES; at < count; at += members() * LANES) found = larger(found, Lanes<Real>::load(values[at]));
+        for (int at = mine * LANES; at < count; at += members() * LANES)
+            found = larger(found, Lanes<Real>::load(values[at]));
         Lanes<Real>::store(room[mine * LANES], found);
     });
     double found = 0;

@@ -39,7 +39,8 @@ INLINE Real sheet_field(const Pack& pack, const Option& o, SheetField name) {
 // whole sheet. So a sheet that may hold the boundary gets nodes that are close enough to be read there as they are.
 INLINE Real level_of(const Option& o, const Tables& shared, const Dividends& dividends, Real lowest, Real highest) {
     const Mask holds_boundary = o.continuous() & (depth_at_expiry(o, o.sign > 0 ? highest : lowest) > 0);
-    const Real log_density = logarithm(BESIDE_BOUNDARY * at_most(o.deviation(), WIDE_DEVIATION) / shared.tolerance) / READING_ORDER;
+    const Real excess = BESIDE_BOUNDARY * at_most(o.deviation(), WIDE_DEVIATION) / shared.tolerance;
+    const Real log_density = logarithm(excess) / READING_ORDER;
     const Real level = smaller(0.5 * round_up(4 * (log_density / log(2.0) - 3)), last_level(o));
     return larger(first_level(o, shared, dividends, lowest, highest), holds_boundary ? level : all(0));
 }
