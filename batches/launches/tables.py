@@ -137,7 +137,12 @@ class LookUp(NamedTuple):
 
     def packed(self) -> Floats:
         by_row = np.column_stack(self.rows), np.column_stack(self.smiles), self.sheets
-        return np.concatenate([self.sizes, *(part.ravel() for part in (*self.polynomial, *self.moves, *by_row))])
+        parts = [np.array(self.sizes), *self.polynomial, *self.moves, *by_row]
+        ends = np.cumsum([part.size for part in parts])
+        shared = np.empty(ends[-1])
+        for part, room in zip(parts, np.split(shared, ends[:-1]), strict=True):
+            room.reshape(part.shape)[...] = part  # one copy, also of a part that is a view
+        return shared
 
     @staticmethod
     def of(launch: Launch) -> "LookUp":

@@ -44,10 +44,11 @@ class Refined(Grid):
     """Each shocked contract is refined to the tolerance, as any other would be. Listed ones share lattices."""
 
     job: Job
+    of_tables: Job | None = None  # if they are to have another tolerance
 
     def shortcut(self, c: Contracts, shocks: Shocks, statuses: Statuses) -> tuple[Valuation, Mask] | None:
         """By tables where there are many scenarios, and by ladders for the rows that tables have done little for."""
-        if (tabled := on_tables(c, shocks, statuses, self.job)) is None:
+        if (tabled := on_tables(c, shocks, statuses, self.of_tables or self.job)) is None:
             return on_ladders(c, shocks, statuses, self.job)
         valuation, settled = tabled
         rows = np.flatnonzero(settled.reshape(c.size, -1).mean(axis=1) < _SETTLED_BY_TABLES)

@@ -16,12 +16,12 @@ from gpu_lattice._engine.evaluate import Refined, evaluate
 from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.revalue import revalue
 from gpu_lattice._engine.tables import serve
-from gpu_lattice._engine.tables.design import GRADES
 from gpu_lattice._engine.tables.launches import Summands
 from gpu_lattice._engine.tables.spans import may_have_tables
 from gpu_lattice._engine.valuation import Valuation
 
 _PRICES_AT_ONCE = 100_000  # that are found directly, which bounds the memory
+_DIRECT_SHARE = 0.1  # of a loose tolerance, for the prices that are found directly beside tables
 # 0 if all is well, 1 for a price that misses the tolerance, and 2 for none.
 _GRAVITIES = np.array([{Status.OK: 0, Status.EXPIRED: 0, Status.INACCURATE: 1}.get(status, 2) for status in Status])
 
@@ -78,7 +78,7 @@ class _Part:
     @property
     def _direct(self) -> Job:
         """A table is far more accurate than a loose tolerance at most spots. Prices beside its own are kept as good."""
-        finer = max(GRADES[0].share * self.job.accuracy, min(self.job.accuracy, DEFAULT_TOLERANCE))
+        finer = max(_DIRECT_SHARE * self.job.accuracy, min(self.job.accuracy, DEFAULT_TOLERANCE))
         return replace(self.job, tolerance=finer) if self.by_tables else self.job
 
     def sums(self) -> tuple[Floats, Floats]:
@@ -108,7 +108,7 @@ class _Part:
 
     def _directly(self, rows: Ints, done: Mask) -> Iterator[tuple[Ints, Ints, Valuation]]:
         """What the tables have left: each price's row, its scenario, and the prices."""
-        grid, scenarios, begun = Refined(self._direct), self.shocks.scenarios, np.asarray(done.any(axis=1))
+        grid, scenarios, begun = Refined(self._direct, self.job), self.shocks.scenarios, np.asarray(done.any(axis=1))
         for some in _slices(rows[~begun], max(_PRICES_AT_ONCE // scenarios, 1)):
             moved = revalue(self.c[some], self.shocks[some], grid)
             yield some.repeat(scenarios), np.tile(np.arange(scenarios), len(some)), moved

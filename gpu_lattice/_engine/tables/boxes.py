@@ -71,7 +71,7 @@ def boxes_of(shocks: Shocks) -> Iterator[Boxes]:
         _volatility_panels(log_volatility),
     ]
     # Sorting lays each box's scenarios side by side, in the order in which the kernel reads a smile.
-    keys = [key for key in keys if (key != key[:, :1]).any()]
+    keys = [key for key in keys if any(key.strides) and (key != key[:, :1]).any()]
     in_place = np.broadcast_to(np.arange(shocks.scenarios), rates.shape)
     order = np.argsort(moves.strike_ratio, kind="stable") if "surface_shift" in shocks.moves else in_place
     starts = in_place == 0
@@ -94,17 +94,22 @@ def boxes_of(shocks: Shocks) -> Iterator[Boxes]:
 
 def _spanned(shocks: Shocks) -> tuple[Moves, Floats]:
     """The moves as the kernel takes them, but for the rate's place; and the rate's moves."""
-    nothing = np.zeros(next(iter(shocks.moves.values())).shape)
+    shape = next(iter(shocks.moves.values())).shape
 
     def given(name: str, otherwise: float = 0) -> Floats:
-        return or_else(shocks.moves[name], np.full(1, otherwise)) if name in shocks.moves else nothing + otherwise
+        return (
+            or_else(shocks.moves[name], np.full(1, otherwise))
+            if name in shocks.moves
+            else np.full((1, 1), otherwise, float)
+        )
 
     spot_factor, factor, shift = 1 + given("spot_shift"), given("volatility_factor", 1), given("volatility_shift")
     if "volatility" in shocks.moves:  # a level takes the place of the row's own
         factor, shift = factor * np.isnan(shocks.moves["volatility"]), shift + factor * given("volatility")
     ratio = 1 / (1 + given("surface_shift"))
-    moves = Moves(np.log(spot_factor), spot_factor, factor, shift, given("skew_shift"), nothing, ratio)
-    return moves, given("rate_shift")
+    moves = Moves(np.log(spot_factor), spot_factor, factor, shift, given("skew_shift"), np.zeros(1), ratio)
+    # A move that is not given takes no memory.
+    return Moves._make(np.broadcast_to(move, shape) for move in moves), np.broadcast_to(given("rate_shift"), shape)
 
 
 def _bulk(values: Floats) -> tuple[Floats, Floats]:
@@ -116,10 +121,10 @@ def _bulk(values: Floats) -> tuple[Floats, Floats]:
 
 def _panels(values: Floats, least_width: float, margin: float) -> Floats:
     """0 for the bulk of a set's scenarios. A set that is narrower than the least width is all in that."""
-    panels = np.zeros(values.shape)
-    if len(wide := np.flatnonzero(~(np.ptp(values, axis=1) <= least_width))):
-        middle, width = _bulk(values[wide])
-        panels[wide] = np.rint((values[wide] - middle) / np.maximum(margin * width, least_width))
+    if not len(wide := np.flatnonzero(~(np.ptp(values, axis=1) <= least_width))):
+        return np.broadcast_to(0.0, values.shape)
+    panels, (middle, width) = np.zeros(values.shape), _bulk(values[wide])
+    panels[wide] = np.rint((values[wide] - middle) / np.maximum(margin * width, least_width))
     return panels
 
 
@@ -135,18 +140,23 @@ def _volatility_panels(logs: Floats) -> Floats:
 def _boxes(shocks: Shocks, moves: Moves, rates: Floats, sets: Ints, scenarios: Ints, counts: Ints) -> Boxes:
     places, of_sets = sets[:, None] * rates.shape[1] + scenarios, np.full(len(rates), -1)
     of_sets[sets] = np.arange(len(sets))
-    moves, rates = Moves._make(move.take(places) for move in moves), rates.take(places)
+    as_given = places.shape == rates.shape and (scenarios == np.arange(scenarios.shape[1])).all()
+
+    def gathered(move: Floats) -> Floats:
+        if as_given:
+            return move
+        return move.take(places) if any(move.strides) else np.broadcast_to(move[0, 0], places.shape)
+
+    moves, rates = Moves._make(map(gathered, moves)), gathered(rates)
     middle, reach = (rates.max(axis=1) + rates.min(axis=1)) / 2, np.ptp(rates, axis=1) / 2
-    moves = moves._replace(rate_place=(rates - middle[:, None]) / np.where(reach > 0, reach, 1)[:, None])
+    if reach.any():
+        moves = moves._replace(rate_place=(rates - middle[:, None]) / np.where(reach > 0, reach, 1)[:, None])
     # Scenarios that differ only in the spot share a lattice anyway. Unlike ones all but never have the same mixture.
-    mixture = moves.factor + np.pi * moves.shift + np.e * moves.skew + np.sqrt(2) * rates + moves.strike_ratio
+    moved = [move for move in (moves.factor, moves.shift, moves.skew, rates, moves.strike_ratio) if any(move.strides)]
+    mixture = sum((np.pi**power * move for power, move in enumerate(moved)), np.zeros(places.shape))
     ladders = 1 + np.count_nonzero(np.diff(np.sort(mixture, axis=1), axis=1), axis=1)
     cost = ladders + (counts - ladders) / _RUNGS_A_LATTICE
     common = {name: values.take(places[:, 0]) for name, values in shocks.moves.items() if name not in _SPANNED}
-    factors = (
-        shocks.moves["volatility_factor"].take(places)
-        if "volatility_factor" in shocks.moves
-        else np.ones((len(sets), 1))
-    )
-    multiplies = np.count_nonzero(np.abs(factors - 1) > 0, axis=1) > 0
+    factors = gathered(shocks.moves.get("volatility_factor", np.broadcast_to(1.0, (len(of_sets), shocks.scenarios))))
+    multiplies = (np.fmin.reduce(factors, axis=1) < 1) | (np.fmax.reduce(factors, axis=1) > 1)
     return Boxes(of_sets, scenarios, counts, moves, middle, reach, multiplies, common, cost)
