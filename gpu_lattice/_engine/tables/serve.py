@@ -17,7 +17,7 @@ from gpu_lattice._engine.tables.launches import Found, Summands, look_up
 from gpu_lattice._engine.tables.spans import Spans, may_have_tables
 from gpu_lattice._engine.valuation import Valuation
 
-_MOST_ROWS, _MOST_PRICES = 2048, 2**21  # at once, which bounds the memory
+_MOST_ROWS, _MOST_PRICES = 3_000, 3_000_000  # at once, which bounds the memory
 _WORK_BY_TOLERANCE = 0.75  # the power of the tolerance by which a lattice's work grows
 _POINTS_A_LATTICE = 100  # so many points of a sheet cost as much as its lattice
 
