@@ -117,6 +117,7 @@ _USUAL_IN = {
     "history": {"spot": _USUAL["close"] + " close"},
 }
 _PREFERRED = {"close": "adj_close adjusted_close"}  # a split is no move in the price
+_BY_NAME_ALONE = {("scenarios", "maturity")}  # there `days` is a move, and `expiry` may be a remark
 _PREFERRED_IN = {"history": {"spot": _PREFERRED["close"]}}
 _DOUBTFUL_IN = {
     "market": {"spot": "price last close precio"},
@@ -164,7 +165,7 @@ def _spellings(what: str) -> dict[str, list[tuple[str, int]]]:
         (DOUBTFUL, _DOUBTFUL_IN.get(what, {})),
     ):
         for name, words in aliases.items():
-            for word in words.split() if name in TABLES[what] else ():
+            for word in words.split() if name in TABLES[what] and (what, name) not in _BY_NAME_ALONE else ():
                 found.setdefault(plain_words(word), []).append((name, rank))
     return found
 

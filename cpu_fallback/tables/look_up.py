@@ -67,5 +67,8 @@ def _read(shared: LookUp, row: Rows, moves: Moves, quintics: Floats, errors: Flo
     terms, place = np.einsum("sp,spt->ts", offsets, quintics[cell]), row.per_range * (volatility - row.middle)
     powers = powers_of(shared.sizes.volatility_terms, shared.sizes.rate_powers)
     value = sum(term * place**m * moves.rate_place**n for term, (m, n) in zip(terms, powers, strict=False))
-    payoff, in_the_money = row.sign * (row.spot * moves.spot_factor - row.strike), (cell >= row.upper_cell) == (row.sign > 0)
+    payoff, in_the_money = (
+        row.sign * (row.spot * moves.spot_factor - row.strike),
+        (cell >= row.upper_cell) == (row.sign > 0),
+    )
     return np.fmax(value + in_the_money * payoff, np.maximum(row.american * payoff, 0)), errors[cell]

@@ -93,8 +93,8 @@ class LossesPage(SummedPage):
         tail, middles = np.histogram(pnl[in_tail], edges)[0], (edges[1:] + edges[:-1]) / 2
         width = round(min(_CHART_WIDTH / len(counts), 12), 1)
         marks = [
-            charts.Bars(middles, tail, counts, charts.BLUE, width=width),
-            charts.Bars(middles, 0 * tail, tail, charts.RED, width=width),
+            charts.Bars(middles[high > low], low[high > low], high[high > low], colour, width=width)
+            for low, high, colour in ((tail, counts, charts.BLUE), (0 * tail, tail, charts.RED))
         ]
         if self._rank:
             edge = [pnl[in_tail].max()] * 2

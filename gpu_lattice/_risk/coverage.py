@@ -52,22 +52,23 @@ class Coverage(NamedTuple):
     def notes(self, sets: Ints | None = None) -> Iterator[str]:
         """Sentences about these distinct underlyings, or about all."""
         sets = np.arange(len(self.names)) if sets is None else sets
-        yield from self.split_notes(sets)
-        if len(thin := sets[self.gaps[sets] > _MOST_GAPS * self.size]):
-            yield (
-                f"The {self.source} lacks over {_MOST_GAPS:.0%} of the {self.size:,} scenarios for "
-                f"{self._counted(thin, self.gaps)}, so the risk is understated. "
-                + ("Fill them from a like name." if self.source == "history" else "Give 0 where no move is meant.")
-            )
+        yield from self.warnings(sets)
         if total := int(self.gaps[sets].sum()):
             rule = "The move over a gap falls on the next close" if self.source == "history" else "A gap is no move"
             yield f"The {self.source} has {total:,} gap{'s' * (total > 1)}: {self._counted(sets, self.gaps)}. {rule}."
         if self.other_gaps[sets].any():
             yield f"Volatilities or rates are missing beside a close: {self._counted(sets, self.other_gaps)}."
 
-    def split_notes(self, sets: Ints) -> Iterator[str]:
+    def warnings(self, sets: Ints) -> Iterator[str]:
+        """The graver of the `notes`."""
         if splits := [self.splits[place] for place in sets.tolist() if place in self.splits]:
             yield f"A likely split counts as a move: {some_of(splits)}. If it is one, give adjusted closes."
+        if len(thin := sets[self.gaps[sets] > _MOST_GAPS * self.size]):
+            yield (
+                f"The {self.source} lacks over {_MOST_GAPS:.0%} of the {self.size:,} scenarios for "
+                f"{self._counted(thin, self.gaps)}, so the risk is understated. "
+                + ("Fill them from a like name." if self.source == "history" else "Give 0 where no move is meant.")
+            )
 
     def _counted(self, sets: Ints, counts: Ints) -> str:
         """The names with the most come first."""

@@ -167,8 +167,8 @@ class Losses:
         statuses, noted = Statuses(len(counts["failed"])), sets != _NO_SET
         statuses.codes[counts["failed"] > 0] = Status.INACCURATE
         statuses.codes[group[noted][self._coverage.thin[sets[noted]]]] = Status.INACCURATE
-        # A split changes no status, and a summary shows only the commonest messages.
-        for note in self._coverage.split_notes(np.unique(sets[noted])):
+        # Among thousands of groups these would be lost, since a summary shows only the commonest messages.
+        for note in (*self._absences(absent), *self._coverage.warnings(np.unique(sets[noted]))):
             self.run.findings.note(note)
         told = np.flatnonzero(noted | (tallies["failed"].to_numpy() + tallies["floored"].to_numpy() > 0))
         for number, some in groups(group[told]) if len(told) else ():
@@ -182,14 +182,18 @@ class Losses:
         )
         return statuses
 
+    def _absences(self, absent: Any) -> Iterator[str]:
+        if names := sorted({brief(name) or "an empty underlying" for name in absent if name is not None}):
+            cure = "closes" if self._coverage.source == "history" else "moves, or rows with an empty underlying"
+            yield f"The {self._coverage.source} has no moves for {some_of(names)}. Add their {cure}."
+
     def _failures(self, counts: dict[str, int], absent: Any, causes: Any) -> Iterator[str]:
         if counts["failed"]:
             yield (
                 f"{counts['failed']:,} of the {counts['contracts']:,} contracts failed or missed the tolerance, "
                 f"and {counts['left out']:,} of those are left out."
             )
-        if names := sorted(brief(name) or "an empty underlying" for name in absent if name is not None):
-            yield f"The {self._coverage.source} has no moves for {some_of(names)}."
+        yield from self._absences(absent)
         if cause := next(filter(None, causes), None):
             yield cause
         if counts["floored"]:

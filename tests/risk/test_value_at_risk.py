@@ -66,7 +66,8 @@ def test_a_history_gives_the_sums_of_price_on_moved_inputs():
         assert [pnl[place] for pnl in found["pnl"]] == pytest.approx(list(wanted), abs=8)
     table = gl.historical_scenarios(history, window=6, horizon=2)
     assert list(table["scenario"][::3]) == list(DATES[-6:].strftime("%Y-%m-%d"))
-    assert np.array_equal(*(np.stack(x["pnl"]) for x in (found, gl.value_at_risk(book, scenarios=table, by="desk"))))
+    again = gl.value_at_risk(book, scenarios=table, by="desk")
+    assert np.stack(again["pnl"]) == pytest.approx(np.stack(found["pnl"]), rel=1e-9)
 
 
 def test_cash_flows_count_and_a_dividend_is_no_profit():

@@ -130,3 +130,20 @@ def test_factors_of_one_move_nothing():
     assert list(swept["price_change"] == 0) == [False, True] * 2
     with pytest.raises(gl.BookError, match="strike, moneyness"):
         gl.sweep(book(), spot_shift=[0], sticky="delta", **market())
+
+
+def test_the_command_takes_the_new_moves_and_a_file_by_maturity(command):
+    book().to_csv("book.csv", index=False)
+    SURFACE.to_csv("surface.csv", index=False)
+    DIVIDENDS.to_csv("dividends.csv", index=False)
+    table = pd.DataFrame({"scenario": "twist", "maturity": ["1M", "1Y"], "volatility_factor": [1.4, 1.1]})
+    table = table.assign(days=3, spot_shift=-0.1, expiry="a remark")
+    table.to_csv("moves.csv", index=False)
+    flags = f"--surface surface.csv --dividends dividends.csv --valuation-date {TODAY} --sticky moneyness --ex-dividend"
+    assert command(f"sweep book.csv --scenarios moves.csv {flags} -o out.parquet").code == 0
+    wanted = gl.sweep(book(), scenarios=table, sticky="moneyness", ex_dividend=True, **market())
+    assert_same(pd.read_parquet("out.parquet"), wanted)
+    assert list(wanted["volatility_factor"]) == pytest.approx(
+        1.4 - 0.3 * (book()["maturity"] - 3 / 365 - 1 / 12) * 12 / 11
+    )
+    assert command("report out.parquet").code == 0

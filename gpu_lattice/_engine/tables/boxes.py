@@ -16,7 +16,15 @@ from batches.market.shocks import Shocks
 from batches.table.arrays import Floats, Ints, Mask, or_else
 
 FEWEST_SCENARIOS = 24  # fewer cost less to price one by one
-_SPANNED = {"spot_shift", "surface_shift", "rate_shift", "volatility", "volatility_factor", "volatility_shift", "skew_shift"}
+_SPANNED = {
+    "spot_shift",
+    "surface_shift",
+    "rate_shift",
+    "volatility",
+    "volatility_factor",
+    "volatility_shift",
+    "skew_shift",
+}
 _TAIL = 0.02  # the share of the scenarios at each end that has no say in where the boxes lie
 _MARGIN = 1.5  # a box of spots or rates is this much wider than the rest of the scenarios
 _LEAST_SPOT_WIDTH, _LEAST_RATE_WIDTH = 0.5, 0.006  # in the log; and a year
@@ -135,6 +143,10 @@ def _boxes(shocks: Shocks, moves: Moves, rates: Floats, sets: Ints, scenarios: I
     ladders = 1 + np.count_nonzero(np.diff(np.sort(mixture, axis=1), axis=1), axis=1)
     cost = ladders + (counts - ladders) / _RUNGS_A_LATTICE
     common = {name: values.take(places[:, 0]) for name, values in shocks.moves.items() if name not in _SPANNED}
-    factors = shocks.moves["volatility_factor"].take(places) if "volatility_factor" in shocks.moves else np.ones((len(sets), 1))
+    factors = (
+        shocks.moves["volatility_factor"].take(places)
+        if "volatility_factor" in shocks.moves
+        else np.ones((len(sets), 1))
+    )
     multiplies = (np.abs(factors - 1) > 0).any(axis=1)
     return Boxes(of_sets, scenarios, counts, moves, middle, reach, multiplies, common, cost)

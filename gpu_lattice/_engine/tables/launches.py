@@ -58,7 +58,9 @@ class _Axes(NamedTuple):
     half_range: Floats
 
 
-def look_up(spans: Spans, rows: Ints, boxes: Boxes, summands: Summands, grade: Grade, design: Design, job: Job) -> Found:
+def look_up(
+    spans: Spans, rows: Ints, boxes: Boxes, summands: Summands, grade: Grade, design: Design, job: Job
+) -> Found:
     """`summands` are those of `rows`, which are all on the clock or all off it."""
     c, box, axes = spans.c[rows], spans.box[rows], _axes(spans, rows, grade.points)
     sheets = _sheets(spans, rows, boxes, axes, design, grade.points, replace(job, tolerance=grade.share * job.accuracy))
@@ -90,7 +92,9 @@ def look_up(spans: Spans, rows: Ints, boxes: Boxes, summands: Summands, grade: G
         work=_WORK_OF_A_LOOK_UP * scenarios * len(rows) / len(blocks.box),
         team=_TEAM,
     )
-    sums, errors, worst = np.split(job.backend.run(packed).reshape(-1, packed.width), [scenarios, 2 * scenarios], axis=1)
+    sums, errors, worst = np.split(
+        job.backend.run(packed).reshape(-1, packed.width), [scenarios, 2 * scenarios], axis=1
+    )
     steps = sheets[:, :, Tail.STEPS_TAKEN - len(Tail)].max(axis=1)
     return Found(blocks.first_row, sums, errors, worst[np.arange(longest) < blocks.row_count[:, None]], steps)
 

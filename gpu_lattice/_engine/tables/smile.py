@@ -37,7 +37,9 @@ def moving_smiles(c: Contracts, days: Floats | None, low: Floats, high: Floats) 
 
     start, end = at_knots[ends - 1], at_knots[ends]
     width = np.maximum(knots.values[ends] - knots.values[ends - 1], _LEAST_WIDTH)
-    cells = SmileCells(knots.values[ends], end, (3 * end - 4 * middle + start) / width, 2 * (end - 2 * middle + start) / width**2)
+    cells = SmileCells(
+        knots.values[ends], end, (3 * end - 4 * middle + start) / width, 2 * (end - 2 * middle + start) / width**2
+    )
     first = knots.starts - np.arange(c.size)
     least, most = (
         np.sqrt(extreme.reduceat(extreme(extreme(start, end), middle), first)) for extreme in (np.minimum, np.maximum)
@@ -54,7 +56,9 @@ def _knots(c: Contracts, low: Floats, high: Floats) -> Lists:
     owners, ratios = [everyone, everyone], [low, high]
     for smile, counts in ((earlier, (earlier < later) & (share < 1)), (later, True)):
         # Smiles that are joined by moneyness are each read at the strike that is as far from their own forward.
-        own = point.strike[follows] * np.nan_to_num(surface.forwards[smile] / surface.forward(numbers, maturities), nan=1)
+        own = point.strike[follows] * np.nan_to_num(
+            surface.forwards[smile] / surface.forward(numbers, maturities), nan=1
+        )
         first, end = (surface.points.after(smile, own * ratio[follows]) for ratio in (low, high))
         places = Lists.of_ranges(first, (end - first) * counts)
         owners.append(follows[places.owners])

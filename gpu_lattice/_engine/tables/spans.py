@@ -53,7 +53,8 @@ class Spans:
         common = {name: values[box] for name, values in boxes.common.items()}
         c = shocked(unmoved, realise_forwards=realise_forwards, **common)
         log_spot, factor, shift, skew, ratio = (
-            Range.of(getattr(boxes.moves, name), box) for name in ("log_spot", "factor", "shift", "skew", "strike_ratio")
+            Range.of(getattr(boxes.moves, name), box)
+            for name in ("log_spot", "factor", "shift", "skew", "strike_ratio")
         )
         if unmoved.has("surface_point") and (slides := ~ratio.is_only(1) & (unmoved.surface_point.weight > 0)).any():
             smiles = moving_smiles(unmoved, common.get("days"), *ratio)
