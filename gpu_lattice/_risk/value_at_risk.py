@@ -127,6 +127,8 @@ def losses_for(
         until = _valuation_day(run, book if "valuation_date" in columns else ())
         closes = Closes.read(history, hints)
         scenarios, coverage = Past.of(closes, asked["window"], asked["horizon"], until, run.findings)
+    # Arrow would keep the room that a long table took, which is as much as all the rest of the run needs.
+    pa.default_memory_pool().release_unused()
     if days is not None:
         scenarios = _with_days(scenarios, days)
     if run.settings["method"] == "auto" and run.settings["tolerance"] is None:
