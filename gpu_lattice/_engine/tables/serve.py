@@ -19,6 +19,7 @@ from gpu_lattice._engine.valuation import Valuation
 
 _MOST_ROWS, _MOST_PRICES = 3_000, 3_000_000  # at once, which bounds the memory
 _WORK_BY_TOLERANCE = 0.75  # the power of the tolerance by which a lattice's work grows
+_MARGIN = 0.4  # of the tolerance, for a price that stands alone: one cell's estimate is less sure than a row's worst
 _POINTS_A_LATTICE = 100  # so many points of a sheet cost as much as its lattice
 
 
@@ -103,7 +104,7 @@ def on_tables(c: Contracts, shocks: Shocks, statuses: Statuses, job: Job) -> tup
                 box, moved = tables.spans.box[some], tables.spans.c[some]
                 scale = np.maximum(moved.spot[:, None] * tables.boxes.moves.spot_factor[box], moved.strike[:, None])
                 places = rows[tables.rows[some], None] * shocks.scenarios + tables.boxes.scenarios[box]
-                met = (found.errors <= job.accuracy * scale) & ~settled[places]
+                met = (found.errors <= _MARGIN * job.accuracy * scale) & ~settled[places]
                 steps = np.broadcast_to(found.steps[:, None], met.shape)
                 for name, values in (("price", found.sums), ("error_estimate", found.errors), ("steps", steps)):
                     valuation[name][places[met]] = values[met]
