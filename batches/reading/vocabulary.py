@@ -20,6 +20,7 @@ _AT_LEAST_0 = (Kind.NUMBER, 0.0)
 TABLES = {
     "book": COLUMNS,
     "market": _table("underlying", "valuation_date", "spot", "rate", "dividend_yield", "volatility"),
+    "history": _table("underlying", "valuation_date", "spot", "rate", "volatility"),
     "dividends": _table("underlying", time=Kind.NUMBER, date=Kind.DATE, amount=_AT_LEAST_0),
     "curve": _table(
         *("rate", "underlying", "currency", "valuation_date", "expiry"),
@@ -45,6 +46,8 @@ TABLES = {
         rate_shift=Kind.NUMBER,
         spot_shift=(Kind.NUMBER, -0.9999),
         days=_AT_LEAST_0,
+        **dict.fromkeys(("skew_shift", "yield_shift"), Kind.NUMBER),
+        **dict.fromkeys(("volatility_factor", "dividend_factor", "maturity"), _AT_LEAST_0),
     ),
     "fx": _table("currency", fx_rate=Kind.NUMBER),
     "results": COLUMNS | ADDED_BY_A_RUN,
@@ -110,10 +113,17 @@ _USUAL_IN = {
         "timing": "time hour when session earnings_time earnings_call_time call_time report_time release_time "
         "announcement_time event_time time_of_day time_of_the_day before_after_market bmo_amc",
         "move": "implied_move expected_move event_move earnings_move",
-    }
+    },
+    "history": {"spot": _USUAL["close"] + " close"},
 }
 _PREFERRED = {"close": "adj_close adjusted_close"}  # a split is no move in the price
-_DOUBTFUL_IN = {"market": {"spot": "price last close precio"}, "curve": {"maturity": "pillar term", "expiry": "pillar"}}
+_BY_NAME_ALONE = {("scenarios", "maturity")}  # there `days` is a move, and `expiry` may be a remark
+_PREFERRED_IN = {"history": {"spot": _PREFERRED["close"]}}
+_DOUBTFUL_IN = {
+    "market": {"spot": "price last close precio"},
+    "history": {"spot": "price last precio", "underlying": "name", "valuation_date": "day datetime timestamp"},
+    "curve": {"maturity": "pillar term", "expiry": "pillar"},
+}
 LAST_PRICES = ("price", "last", "lastprice", "ltp", "close", "settle", "settlement", "最新价")
 _SIDES = {"call": "calls?|ce|认购|認購|看涨|看漲|コール", "put": "puts?|pe|认沽|認沽|看跌|プット"}
 OPTIONS_ON_FUTURES = {"fop", "futureoption", "futuresoption", "futopt", "optiononfuture", "optionsonfutures"}
@@ -148,13 +158,14 @@ def _spellings(what: str) -> dict[str, list[tuple[str, int]]]:
     found: dict[str, list[tuple[str, int]]] = {plain_words(name): [(name, USUAL)] for name in TABLES[what]}
     for rank, aliases in (
         (PREFERRED, _PREFERRED),
+        (PREFERRED, _PREFERRED_IN.get(what, {})),
         (USUAL, _USUAL),
         (USUAL, _USUAL_IN.get(what, {})),
         (DOUBTFUL, _DOUBTFUL),
         (DOUBTFUL, _DOUBTFUL_IN.get(what, {})),
     ):
         for name, words in aliases.items():
-            for word in words.split() if name in TABLES[what] else ():
+            for word in words.split() if name in TABLES[what] and (what, name) not in _BY_NAME_ALONE else ():
                 found.setdefault(plain_words(word), []).append((name, rank))
     return found
 

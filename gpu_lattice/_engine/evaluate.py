@@ -18,7 +18,11 @@ from gpu_lattice._engine.job import Job
 from gpu_lattice._engine.listed.ladders import on_ladders
 from gpu_lattice._engine.revalue import Grid
 from gpu_lattice._engine.second_order import add_second_order
+from gpu_lattice._engine.smile_delta import add_smile_delta
+from gpu_lattice._engine.tables.serve import on_tables
 from gpu_lattice._engine.valuation import Valuation
+
+_SETTLED_BY_TABLES = 0.5  # of a row's scenarios: from here on it costs less to price the rest one by one
 
 
 def evaluate(contracts: Contracts, job: Job, statuses: Statuses | None = None) -> Valuation:
@@ -37,12 +41,22 @@ def evaluate(contracts: Contracts, job: Job, statuses: Statuses | None = None) -
 
 @dataclass(frozen=True)
 class Refined(Grid):
-    """Each shocked contract is refined to the tolerance, as any other would be. Listed ones share ladders."""
+    """Each shocked contract is refined to the tolerance, as any other would be. Listed ones share lattices."""
 
     job: Job
+    of_tables: Job | None = None  # if they are to have another tolerance
 
     def shortcut(self, c: Contracts, shocks: Shocks, statuses: Statuses) -> tuple[Valuation, Mask] | None:
-        return on_ladders(c, shocks, statuses, self.job)
+        """By tables where there are many scenarios, and by ladders for the rows that tables have done little for."""
+        if (tabled := on_tables(c, shocks, statuses, self.of_tables or self.job)) is None:
+            return on_ladders(c, shocks, statuses, self.job)
+        valuation, settled = tabled
+        rows = np.flatnonzero(settled.reshape(c.size, -1).mean(axis=1) < _SETTLED_BY_TABLES)
+        if len(rows) and (laddered := on_ladders(c[rows], shocks[rows], statuses[rows], self.job)):
+            places = (rows[:, None] * shocks.scenarios + np.arange(shocks.scenarios)).ravel()
+            valuation.put(places, laddered[0])
+            settled[places] = laddered[1]
+        return valuation, settled
 
     def value(self, shocked: Contracts, rows: Ints, statuses: Statuses) -> Valuation:
         c = shocked.replace(volatility=np.where(shocked.linear, 0, shocked.volatility))
@@ -56,7 +70,10 @@ class Refined(Grid):
 
 def _value(contracts: Contracts, job: Job) -> Valuation:
     second_order = job.wants(*SECOND_ORDER)
-    valuation = router.prices(contracts, job.only(*job.outputs, *["gamma", "theta"] * second_order))
+    needed = ["gamma", "theta"] * second_order + ["delta", "vega"] * job.wants("smile_delta")
+    valuation = router.prices(contracts, job.only(*job.outputs, *needed))
+    if job.wants("smile_delta"):
+        add_smile_delta(valuation, contracts, Refined(job.only("price")))
     if second_order:
         add_second_order(valuation, contracts, job, Refined)
     if job.wants("early_exercise_premium"):
