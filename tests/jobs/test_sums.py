@@ -1,5 +1,8 @@
 """The commands that sum a book's parts are nightly jobs, and `report` draws their results."""
 
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -8,6 +11,7 @@ import pytest
 
 import gpu_lattice as gl
 from gpu_lattice._jobs.sums import SumTask
+from gpu_lattice._report.markup import rounded
 from tests.risk.test_value_at_risk import closes, options
 
 JOBS = {
@@ -79,8 +83,6 @@ def test_exit_codes_and_a_changed_history(command, book):
 
 @pytest.mark.parametrize("output", ["out", "out.csv"])
 def test_reports(command, book, output):
-    from gpu_lattice._report.markup import rounded
-
     assert [command(line).code for line in (call("value-at-risk", f"-o {output}"), f"report {output}")] == [0, 0]
     page, whole = Path("report.html").read_text(), gl.value_at_risk(book, closes(), window=20, confidence=0.9).iloc[0]
     for name in ("value_at_risk", "expected_shortfall", "worst_loss"):
@@ -93,3 +95,12 @@ def test_reports(command, book, output):
     page, priced = Path("report.html").read_text(), gl.price(book)
     assert f"<b>{rounded((priced['vega'] * priced['quantity']).sum())}</b>" in page
     assert all(words in page for words in ('class="heat"', "&lt;b&gt;x"))
+
+
+def test_the_manuals_first_commands_run(command):
+    root = Path(__file__).parents[2]
+    subprocess.run([sys.executable, root / "examples" / "make_book.py", "."], check=True)
+    pd.read_parquet("book.parquet")[:500].to_parquet("book.parquet")
+    block = (root / "docs" / "scenarios.md").read_text().split("```")[1]
+    assert [command(line).code for line in re.findall("^gpu-lattice (.*)", block, re.MULTILINE)] == [0, 0]
+    assert "Who contributes most" in Path("report.html").read_text()

@@ -179,7 +179,7 @@ def test_refusals(asked, words):
 
 
 def test_the_sums_do_not_depend_on_the_threads():
-    book = shares(np.random.default_rng(0).choice(list("ABC"), 6000), quantity=np.linspace(-1, 2, 6000))
+    book = shares(np.random.default_rng(0).choice(list("ABC"), 16_000), quantity=np.linspace(-1, 2, 16_000))
     one, three = (gl.value_at_risk(book, closes(), by="underlying", threads=threads) for threads in (1, 3))
     assert np.array_equal(np.stack(one["pnl"]), np.stack(three["pnl"]))
     held = book.groupby("underlying")["quantity"].sum()
