@@ -13,7 +13,7 @@ from gpu_lattice._risk.sensitivities import FACTORS, sensitivities
 from tests.reference.buckets import solve_buckets
 
 TIMED_ROWS, JUDGED_ROWS, DATED_ROWS = 30_000, 1_000, 50
-LOOSE = 1e-4  # a tolerance at which hardly a slope is refined
+LOOSE = 1e-4  # a tolerance at which fewer slopes are refined
 SHARE = 0.01  # of a figure's own size, that it may be off by
 # And a tenth of the usual aim. For vega and rho that is a share of the spot. A dividend moves a price as the spot
 # does, so it has the aim of delta, as a share of the dividend.

@@ -24,7 +24,7 @@ _ROUNDING = 1e-13  # of the scale: a smaller change in a price is no change
 _SPANS = ((0, 1), (1, 2), (-1, -2))
 
 _SHARE = 0.01  # of a slope, that it may be off by beyond its aim
-_CAUTION = 10  # two runs often agree by chance, so a slope is refined unless its estimate is so many times too good
+_CAUTION = 30  # two runs often agree by chance, so a slope is refined unless its estimate is so many times too good
 _UNSETTLED = 3  # a slope whose estimate stays above so many allowances makes its row `inaccurate`
 # The tolerances of the finer grid. Only the listed lattice reaches so tight a one at a small cost.
 _FINER_LISTED, _FINER_DATED = 2e-7, 1e-6
