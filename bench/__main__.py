@@ -10,6 +10,7 @@ SECTIONS = [
     "market",
     "clock",
     "scenarios",
+    "buckets",
     "plain",
     "frontier",
     "machine",

@@ -19,7 +19,7 @@ from batches.table.totals import summed
 from gpu_lattice._engine.buckets import Slopes, buckets
 from gpu_lattice._pricing.book import Given
 from gpu_lattice._pricing.run import Options, Run
-from gpu_lattice._risk.grouping import CURRENCY, Grouping, in_money
+from gpu_lattice._risk.grouping import CURRENCY, Grouping, in_money, numbered
 
 # The move that each factor is quoted for: a point of volatility, a basis point, and 1% of a dividend.
 FACTORS = {"volatility": 0.01, "rate": 1e-4, "dividend": 0.01}
@@ -88,7 +88,7 @@ class Buckets:
 
         # Text is slow to sum by, so rows with the same labels first share a number.
         labels = pa.table(keys | {"underlying": names, "currency": own, "on curve": on_curve})
-        firsts, sets = _distinct(labels)
+        firsts, sets = numbered(labels)
         labels = labels.take(firsts)
         unpriced = (codes > Status.INACCURATE) & (codes != Status.EXPIRED)
         counted = (np.ones(book.size), unpriced | (codes == Status.INACCURATE), unpriced)
@@ -158,18 +158,6 @@ class Buckets:
         for name in {"underlying", "currency"}.intersection(self._grouping.names):
             del columns[name]  # the group's own column says the same
         return self.run.described(self._grouping.labelled(total, with_currency=False, columns=columns))
-
-
-def _distinct(labels: pa.Table) -> tuple[Ints, Ints]:
-    """A row for each distinct set of labels, and each row's set."""
-    sets, count = np.zeros(labels.num_rows, np.int64), 0
-    for column in labels.columns:
-        coded = pc.dictionary_encode(cells.plain(column), null_encoding="encode")
-        both = pc.dictionary_encode(pa.array(sets * len(coded.dictionary) + coded.indices.to_numpy()))
-        sets, count = both.indices.to_numpy().astype(np.int64), len(both.dictionary)
-    examples = np.empty(count, np.intp)
-    examples[sets] = np.arange(len(sets))
-    return examples, sets
 
 
 def _null_if_empty(text: pa.ChunkedArray) -> pa.ChunkedArray:
