@@ -154,7 +154,7 @@ def test_a_table_that_misses_is_refined_and_then_given_up(launched, monkeypatch)
     assert (launched["table_sheets"], launched["listed_value"]) == (5 + 8, 1)
     monkeypatch.setattr(serve, "GRADES", (too_coarse,))
     direct = by_row(case)
-    assert 100 < launched["listed_value"] < 1000  # the scenarios in the cells that miss
+    assert launched["listed_value"] > 500
     assert np.abs(refined.changes - direct.changes).max() < refined.error_estimate[0] + direct.error_estimate[0] < 0.02
 
 
