@@ -79,7 +79,7 @@ class CleanFile:
         return [
             f"{brief(self.source.headers[place])!r} as {name}" + (f" in {unit}" if unit else "")
             for name, (place, unit) in self._claims.items()
-            if self.source.headers[place] != name or unit
+            if self.source.headers[place] != name or unit not in (None, "decimal")
         ]
 
     def chunks(self, rows: int) -> Iterator[Chunk]:

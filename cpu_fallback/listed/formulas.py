@@ -60,29 +60,33 @@ def certain(o: Option, spot: Floats) -> Reading:
     """With no uncertainty, the best date is an ex-date, a knot of the curve, or where interest and yield balance."""
     best, escrow = np.zeros((5, *spot.shape)), o.escrow
     best[3] = 1
-    (time, accrual), (knot, paid), risky = np.zeros((2, len(o))), np.zeros((2, len(o)), int), spot - escrow
+    (time, interest, earned), (knot, paid) = np.zeros((3, len(o))), np.zeros((2, len(o)), int)
+    risky = spot - escrow
 
-    def consider(when: Floats, accrued: Floats, allowed: Mask, curvature: Floats | int = 0) -> None:
-        carry = np.exp(-o.dividend_yield * when)
-        gain = o.sign * (np.maximum(risky, 0) * carry + escrow - o.strike * np.exp(-accrued))
+    def consider(when: Floats, by_then: Accrued, allowed: Mask, curvature: Floats | int = 0) -> None:
+        carry = np.exp(-by_then.dividend_yield)
+        gain = o.sign * (np.maximum(risky, 0) * carry + escrow - o.strike * np.exp(-by_then.interest))
         delta = np.where(risky > 0, o.sign * carry, 0)
         found = np.broadcast_arrays(gain, delta, delta * curvature, when > 0)
         best[:4] = np.where(allowed & (gain > best[0]), found, best[:4])
 
-    consider(time, accrual, o.american)
+    consider(time, Accrued(interest, earned), o.american)
     while ((time < o.maturity) | (paid < o.dividends)).any():
         next_knot, (ex_date, amount) = o.at_knot(knot + 1).time, o.dividend(paid)
-        ex_date, rate = np.where(paid < o.dividends, ex_date, FAR), o.forwards(knot)[0]
+        ex_date, (rate, dividend_yield, pace) = np.where(paid < o.dividends, ex_date, FAR), o.forwards(knot)
+        rate, dividend_yield = pace * rate, pace * dividend_yield
         end = np.maximum(np.minimum.reduce([next_knot, ex_date, o.maturity]), time)
-        ratio, gap = rate * o.strike / (o.dividend_yield * risky), rate - o.dividend_yield
-        wait = (logarithm(ratio) - accrual + o.dividend_yield * time) / gap
+        ratio, gap = rate * o.strike / (dividend_yield * risky), rate - dividend_yield
+        wait = (logarithm(ratio) - interest + earned) / gap
         balanced = o.american & (ratio > 0) & (ratio < FAR) & (wait > 0) & (wait < end - time)
-        consider(time + wait, accrual + rate * wait, balanced, o.dividend_yield / (risky * gap))
-        accrual, time, knot = accrual + rate * (end - time), end, knot + (next_knot <= end)
-        consider(time, accrual, o.american)
-        value = np.where(due := ex_date <= end, o.present_value(amount, Accrued(accrual, o.dividend_yield * time)), 0)
+        by_then = Accrued(interest + rate * wait, earned + dividend_yield * wait)
+        consider(time + wait, by_then, balanced, dividend_yield / (risky * gap))
+        interest, earned = so_far = Accrued(interest + rate * (end - time), earned + dividend_yield * (end - time))
+        time, knot = end, knot + (next_knot <= end)
+        consider(time, so_far, o.american)
+        value = np.where(due := ex_date <= end, o.present_value(amount, so_far), 0)
         risky, escrow, paid = risky - (1 - o.escrowed) * value, escrow - o.escrowed * value, paid + due
-        consider(time, accrual, o.american | ((time >= o.maturity) & (paid >= o.dividends)))
+        consider(time, so_far, o.american | ((time >= o.maturity) & (paid >= o.dividends)))
     return Reading(*best)
 
 

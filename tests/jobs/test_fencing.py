@@ -133,9 +133,9 @@ def test_a_table_that_is_replaced_after_it_was_read_is_not_resumed_as_the_new_on
     Path("curve.csv").write_text("maturity,rate\n1,0.05\n")
     fingerprint = session.fingerprint
 
-    def replace_and_digest(*arguments):
+    def replace_and_digest(*arguments, **options):
         Path("curve.csv").write_text("maturity,rate\n1,0.06\n")
-        return fingerprint(*arguments)
+        return fingerprint(*arguments, **options)
 
     monkeypatch.setattr(session, "fingerprint", replace_and_digest)
     done = command(f"{RUN} out --curve curve.csv")

@@ -272,3 +272,14 @@ def test_a_put_waits_for_tonights_event(command):
     results.to_parquet("results.parquet")
     command("report results.parquet -o report.html")
     assert "Long positions to exercise" not in Path("report.html").read_text()
+
+
+@pytest.mark.parametrize("clock", ["actual", "trading"])
+def test_a_quotes_lower_bound_is_the_same_on_any_clock(backend, clock):
+    """With no volatility this put is exercised on the ex-date, whatever variance the event takes before it."""
+    put = {name: value for name, value in PUT.items() if name != "volatility"} | {"strike": 120.0}
+    bound = (120 + 0.5) * np.exp(-0.05 * 10 / 365) - 100
+    put |= {"dividend_times": [[10 / 365]] * 2, "dividend_amounts": [[0.5]] * 2, "market_price": [20.2, bound + 0.1]}
+    found = gl.implied(pd.DataFrame(put), valuation_date=NOW, events=EVENTS, clock=clock, backend=backend)
+    assert list(found["status"]) == ["no_solution", "ok"]
+    assert f"lower bound {bound:.4f}"[:-1] in found["message"][0]

@@ -62,34 +62,37 @@ struct AtExpiry {
 OUT_OF_LINE Reading certain(const Option& o, const Tables& tables, Real spot, Real escrow) {
     Reading best{};
     best.held = all(1);
-    Real time{}, accrual{}, knot{}, paid{}, risky = spot - escrow;
-    const auto consider = [&](Real when, Real accrued, Mask allowed, Real curvature) {
-        const Real carry = exponential(-o.yield * when), left = at_least(risky, 0);
-        const Real gain = o.sign * (left * carry + escrow - o.strike * exponential(-accrued));
+    Real time{}, knot{}, paid{}, risky = spot - escrow;
+    Accrued so_far{};
+    const auto consider = [&](Real when, Accrued by_then, Mask allowed, Real curvature) {
+        const Real carry = exponential(-by_then.yield), left = at_least(risky, 0);
+        const Real gain = o.sign * (left * carry + escrow - o.strike * exponential(-by_then.interest));
         const Mask better = allowed & (gain > best.price);
         const Real delta = risky > 0 ? o.sign * carry : all(0);
         best.price = better ? gain : best.price, best.delta = better ? delta : best.delta;
         best.gamma = better ? delta * curvature : best.gamma, best.held = better ? one_if(when > 0) : best.held;
     };
     const Mask american = o.american > 0;
-    consider(time, accrual, american, all(0));
+    consider(time, so_far, american, all(0));
     while (any((time < o.maturity) | (paid < o.dividends))) {
         const Mask knots_left = (knot < o.last_knot) & (o.first_knot > 0), pays = paid < o.dividends;
         const Real next_knot = knots_left ? o.at_knot(tables, TIME, knot + one_if(knots_left)) : all(FAR);
-        const Real ex_date = pays ? o.dividend_time(tables, paid) : all(FAR), rate = o.forward_rate(tables, knot);
+        const Real ex_date = pays ? o.dividend_time(tables, paid) : all(FAR), pace = o.pace(tables, knot);
+        const Real rate = pace * o.forward_rate(tables, knot), yield = pace * o.forward_yield(tables, knot);
+        const auto after = [&](Real wait) { return Accrued{so_far.interest + rate * wait, so_far.yield + yield * wait}; };
         const Real end = larger(smaller(smaller(next_knot, ex_date), o.maturity), time);
-        const Real ratio = rate * o.strike / (o.yield * risky);
+        const Real ratio = rate * o.strike / (yield * risky);
         if (any(american & (ratio > 0) & (ratio < FAR))) {
-            const Real wait = (logarithm(ratio) - accrual + o.yield * time) / (rate - o.yield);
+            const Real wait = (logarithm(ratio) - so_far.interest + so_far.yield) / (rate - yield);
             const Mask balanced = american & (ratio > 0) & (ratio < FAR) & (wait > 0) & (wait < end - time);
-            consider(time + wait, accrual + rate * wait, balanced, o.yield / (risky * (rate - o.yield)));
+            consider(time + wait, after(wait), balanced, yield / (risky * (rate - yield)));
         }
-        accrual += rate * (end - time), time = end, knot += one_if(next_knot <= end);
-        consider(time, accrual, american, all(0));
+        so_far = after(end - time), time = end, knot += one_if(next_knot <= end);
+        consider(time, so_far, american, all(0));
         const Mask due = ex_date <= end;
-        const Real value = due ? o.present_value(o.dividend_amount(tables, paid), {accrual, o.yield * time}) : all(0);
+        const Real value = due ? o.present_value(o.dividend_amount(tables, paid), so_far) : all(0);
         risky -= (1 - o.escrowed) * value, escrow -= o.escrowed * value, paid += one_if(due);
-        consider(time, accrual, american | ((time >= o.maturity) & (paid >= o.dividends)), all(0));
+        consider(time, so_far, american | ((time >= o.maturity) & (paid >= o.dividends)), all(0));
     }
     return best;
 }

@@ -348,7 +348,8 @@ OUT_OF_LINE void enqueue(Queue<Valuing>& queue, Valuing& task, const Tables& tab
     const Real paired =
         IN_PAIRS ? one_if(task.follows_up()) * (double(PAIRED) + 32 * (task.next - double(VEGA))) : all(0);
     add(queue, task, wanted, task.group + 16 * one_if(task.next > double(PRICE)) + paired, alike, [&] {
-        const Mask coarse_too = (task.has_readings == 0) | converges_unevenly(o, most(task.next), task.resolution);
+        const Mask coarse_too = (task.has_readings == 0) | converges_unevenly(o, most(task.next), task.resolution) |
+                                (task.resolution.level >= LEVEL_OF_JUMPS);
         const Real work = work_of_run(task.kind, o, tables, scratch, task.dividends, task.resolution,
                                       coarse_too & !task.follows_up());
         return task.follows_up() ? 2 * work : work;
