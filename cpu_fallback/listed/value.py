@@ -18,7 +18,7 @@ _OUTCOME, _PRICE, _ERROR, _STEPS, _DELTA, _GAMMA, _THETA, _VEGA, _RHO, _DIVIDEND
 _INPUTS = {_VEGA: "volatility", _RHO: "rate", _DIVIDEND_RHO: "dividend_yield"}
 _GREEK_SHARE = 0.5  # of the two runs' difference, as a Greek's error
 _MOST_EXCESS = 2  # a Greek whose error stays above so many aims has not settled
-_LEVEL_BESIDE, _GREEK_LEVELS = 6, 10
+_LEVEL_BESIDE, _GREEK_LEVELS = 6, 9
 _LEVEL_OF_JUMPS = 6  # from here on there are so many decisions that a bump may change one
 _CHANGE_SHARE = 3  # of a sensitivity's change since the round before, as its error
 _MOST_LEAP = 6  # the most excess that one round tries to cure, since a jump or a ripple overstates it

@@ -62,7 +62,9 @@ public:
 
     INLINE void expect(int) {}
     INLINE void add(const Task& task, Mask wanted, Real group, Real work) {
-        if (wanted) waiting = task, key = work > WORK_FOR_A_TEAM ? -work : group * 0x1p40 + at_least(work, 0);
+        // Every other group runs backwards, so that a warp that spans two has tasks of like length.
+        const double order = int(group) % 2 ? 0x1p39 - at_least(work, 0) : at_least(work, 0);
+        if (wanted) waiting = task, key = work > WORK_FOR_A_TEAM ? -work : group * 0x1p40 + order;
     }
 
     INLINE void put_off() { key = PUT_OFF; }

@@ -239,7 +239,7 @@ OUT_OF_LINE Real likeness(const Option& o, const Tables& tables, Real major, Rea
 template <class Task, class Alike, class Work>
 INLINE void add(Queue<Task>& queue, const Task& task, Mask wanted, Real group, Alike alike, Work work) {
     if constexpr (!ON_GPU) queue.add(task, wanted, group, alike());
-    else if (any(wanted)) queue.add(task, wanted, group + 32 * at_most(task.option.dividends, 7), work());
+    else if (any(wanted)) queue.add(task, wanted, 8 * group + at_most(task.option.dividends, 7), work());
 }
 
 // Lanes also pay for the span of their boundaries. This orders by where one lies at expiry, then roughly today.

@@ -10,7 +10,7 @@ enum Result { OUTCOME, PRICE, ERROR_ESTIMATE, STEPS, DELTA, GAMMA, THETA, VEGA, 
 constexpr double BUMP = 4e-6;  // deviations: too small to change a decision, so that the difference is a tangent
 constexpr double GREEK_SHARE = 0.5;  // of the two runs' difference, as a Greek's error
 constexpr double MOST_EXCESS = 2;    // a Greek whose error stays above so many aims has not settled
-constexpr double LEVEL_BESIDE = 6, GREEK_LEVELS = 10;
+constexpr double LEVEL_BESIDE = 6, GREEK_LEVELS = 9;
 constexpr double LEVEL_OF_JUMPS = 6;  // from here on there are so many decisions that a bump may change one
 // Of a sensitivity's change since the round before, as its error. At first order, one level more leaves 2.4 of it.
 constexpr double CHANGE_SHARE = 3;
@@ -41,6 +41,7 @@ struct Valuing {
     Real last_level;  // for `next`
     Real has_value;   // whether a coarser round has written `next`
     Real has_readings;  // at this resolution, from the last round; only a GPU keeps them
+    Real skips_coarse;  // whether the next round has no coarse run, which a GPU needs for sorting
 
     // Whether the next round only refines a sensitivity.
     INLINE Mask follows_up() const { return (has_value > 0) & (next >= double(VEGA)); }
@@ -155,6 +156,13 @@ struct Round {
             if (waits_for(greek)) write_sensitivity(greek);
     }
 
+    // Whether a sensitivity needs the coarse run to check it. Elsewhere the steps that the price took are ample.
+    INLINE Mask needs_check(int greek) const {
+        Mask needed = converges_unevenly(o, greek, task.resolution) | (task.resolution.level >= LEVEL_OF_JUMPS);
+        for (int rung = 0; rung < rungs.count; ++rung) needed = needed | (ripple(rung) > STRONG_RIPPLE);
+        return needed;
+    }
+
 private:
     INLINE bool waits_for(int result) const { return result < tables.results && any(task.next == double(result)); }
 
@@ -254,13 +262,6 @@ private:
         return any(fleeting.degree > 0) ? fleeting.degree * near_exercise(rung) : all(0);
     }
 
-    // Whether a sensitivity needs the coarse run to check it. Elsewhere the steps that the price took are ample.
-    INLINE Mask needs_check(int greek) const {
-        Mask needed = converges_unevenly(o, greek, task.resolution) | (task.resolution.level >= LEVEL_OF_JUMPS);
-        for (int rung = 0; rung < rungs.count; ++rung) needed = needed | (ripple(rung) > STRONG_RIPPLE);
-        return needed;
-    }
-
     INLINE Real bump_for(int greek) const {
         return BUMP * (greek == VEGA ? at_least(o.volatility, 1e-2) : within(o.deviation(), 1e-2, 1) / o.maturity);
     }
@@ -348,10 +349,8 @@ OUT_OF_LINE void enqueue(Queue<Valuing>& queue, Valuing& task, const Tables& tab
     const Real paired =
         IN_PAIRS ? one_if(task.follows_up()) * (double(PAIRED) + 32 * (task.next - double(VEGA))) : all(0);
     add(queue, task, wanted, task.group + 16 * one_if(task.next > double(PRICE)) + paired, alike, [&] {
-        const Mask coarse_too = (task.has_readings == 0) | converges_unevenly(o, most(task.next), task.resolution) |
-                                (task.resolution.level >= LEVEL_OF_JUMPS);
-        const Real work = work_of_run(task.kind, o, tables, scratch, task.dividends, task.resolution,
-                                      coarse_too & !task.follows_up());
+        const Real work =
+            work_of_run(task.kind, o, tables, scratch, task.dividends, task.resolution, task.skips_coarse == 0);
         return task.follows_up() ? 2 * work : work;
     });
 }
@@ -383,6 +382,10 @@ INLINE void value(const Pack& pack, Strip<Real> memory) {
         task.resolution.level = round.refines ? smaller(finer.level, task.last_level) : task.resolution.level;
         task.resolution.zooms = round.refines ? finer.zooms : task.resolution.zooms;
         task.has_readings = one_if(!round.refines) * (ON_GPU && round.has_readings);
+        if constexpr (ON_GPU) {
+            const Mask unchecked = (task.has_readings > 0) & !round.needs_check(most(task.next));
+            task.skips_coarse = one_if(task.follows_up() | unchecked);
+        }
         enqueue(queue, task, tables, scratch, unfinished);
     });
 }
