@@ -75,14 +75,14 @@ def _solve_on_clock(c: Contracts, job: Job) -> Valuation:
     valuation, rows = Valuation(c.size), np.arange(c.size)
     for _ in range(_CLOCK_ROUNDS):
         found = _solve_listed(c[rows], job, Term(shocked(c[rows], volatility=tried[rows])))
-        valuation.put(rows, found)
         volatility = found["implied_volatility"]
         moved = np.abs(np.minimum(events[rows] / volatility, 1) ** 2 - np.minimum(events[rows] / tried[rows], 1) ** 2)
         tried[rows] = volatility
-        if not len(rows := rows[found.statuses.priced & (moved > _SAME_SHARE * job.accuracy)]):
+        again = found.statuses.priced & (moved > _SAME_SHARE * job.accuracy)
+        valuation.put(rows[~again], found.take(np.flatnonzero(~again)))
+        if not len(rows := rows[again]):
             break
     else:
-        valuation.statuses.codes[rows] = Status.OK
         valuation.put(rows, _solve(c[rows], job))
     return valuation
 
@@ -109,7 +109,8 @@ def _solve(c: Contracts, job: Job) -> Valuation:
         c, Shocks.by_row(volatility=np.zeros(c.size)), Refined(Job(job.backend, job.outputs, tolerance=1e-3))
     )
     quotes, lowest, highest = c.market_price, at_rest["price"], upper_bound(c)
-    valuation = Valuation(c.size, at_rest.statuses)
+    valuation = Valuation(c.size)
+    valuation.statuses.add(at_rest.statuses)  # a mere note on zero volatility is none on the one that is found
 
     def refuse(rows: Mask, cause: Outcome, bound: Floats) -> None:
         valuation.statuses.mark(rows, Status.NO_SOLUTION, _NO_SOLUTION[cause], quotes, bound)

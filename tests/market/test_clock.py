@@ -283,3 +283,4 @@ def test_a_quotes_lower_bound_is_the_same_on_any_clock(backend, clock):
     found = gl.implied(pd.DataFrame(put), valuation_date=NOW, events=EVENTS, clock=clock, backend=backend)
     assert list(found["status"]) == ["no_solution", "ok"]
     assert f"lower bound {bound:.4f}"[:-1] in found["message"][0]
+    assert found["message"][1] == ""
