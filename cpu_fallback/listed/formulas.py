@@ -81,8 +81,8 @@ def certain(o: Option, spot: Floats) -> Reading:
         balanced = o.american & (ratio > 0) & (ratio < FAR) & (wait > 0) & (wait < end - time)
         by_then = Accrued(interest + rate * wait, earned + dividend_yield * wait)
         consider(time + wait, by_then, balanced, dividend_yield / (risky * gap))
-        interest, earned = so_far = Accrued(interest + rate * (end - time), earned + dividend_yield * (end - time))
-        time, knot = end, knot + (next_knot <= end)
+        interest, earned = interest + rate * (end - time), earned + dividend_yield * (end - time)
+        so_far, time, knot = Accrued(interest, earned), end, knot + (next_knot <= end)
         consider(time, so_far, o.american)
         value = np.where(due := ex_date <= end, o.present_value(amount, so_far), 0)
         risky, escrow, paid = risky - (1 - o.escrowed) * value, escrow - o.escrowed * value, paid + due
