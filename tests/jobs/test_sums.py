@@ -104,3 +104,19 @@ def test_the_manuals_first_commands_run(command):
     block = (root / "docs" / "scenarios.md").read_text().split("```")[1]
     assert [command(line).code for line in re.findall("^gpu-lattice (.*)", block, re.MULTILINE)] == [0, 0]
     assert "Who contributes most" in Path("report.html").read_text()
+
+
+def test_a_cluster_fits_the_same_surfaces(command):
+    distributed = pytest.importorskip("distributed")
+    keys = {"underlying": list("ABC"), "maturity": [0.25, 1], "strike": range(85, 120, 5), "type": ["call", "put"]}
+    chain = pd.MultiIndex.from_product(keys.values(), names=list(keys)).to_frame(index=False)
+    chain = chain.assign(exercise="american", spot=100.0, rate=0.04)
+    prices = gl.price(chain.assign(volatility=0.3), outputs=["price"])["price"]
+    chain.assign(bid=prices - 0.03, ask=prices + 0.03).to_parquet("chain.parquet")
+    fit = "calibrate chain.parquet --model surface -o"
+    assert command(f"{fit} here.parquet --threads 1").code == 0
+    with distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+        assert command(f"{fit} there --scheduler {cluster.scheduler_address}").code == 0
+    assert pq.read_table("there").equals(pq.read_table("here.parquet"))
