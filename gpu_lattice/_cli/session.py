@@ -130,15 +130,6 @@ class Session:
             write_csv(tables, sys.stdout.buffer)
             sys.stdout.buffer.flush()
 
-    def finish_with(self, results: pa.Table) -> int:
-        """For results that come as one table."""
-        if self.destination is not None and self.destination.is_folder:
-            with self.open_folder(results.num_rows) as parts:
-                parts.write(0, results)
-        else:
-            self.write([results])
-        return self.finish(Summary.of(results, totals=False))
-
     def save_market(self) -> None:
         if folder := self.flags.get("save_market"):
             save_market(self.run.market, folder)
