@@ -6,6 +6,7 @@ import numpy as np
 
 from batches.book.columns import DAYS_A_YEAR
 from batches.book.contracts import Contracts
+from batches.market.keys import Keys
 from batches.market.trading_time import TradingTime
 from batches.market.variance_clock import VarianceClock, events_share
 from batches.table.arrays import Floats, Ints, Lists, Mask, distinct_rows
@@ -175,8 +176,6 @@ def _merged(lists: list[Lists], life: Floats) -> Lists:
 
 def _places_of(times: Lists, knots: Lists) -> Ints:
     """The knot that each of `times` was merged into."""
-    places = (knots.owners + 1j * knots.values).searchsorted(
-        times.owners + 1j * (times.values + _SAME_KNOT), "right"
-    ) - 1
+    places = Keys(knots.starts, knots.ends + 1, knots.values).below(times.owners, times.values + _SAME_KNOT)
     places[times.starts] = knots.starts
     return places
