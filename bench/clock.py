@@ -10,14 +10,19 @@ from bench.timing import ours, print_table, race
 ROWS, TODAY = 30_000, pd.Timestamp("2026-03-18")
 
 
-def dated_listed_book(rows: int) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], pd.DataFrame]:
-    """The book, its market tables, and its events."""
+def with_dates(book: pd.DataFrame, tables: dict[str, pd.DataFrame]) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+    """Expiries and ex-dates from `TODAY`, in place of years."""
 
     def dates(years: pd.Series) -> pd.Series:
         return TODAY + pd.to_timedelta(np.rint(years * 365), "D")
 
-    (book, tables), random = books.listed_book(rows), np.random.default_rng(1)
-    book["expiry"], tables["dividends"]["date"] = dates(book.pop("maturity")), dates(tables["dividends"].pop("time"))
+    dividends = tables["dividends"].assign(date=dates(tables["dividends"]["time"])).drop(columns="time")
+    return book.assign(expiry=dates(book["maturity"])).drop(columns="maturity"), tables | {"dividends": dividends}
+
+
+def dated_listed_book(rows: int) -> tuple[pd.DataFrame, dict[str, pd.DataFrame], pd.DataFrame]:
+    """The book, its market tables, and its events."""
+    (book, tables), random = with_dates(*books.listed_book(rows)), np.random.default_rng(1)
     names = tables["market"]["underlying"]
     days = np.add.outer(random.integers(1, 92, len(names)), 91 * np.arange(8)).ravel()
     events = {"underlying": names.repeat(8), "date": TODAY + pd.to_timedelta(days, "D"), "timing": "after_close"}

@@ -17,7 +17,7 @@ from batches.market.shocks import Shocks
 from batches.table.arrays import Floats
 from batches.table.status import Statuses
 from bench import books, quantlib
-from bench.clock import TODAY
+from bench.clock import TODAY, with_dates
 from bench.memory import peak_megabytes
 from bench.timing import Contender, print_table, race, rms
 from gpu_lattice._engine.evaluate import evaluate
@@ -85,7 +85,8 @@ def cases(rows: int, names: int = 200, scenarios: int = SCENARIOS) -> dict[str, 
     daily, crash = with_rates.drop(columns="rate_shift"), with_rates.drop(columns="rate_shift")
     crash.loc[crash["scenario"] == 0, "spot_shift"] = -0.3
     crash.loc[crash["scenario"] == 1, "volatility_factor"] = 2.0
-    dated, on_dates = _dated(book, tables)
+    dated, on_dates = with_dates(book, tables)
+    trading = {"valuation_date": TODAY, "calendar": "XNYS", "clock": "trading"}
     surface = {"surface": twelve_smiles(book, tables["market"])}
     return {
         "Spots and volatilities": Case(book, daily, tables),
@@ -93,18 +94,9 @@ def cases(rows: int, names: int = 200, scenarios: int = SCENARIOS) -> dict[str, 
         "With a crash, and a doubled volatility": Case(book, crash, tables),
         "With rates": Case(book, with_rates, tables),
         "With a day passing": Case(book, daily.assign(days=1.0), tables),
-        "With a day passing on the trading clock": Case(dated, daily.assign(days=1.0), on_dates),
+        "With a day passing on the trading clock": Case(dated, daily.assign(days=1.0), on_dates | trading),
         "Sticky moneyness": Case(book.drop(columns="volatility"), daily, tables | surface, "moneyness"),
     }
-
-
-def _dated(book: pd.DataFrame, tables: dict[str, pd.DataFrame]) -> tuple[pd.DataFrame, dict[str, Any]]:
-    def dates(years: pd.Series) -> pd.Series:
-        return TODAY + pd.to_timedelta(np.rint(years * 365), "D")
-
-    dividends = tables["dividends"].assign(date=dates(tables["dividends"]["time"])).drop(columns="time")
-    clock = {"dividends": dividends, "valuation_date": TODAY, "calendar": "XNYS", "clock": "trading"}
-    return book.assign(expiry=dates(book["maturity"])).drop(columns="maturity"), tables | clock
 
 
 def errors(case: Case, scenarios: int = CHECKED_SCENARIOS) -> tuple[Floats, Floats]:
