@@ -7,10 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from batches.book.book import CheckedBook
 from batches.book.columns import DAYS_A_YEAR, SAME_TIME
+from batches.book.contracts import Contracts
+from batches.book.positions import signed
 from batches.call.options import names_in
 from batches.errors import BookError
-from batches.market.fx import Fx
+from batches.market.fx import Fx, currencies_of
 from batches.table import cells
 from batches.table.arrays import Floats, Ints
 from batches.table.results import input_names
@@ -33,6 +36,11 @@ def in_money(currencies: pa.Array, fx: Fx | None) -> tuple[pa.Array, Floats]:
     if fx is None:
         return currencies, np.ones(len(currencies))
     return pa.repeat(fx.reporting, len(currencies)), fx.at(currencies)
+
+
+def units_summed(c: Contracts) -> Floats:
+    """A book without `quantity` holds one of each contract."""
+    return (c.quantity if c.has("quantity") else signed(np.ones(c.size), c.side)) * c.multiplier
 
 
 def numbered(labels: pa.Table) -> tuple[Ints, Ints]:
@@ -71,6 +79,15 @@ class Grouping:
             else:
                 found.append(column)
         return dict(zip(self.keys, found, strict=True))
+
+    def keys_of_book(
+        self, table: pa.Table, book: CheckedBook, maturity: Floats, fx: Fx | None
+    ) -> tuple[dict[str, pa.Array], pa.Array, Floats]:
+        """The keys with `CURRENCY`, each row's own currency, and what one of its own buys of that."""
+        own = currencies_of(pa.table({"currency": book.names("currency").text()}) if book.has("currency") else table)
+        keys = self.keys_of(lambda name: cells.plain(table[name]), own, lambda: maturity)
+        keys[CURRENCY], rates = in_money(own, fx)
+        return keys, own, rates
 
     def summed(self, parts: Iterable[pa.Table], *inner: str) -> pa.Table:
         """Each part has the keys, `CURRENCY`, any `inner` keys, and columns to add up."""

@@ -12,9 +12,7 @@ import pyarrow.compute as pc
 from batches.book.book import CheckedBook
 from batches.book.columns import OptionType
 from batches.book.contracts import Contracts
-from batches.book.positions import signed
 from batches.errors import BookError
-from batches.market.fx import currencies_of
 from batches.market.shocks import Shocks
 from batches.reading.brief import brief
 from batches.table import cells
@@ -27,7 +25,7 @@ from gpu_lattice._pricing.price import note_own_volatilities
 from gpu_lattice._pricing.run import ROWS_ON_GPU, Run
 from gpu_lattice._risk.cash_flows import cash_flows
 from gpu_lattice._risk.coverage import Coverage, some_of
-from gpu_lattice._risk.grouping import CURRENCY, Grouping, in_money, numbered
+from gpu_lattice._risk.grouping import CURRENCY, Grouping, numbered, units_summed
 from gpu_lattice._risk.scenarios import Scenarios
 from gpu_lattice._risk.tail import tail_measures, tail_size
 
@@ -79,12 +77,10 @@ class Losses:
         held = statuses.ok
         statuses.mark(absent := held & self._coverage.absent[sets], Status.INVALID, "")
 
-        own = currencies_of(pa.table({"currency": book.names("currency").text()}) if book.has("currency") else table)
         maturity = np.where(c.type == OptionType.STOCK, np.nan, c.maturity)
-        keys = self._grouping.keys_of(lambda name: cells.plain(table[name]), own, lambda: maturity)
-        keys[CURRENCY], rates = in_money(own, run.market.fx)
+        keys, _, rates = self._grouping.keys_of_book(table, book, maturity, run.market.fx)
         firsts, group = numbered(pa.table(keys))
-        units = (c.quantity if c.has("quantity") else signed(np.ones(c.size), c.side)) * c.multiplier * rates
+        units = units_summed(c) * rates
         found = _revalued(c, statuses, scenarios.of_sets(sets), group, len(firsts), units, run.job.only("price"))
 
         names = book.names("underlying").text() if book.has("underlying") else pa.nulls(c.size, pa.string())

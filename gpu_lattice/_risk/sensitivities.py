@@ -9,9 +9,6 @@ import pyarrow.compute as pc
 
 from batches.book.book import CheckedBook
 from batches.book.columns import OptionType
-from batches.book.positions import signed
-from batches.market.fx import currencies_of
-from batches.table import cells
 from batches.table.arrays import Floats, Ints, Mask, with_nulls
 from batches.table.forms import to_frame
 from batches.table.status import Status, Statuses
@@ -19,7 +16,7 @@ from batches.table.totals import summed
 from gpu_lattice._engine.buckets import Slopes, buckets
 from gpu_lattice._pricing.book import Given
 from gpu_lattice._pricing.run import Options, Run
-from gpu_lattice._risk.grouping import CURRENCY, Grouping, in_money, numbered
+from gpu_lattice._risk.grouping import CURRENCY, Grouping, numbered, units_summed
 
 # The move that each factor is quoted for: a point of volatility, a basis point, and 1% of a dividend.
 FACTORS = {"volatility": 0.01, "rate": 1e-4, "dividend": 0.01}
@@ -81,9 +78,7 @@ class Buckets:
         book = self.run.suited(checked or CheckedBook(table))
         parts = self.run.map(lambda rows: self._positions(book[rows], rows.start), book.size)
         codes, maturity, on_curve = map(np.concatenate, zip(*(part[1:] for part in parts), strict=True))
-        own = currencies_of(pa.table({"currency": book.names("currency").text()}) if book.has("currency") else table)
-        keys = self._grouping.keys_of(lambda name: cells.plain(table[name]), own, lambda: maturity)
-        keys[CURRENCY], rates = in_money(own, self.run.market.fx)
+        keys, own, rates = self._grouping.keys_of_book(table, book, maturity, self.run.market.fx)
         names = book.names("underlying").text().fill_null("") if book.has("underlying") else pa.repeat("", book.size)
 
         # Text is slow to sum by, so rows with the same labels first share a number.
@@ -107,7 +102,7 @@ class Buckets:
         c, statuses = self.run.resolve(rows, smiles=True)
         own_volatility = ~np.isnan(rows.values("volatility")) if rows.has("volatility") else np.zeros(c.size, bool)
         found, statuses = buckets(c, own_volatility, self.run.job, statuses)
-        units = (c.quantity if c.has("quantity") else signed(np.ones(c.size), c.side)) * c.multiplier
+        units = units_summed(c)
         slopes = {
             factor: Slopes.of(Slopes(each.rows + first, each.maturities, each.values * units[each.rows]))
             for factor, each in found.items()
